@@ -1,0 +1,278 @@
+"""Learnable boundaries: surfaces B(x) = 0 that split the inputs into two sides."""
+
+import copy
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import torch
+from gpytorch import Module
+from gpytorch.constraints import Interval, Positive
+from gpytorch.priors import Prior
+from torch import Tensor
+from torch.nn import Parameter
+
+# Adam moves every raw parameter at one pace. At that pace a boundary leaves the data before the two
+# sides have learned to differ, and nothing draws it back; these factors slow it down.
+_WEIGHT_PACE = 0.125
+_BIAS_PACE = 0.0625
+
+
+class Boundary(Module):
+    """Base class of boundaries. A point's share in the base side is s = (1 + tanh κB) / 2.
+
+    A subclass implements ``forward``, which maps ``... x n x dim`` to B, ``... x n``. It receives
+    the active inputs as ``(x - center) / scale``, which is x itself until `initialize_from_data`
+    sets them. Keep B's slope near 1, so that 1 / κ is the width of the transition. In a batched
+    subclass, the parameters registered directly on the boundary lead with ``batch_shape``.
+
+    Args:
+        dim: The number of inputs that the boundary reads.
+        sharpness: The start value of κ, which is learned. A soft start lets a gradient reach the
+            boundary from distant points.
+        batch_shape: The shape of a batch of independent boundaries.
+        active_dims: Which ``dim`` columns of x to read; all of them by default.
+        sharpness_prior: A prior on κ.
+        sharpness_constraint: A constraint on κ; positive by default.
+
+    Example:
+        >>> class Circle(Boundary):
+        ...     def forward(self, x):
+        ...         return 1 - x.norm(dim=-1)
+        >>> Circle(2).side(torch.tensor([[1.0, 0.0]])).item()
+        0.5
+    """
+
+    center: Tensor
+    scale: Tensor
+    active_dims: Tensor | None
+
+    def __init__(
+        self,
+        dim: int,
+        *,
+        sharpness: float = 5.0,
+        batch_shape: Sequence[int] = (),
+        active_dims: Sequence[int] | None = None,
+        sharpness_prior: Prior | None = None,
+        sharpness_constraint: Interval | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(dim, int) or dim < 1:
+            raise ValueError(f"dim must be a positive integer, got {dim!r}.")
+        if active_dims is not None and len(active_dims) != dim:
+            raise ValueError(f"active_dims must name dim={dim} columns, got {active_dims}.")
+        self.dim = dim
+        self.batch_shape = torch.Size(batch_shape)
+        columns = None if active_dims is None else torch.as_tensor(active_dims, dtype=torch.long)
+        self.register_buffer("active_dims", columns)
+        self.register_buffer("center", torch.zeros(*batch_shape, 1, dim))
+        self.register_buffer("scale", torch.ones(*batch_shape, 1, dim))
+        self.register_parameter("raw_sharpness", Parameter(torch.zeros(*batch_shape, 1)))
+        # κ has to grow by orders of magnitude, so it is learned on a log scale.
+        constraint = sharpness_constraint or Positive(torch.exp, torch.log)
+        self.register_constraint("raw_sharpness", constraint)
+        self._set_sharpness(sharpness)
+        if sharpness_prior is not None:
+            self.register_prior(
+                "sharpness_prior", sharpness_prior, Boundary._get_sharpness, Boundary._set_sharpness
+            )
+        self._last_holder = (0, 0)
+
+    def _get_sharpness(self) -> Tensor:
+        return self.raw_sharpness_constraint.transform(self.raw_sharpness)
+
+    def _set_sharpness(self, value: Tensor | float) -> None:
+        value = torch.as_tensor(value).to(self.raw_sharpness)
+        if not (value.isfinite() & (value > 0)).all():
+            raise ValueError(f"sharpness must be positive and finite, got {value.tolist()}.")
+        if value.shape == self.batch_shape:
+            value = value.unsqueeze(-1)
+        self.initialize(raw_sharpness=self.raw_sharpness_constraint.inverse_transform(value))
+
+    sharpness = property(_get_sharpness, _set_sharpness, doc="κ, ``batch_shape x 1``.")
+
+    def forward(self, x: Tensor) -> Tensor:
+        raise NotImplementedError(f"{type(self).__name__} must implement forward(x), giving B(x).")
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """B(x), ``... x n``, for x of shape ``... x n x d``."""
+        x = self._normalize(x)
+        value = super().__call__(x)
+        if value.shape[-(x.dim() - 1) :] != x.shape[:-1]:
+            raise ValueError(
+                f"{type(self).__name__}.forward must return one value per point, of shape "
+                f"{tuple(x.shape[:-1])}, got {tuple(value.shape)}. Squeeze its last dimension."
+            )
+        return value
+
+    def side(self, x: Tensor) -> Tensor:
+        """s(x), ``... x n``: 1 on the base side, where B > 0, and 0 on the other."""
+        return torch.sigmoid(2 * self.sharpness * self(x))
+
+    def initialize_from_data(self, train_X: Tensor, train_Y: Tensor) -> Self:
+        """Centre the inputs and scale each to unit range, then start the shape from the data.
+
+        Args:
+            train_X: ``batch_shape x n x d``, or ``n x d``.
+            train_Y: ``batch_shape x n``, with or without a last dimension of 1.
+        """
+        x = self._select(train_X)
+        y = train_Y.squeeze(-1) if train_Y.shape == (*x.shape[:-1], 1) else train_Y
+        if y.shape[-1] != x.shape[-2] or not (x.isfinite().all() and y.isfinite().all()):
+            raise ValueError(
+                "train_X and train_Y must be finite and have one response per row, got shapes "
+                f"{tuple(train_X.shape)} and {tuple(train_Y.shape)}."
+            )
+        with torch.no_grad():
+            self._frame(x)
+            x = self._normalize(train_X)
+            self._start_from(x, y.to(x).expand(x.shape[:-1]))
+        return self
+
+    def _frame(self, x: Tensor) -> None:
+        spread = x.amax(-2, keepdim=True) - x.amin(-2, keepdim=True)
+        self.center = torch.empty_like(self.center).copy_(x.mean(-2, keepdim=True))
+        self.scale = torch.empty_like(self.scale).copy_(spread.where(spread > 0, 1.0))
+
+    def _start_from(self, x: Tensor, y: Tensor) -> None:
+        """Set the shape's parameters from normalised data. A general shape has no such rule."""
+
+    def _select(self, x: Tensor) -> Tensor:
+        x = x.unsqueeze(-1) if x.dim() == 1 else x
+        if self.active_dims is not None:
+            x = x.index_select(-1, self.active_dims)
+        if x.shape[-1] != self.dim:
+            raise ValueError(
+                f"The boundary reads {self.dim} inputs, but x has {x.shape[-1]} columns. "
+                "Change dim, or choose columns with active_dims."
+            )
+        return x
+
+    def _normalize(self, x: Tensor) -> Tensor:
+        return (self._select(x) - self.center) / self.scale
+
+    def __getitem__(self, index: Any) -> Self:
+        """A copy of part of the batch."""
+        return self._map_batch(lambda tensor: tensor[index]) if self.batch_shape else self
+
+    def expand_batch(self, batch_shape: Sequence[int]) -> Self:
+        """A copy, repeated to a larger batch shape."""
+        rank = len(self.batch_shape)
+        return self._map_batch(lambda tensor: tensor.expand((*batch_shape, *tensor.shape[rank:])))
+
+    def _map_batch(self, change: Callable[[Tensor], Tensor]) -> Self:
+        result = copy.deepcopy(self)
+        for name, tensor in (*self.named_parameters(recurse=False), *self._buffers.items()):
+            if name != "active_dims" and tensor is not None:
+                getattr(result, name).data = change(tensor.detach()).clone()
+        result.batch_shape = result.raw_sharpness.shape[:-1]
+        return result
+
+
+class PolynomialBoundary(Boundary):
+    """B(x) = bias + weight · φ(x) / max(1, |weight|), with φ the monomials up to ``degree``.
+
+    The weight starts at zero, so that the first gradients choose the direction. Until it has moved,
+    ``center`` and ``scale`` follow the training inputs, and the boundary is born in their middle.
+
+    Args:
+        dim: The number of inputs that the boundary reads.
+        degree: The highest total degree.
+        options: Those of `Boundary`.
+
+    Example:
+        >>> X = torch.linspace(-1, 1, 21).unsqueeze(-1)
+        >>> boundary = PolynomialBoundary(1).initialize_from_data(X, (X.abs() < 0.45).float())
+        >>> (boundary(torch.tensor([[-0.9], [0.0], [0.9]])) > 0).tolist()
+        [False, True, False]
+    """
+
+    def __init__(self, dim: int, degree: int = 2, **options: Any) -> None:
+        super().__init__(dim, **options)
+        if not isinstance(degree, int) or degree < 1:
+            raise ValueError(f"degree must be a positive integer, got {degree!r}.")
+        self.degree = degree
+        weight = torch.zeros(*self.batch_shape, math.comb(dim + degree, degree) - 1)
+        self.register_parameter("raw_weight", Parameter(weight))
+        # Not zero: with two equal sides and s = 1/2 everywhere, every gradient would vanish.
+        self.register_parameter("raw_bias", Parameter(torch.full((*self.batch_shape, 1), 0.01)))
+
+    @property
+    def weight(self) -> Tensor:
+        """``batch_shape x terms``: the linear terms first, then each higher degree."""
+        return _WEIGHT_PACE * self.raw_weight
+
+    @weight.setter
+    def weight(self, value: Tensor | Sequence[float]) -> None:
+        self.initialize(raw_weight=torch.as_tensor(value, dtype=self.center.dtype) / _WEIGHT_PACE)
+
+    @property
+    def bias(self) -> Tensor:
+        """``batch_shape x 1``."""
+        return _BIAS_PACE * self.raw_bias
+
+    @bias.setter
+    def bias(self, value: Tensor | float) -> None:
+        self.initialize(raw_bias=torch.as_tensor(value, dtype=self.center.dtype) / _BIAS_PACE)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if self.training and torch.is_grad_enabled() and x.numel() and not self.raw_weight.any():
+            points = self._select(x.detach())
+            own_batch = points.shape[:-2] == self.batch_shape
+            self._frame(points if own_batch else points.reshape(-1, self.dim))
+        return super().__call__(x)
+
+    def forward(self, x: Tensor) -> Tensor:
+        weight = self.weight
+        direction = weight / weight.square().sum(-1, keepdim=True).clamp_min(1).sqrt()
+        return (self._monomials(x) * direction.unsqueeze(-2)).sum(-1) + self.bias
+
+    def _monomials(self, x: Tensor) -> Tensor:
+        terms = [x]
+        for power in range(2, self.degree + 1):
+            factors = list(itertools.combinations_with_replacement(range(self.dim), power))
+            terms.append(x[..., torch.tensor(factors, device=x.device)].prod(-1))
+        return torch.cat(terms, -1)
+
+    def _start_from(self, x: Tensor, y: Tensor) -> None:
+        features = self._monomials(x).double()
+        y = y.double() - y.double().mean(-1, keepdim=True)
+        centered = features - features.mean(-2, keepdim=True)
+        ridge = 1e-8 * torch.eye(features.shape[-1]).to(features)
+        slope = torch.linalg.solve(centered.mT @ centered + ridge, centered.mT @ y.unsqueeze(-1))
+        length = slope.squeeze(-1).norm(dim=-1, keepdim=True)
+        direction = torch.where(length > 0, slope.squeeze(-1) / length, features.shape[-1] ** -0.5)
+        self.weight = direction
+        self.bias = -_best_cut((features * direction.unsqueeze(-2)).sum(-1), y)
+
+
+class LinearBoundary(PolynomialBoundary):
+    """B(x) = bias + weight · x / max(1, |weight|): a `PolynomialBoundary` of degree 1.
+
+    Args:
+        dim: The number of inputs that the boundary reads.
+        options: Those of `Boundary`.
+
+    Example:
+        >>> X = torch.tensor([[0.0], [1.0], [2.0], [3.0]])
+        >>> boundary = LinearBoundary(1).initialize_from_data(X, torch.tensor([0, 0, 0, 5]))
+        >>> (boundary(X) > 0).tolist()
+        [False, False, False, True]
+    """
+
+    def __init__(self, dim: int, **options: Any) -> None:
+        super().__init__(dim, degree=1, **options)
+
+
+def _best_cut(position: Tensor, centered_y: Tensor) -> Tensor:
+    """The threshold on ``position`` at which two constant levels have the highest likelihood."""
+    n = position.shape[-1]
+    if n == 1:
+        return position - 1
+    position, order = position.sort(dim=-1, stable=True)
+    below = torch.arange(1, n).to(position)
+    explained = centered_y.gather(-1, order).cumsum(-1)[..., :-1].square() / (below * (n - below))
+    best = explained.where(position.diff() > 1e-9, -1.0).argmax(-1, keepdim=True)
+    return (position.gather(-1, best) + position.gather(-1, best + 1)) / 2
