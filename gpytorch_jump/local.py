@@ -1,0 +1,58 @@
+"""The ExactGP of one neighbourhood, or of a batch of them."""
+
+from typing import Any
+
+import torch
+from gpytorch import settings
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood
+from gpytorch.means import Mean
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+# A sharpness at which every side is exactly 0 or 1.
+HARD = 1e30
+
+
+class LocalExactGP(ExactGP):
+    """An exact GP with any mean, kernel and likelihood."""
+
+    def __init__(
+        self, X: Tensor, y: Tensor, likelihood: Likelihood, mean: Mean, kernel: Kernel
+    ) -> None:
+        super().__init__(X, y, likelihood)
+        self.mean_module = mean
+        self.covar_module = kernel
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        return MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+
+class RescaledKernel(Kernel):
+    """A kernel that was fitted to ``(x - center) / scale``, for use on x."""
+
+    center: Tensor
+    scale: Tensor
+
+    def __init__(self, base_kernel: Kernel, center: Tensor, scale: Tensor) -> None:
+        super().__init__()
+        self.base_kernel = base_kernel
+        self.register_buffer("center", center)
+        self.register_buffer("scale", scale)
+
+    def forward(self, x1: Tensor, x2: Tensor, **params: Any) -> Any:
+        x1, x2 = ((x - self.center) / self.scale for x in (x1, x2))
+        return self.base_kernel(x1, x2, **params)
+
+
+def fixed_noise(variances: Tensor) -> FixedNoiseGaussianLikelihood:
+    """A likelihood with these very variances; GPyTorch would round up those in small units."""
+    with settings.min_fixed_noise(float_value=0.0, double_value=0.0):
+        return FixedNoiseGaussianLikelihood(variances)
+
+
+def assign(module: torch.nn.Module, name: str, value: Tensor | float) -> None:
+    """Set a constrained parameter; GPyTorch's setters pass a Python float through float32."""
+    raw = getattr(module, f"raw_{name}")
+    setattr(module, name, torch.as_tensor(value, dtype=raw.dtype, device=raw.device))
