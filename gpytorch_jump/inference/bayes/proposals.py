@@ -1,0 +1,119 @@
+"""Cheap guesses at how a set of points divides into two sides."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import solve
+from scipy.spatial.distance import cdist
+
+from ...neighbors import Array, snap
+from .surface import Surface
+
+_LINKS = 6
+# The prior cost, in nats, of a point whose links all lead to the other side. At 2 log 2, labels
+# drawn by tossing a coin cost what they should.
+_ROUGHNESS = 1.4
+
+
+class Graph:
+    """Each point's links to its nearest few: a rough prior that neighbours share a side."""
+
+    def __init__(self, X: Array, lengthscale: Array) -> None:
+        # Coarse, so that rounding in the lengthscales cannot reorder the ties on a grid.
+        self.points = snap(X) * 2 ** np.round(np.log2(lengthscale.min() / lengthscale).clip(-3, 0))
+        squared = cdist(self.points, self.points, "sqeuclidean")
+        np.fill_diagonal(squared, np.inf)
+        self.links = np.argpartition(squared, min(_LINKS, len(X) - 1) - 1)[
+            :, : min(_LINKS, len(X) - 1)
+        ]
+        self.lengths = np.sqrt(np.take_along_axis(squared, self.links, 1))
+        self.matrix = np.zeros_like(squared)
+        np.put_along_axis(self.matrix, self.links, 1 / _LINKS, 1)
+        self.matrix = self.matrix + self.matrix.T
+        self.laplacian = np.diag(self.matrix.sum(1)) - self.matrix
+
+    def cost(self, is_high: Array) -> float:
+        return _ROUGHNESS * (is_high @ self.laplacian @ is_high)
+
+    def relabel(self, preference: Array, is_high: Array) -> Array:
+        """The sides that best trade each point's own preference against its neighbours' sides."""
+        for _ in range(4):
+            is_high = preference + 1.5 * _ROUGHNESS * (self.matrix @ (2.0 * is_high - 1)) > 0
+        return is_high
+
+
+def propose(surface: Surface, graph: Graph) -> list[Array]:
+    """Up to three labellings that a step in the unsplit surface would reward, the best first."""
+    y, n = surface.sample.y, len(surface.sample)
+    scored = []
+    for key, most in _orderings(surface, graph):
+        order = np.argsort(key, kind="stable")
+        rank = np.argsort(order)
+        earlier = rank[:, None] > rank
+        # A step over the first i points explains (Σ alpha)² / Σ precision of the misfit.
+        explained = surface.alpha[order].cumsum()[:-1] ** 2
+        explained /= np.maximum(_leading_sums(surface.precision, earlier, order), 1e-12)
+        gain = -(n - 1) / 2 * np.log1p(-np.minimum(explained / (surface.misfit + 1e-12), 1 - 1e-9))
+        cost = np.minimum(_ROUGHNESS * _leading_sums(graph.laplacian, earlier, order), most)
+        score = np.where(np.diff(key[order]) > 1e-12 * np.ptp(key), gain - cost, -np.inf)
+        is_high = rank > score.argmax()
+        if score.max() > _THRESHOLD:
+            flipped = y[is_high].mean() < y[~is_high].mean()
+            scored.append((round(score.max(), 6), is_high ^ flipped))
+    ranked = [labels for _, labels in sorted(scored, key=lambda pair: -pair[0])]
+    distinct = list({labels.tobytes(): labels for labels in ranked}.values())[:2]
+    return [*_plateau(y, graph), *distinct]
+
+
+_THRESHOLD = 0.0
+
+
+def _leading_sums(matrix: Array, earlier: Array, order: Array) -> Array:
+    """The sums of a symmetric matrix's leading blocks, with its rows and columns in this order."""
+    return (2 * np.einsum("ij,ij->i", matrix, earlier) + matrix.diagonal())[order].cumsum()[:-1]
+
+
+def _orderings(surface: Surface, graph: Graph) -> Iterator[tuple[Array, float]]:
+    """Values to put a threshold on, each with a cap on the prior cost of doing so."""
+    X, y = graph.points - graph.points.mean(0), surface.sample.y
+    n, dim = X.shape
+    yield y, np.inf
+    slope = solve(X.T @ X + (1e-9 * (X**2).sum() + 1e-30) * np.eye(dim), X.T @ (y - y.mean()))
+    yield _jump_part(y, graph), np.inf
+    if n > 2 * dim + 4:
+        yield _jump_part(y - X @ slope, graph), np.inf
+    # A single wild value need not be the largest or the smallest.
+    surprise = np.abs(surface.alpha) / np.sqrt(np.maximum(surface.precision.diagonal(), 1e-12))
+    yield (np.arange(n) == surprise.round(6).argmax()).astype(float), np.inf
+    for axis in np.argsort(surface.lengthscale.round(6), kind="stable")[:3]:
+        yield X[:, axis], np.log(n * dim) / 2
+    if dim > 1:
+        yield X @ slope, np.log(n) * dim / 2
+
+
+def _jump_part(y: Array, graph: Graph) -> Array:
+    """The field that keeps y's unusually large differences along links, and is flat otherwise.
+
+    It shows a step that a threshold on y would miss, on a slope that rises more than the step.
+    """
+    difference = y[:, None] - y[graph.links]
+    size = np.abs(difference) / np.sqrt(graph.lengths + np.median(graph.lengths) + 1e-30)
+    kept = difference * size**4 / (size**4 + (4 * np.median(size)) ** 4 + 1e-200)
+    source = kept.sum(1) - np.bincount(graph.links.ravel(), kept.ravel(), len(y))
+    return solve(
+        graph.laplacian + 1e-4 * np.eye(len(y)), source, assume_a="pos", check_finite=False
+    )
+
+
+def _plateau(y: Array, graph: Graph) -> list[Array]:
+    """A region of one exact value, which need not differ in level from its surroundings."""
+    values, counts = np.unique(y, return_counts=True)
+    flat = y == values[counts.argmax()]
+    # Ties among rounded or counted responses are scattered, and make no region.
+    if (
+        counts.max() < 3
+        or flat.all()
+        or flat[graph.links[flat]].mean() < min(0.7, 1.5 * flat.mean())
+    ):
+        return []
+    return [flat ^ (y[flat][0] < y[~flat].mean())]
