@@ -1,0 +1,18 @@
+"""Gaussian processes for functions that jump, for GPyTorch and BoTorch."""
+
+from .boundaries import Boundary, LinearBoundary, PolynomialBoundary
+from .kernel import JumpKernel
+from .mean import JumpMean
+from .model import JumpGP, LocalGP
+from .prediction import Prediction
+
+__all__ = [
+    "Boundary",
+    "JumpGP",
+    "JumpKernel",
+    "JumpMean",
+    "LinearBoundary",
+    "LocalGP",
+    "PolynomialBoundary",
+    "Prediction",
+]
