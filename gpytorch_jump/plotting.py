@@ -1,0 +1,243 @@
+"""Pictures of a fitted model. Needs the ``plot`` extra.
+
+Each function draws on the axes given, or on new ones, and returns them. ``dims`` chooses the inputs
+to show, by position or by column name. The others are held at ``at``, a whole point, which is the
+training inputs' median by default.
+
+Example:
+    >>> from gpytorch_jump import JumpGP
+    >>> x = torch.linspace(0, 1, 30)
+    >>> plot_fit(JumpGP(x, x + 3 * (x > 0.5)).fit()).get_xlabel()
+    'input 0'
+"""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.collections import LineCollection
+except ImportError as error:
+    raise ImportError("Plotting needs matplotlib: install gpytorch-jump[plot].") from error
+
+from .data import check_count
+from .inference.base import to_numpy
+from .kernel import JumpKernel
+from .neighbors import Array
+from .prediction import Prediction
+from .surrogate import Surrogate
+
+__all__ = [
+    "plot_calibration",
+    "plot_fit",
+    "plot_neighborhood",
+    "plot_side_uncertainty",
+    "plot_surface",
+]
+
+# More training points than this would hide the picture.
+_MAX_DOTS = 2000
+
+
+def plot_fit(
+    model: Surrogate,
+    ax: Axes | None = None,
+    *,
+    dim: Hashable = 0,
+    at: Any = None,
+    resolution: int = 500,
+) -> Axes:
+    """The median along one input, with its 50% and 95% intervals."""
+    view = _Slice(model, [dim], at, resolution)
+    low, lower, median, upper, high = to_numpy(
+        view.predict().quantile([0.025, 0.25, 0.5, 0.75, 0.975])
+    )
+    ax, (x,) = view.labelled(ax), view.ticks
+    ax.fill_between(x, low, high, color="C0", alpha=0.2, lw=0, label="95% interval")
+    ax.fill_between(x, lower, upper, color="C0", alpha=0.35, lw=0, label="50% interval")
+    ax.plot(x, median, color="C0", label="median")
+    if view.is_whole:
+        ax.plot(to_numpy(model._X), to_numpy(model._Y), "k.", ms=4, label="data")
+    ax.set_ylabel("response")
+    ax.legend()
+    return ax
+
+
+def plot_surface(
+    model: Surrogate,
+    ax: Axes | None = None,
+    *,
+    dims: Sequence[Hashable] = (0, 1),
+    at: Any = None,
+    resolution: int = 120,
+) -> Axes:
+    """The median over two inputs, with the estimated boundaries in red."""
+    view = _Slice(model, _pair(dims), at, resolution)
+    prediction = view.predict()
+    ax = view.image(ax, prediction.median, "median", cmap="viridis")
+    segments = _boundary_segments(prediction, *view.ticks)
+    ax.add_collection(LineCollection(segments, colors="red", linewidths=1.2, label="boundary"))
+    return ax
+
+
+def plot_side_uncertainty(
+    model: Surrogate,
+    ax: Axes | None = None,
+    *,
+    dims: Sequence[Hashable] = (0, 1),
+    at: Any = None,
+    resolution: int = 120,
+) -> Axes:
+    """The probability, over two inputs, that a point is not on its likeliest side."""
+    view = _Slice(model, _pair(dims), at, resolution)
+    doubt = 1 - view.predict().side_probability
+    return view.image(ax, doubt, "chance of another side", cmap="Oranges", vmin=0, vmax=0.5)
+
+
+def plot_neighborhood(
+    model: Surrogate, x: Any, ax: Axes | None = None, *, dims: Sequence[Hashable] | None = None
+) -> Axes:
+    """The likeliest local model at x: its points, which are on x's side, and its boundary.
+
+    With one input, the responses take the second axis.
+    """
+    gp, point = model.local_model(x), model._query(x, "x").detach().double().view(1, -1)
+    (neighbors,), everyone = gp.train_inputs, model._transformed_data()
+    one_input = neighbors.shape[-1] == 1
+    dims = ([0] if one_input else [0, 1]) if dims is None else dims
+    view = _Slice(model, dims if one_input else _pair(dims), None, 2)
+    ax, columns = view.labelled(ax), view.columns
+
+    def dots(X: Tensor, y: Tensor, **style: Any) -> None:
+        second = y if one_input else X[:, columns[1]]
+        ax.scatter(to_numpy(X[:, columns[0]]), to_numpy(second), linewidths=0, **style)
+
+    if len(everyone[0]) <= _MAX_DOTS:
+        dots(everyone[0], everyone[1], s=8, c="lightgray")
+    same = _shares_side(gp.covar_module, point, neighbors)
+    for members, color, label in ((same, "C0", "its side"), (~same, "C1", "other side")):
+        if members.any():
+            dots(neighbors[members], gp.train_targets[members], s=22, c=color, label=label)
+    if one_input:
+        ax.axvline(point.item(), color="k", ls=":", label="test point")
+        ax.set_ylabel("response")
+    else:
+        ax.plot(*to_numpy(point[0, columns]), "k*", ms=13, label="test point")
+        spans = torch.cat([neighbors, point])[:, columns].aminmax(dim=0)
+        ticks = [np.linspace(low, high, 120) for low, high in to_numpy(torch.stack(spans, -1))]
+        inside = _shares_side(gp.covar_module, point, _grid(point[0], columns, ticks).flatten(0, 1))
+        if inside.any() and not inside.all():
+            ax.contour(*ticks, to_numpy(inside.view(120, 120)), [0.5], colors="red", linewidths=1.2)
+    ax.legend()
+    return ax
+
+
+def plot_calibration(model: Surrogate, ax: Axes | None = None) -> Axes:
+    """How often each left-out response falls in its central interval; ideally, the diagonal."""
+    levels = np.linspace(0, 1, 101)
+    needed = np.abs(2 * to_numpy(model.leave_one_out().cdf(model._Y)) - 1)
+    ax = ax or plt.subplots()[1]
+    error = 2 * np.sqrt(levels * (1 - levels) / len(needed))
+    ax.fill_between(levels, levels - error, levels + error, color="0.88", label="chance variation")
+    ax.plot([0, 1], [0, 1], color="0.5", lw=1)
+    ax.plot(levels, np.searchsorted(np.sort(needed), levels, "right") / len(needed), label="model")
+    ax.set(xlabel="stated probability", ylabel="share of left-out responses covered")
+    ax.set(xlim=(0, 1), ylim=(0, 1))
+    ax.legend()
+    return ax
+
+
+class _Slice:
+    """A grid over some of the inputs, across the training data's range."""
+
+    def __init__(
+        self, model: Surrogate, dims: Sequence[Hashable], at: Any, resolution: int
+    ) -> None:
+        check_count(resolution, "resolution", 2, 10**5)
+        self.model, X = model, model._X
+        names = list(model._columns or ())
+        self.columns = [_position(dim, names, X.shape[1]) for dim in dims]
+        if len(set(self.columns)) < len(dims):
+            raise ValueError(f"dims must name different inputs, got {list(dims)}.")
+        self.labels = [str(names[i]) if names else f"input {i}" for i in self.columns]
+        self.is_whole = len(dims) == X.shape[1] and len(X) <= _MAX_DOTS
+        self.at = X.median(0).values if at is None else model._points(at, "at").flatten().to(X)
+        if len(self.at) != X.shape[1]:
+            raise ValueError(f"at must be a single point with {X.shape[1]} values, got {at}.")
+        spans = [(X[:, i].min().item(), X[:, i].max().item()) for i in self.columns]
+        self.ticks = [np.linspace(*span, resolution) for span in spans]
+
+    def predict(self) -> Prediction:
+        return self.model.predict(_grid(self.at.detach(), self.columns, self.ticks))
+
+    def labelled(self, ax: Axes | None) -> Axes:
+        ax = ax or plt.subplots()[1]
+        ax.set(**dict(zip(("xlabel", "ylabel"), self.labels, strict=False)))
+        return ax
+
+    def image(self, ax: Axes | None, values: Tensor, label: str, **style: Any) -> Axes:
+        ax = self.labelled(ax)
+        ax.figure.colorbar(
+            ax.pcolormesh(*self.ticks, to_numpy(values), **style), ax=ax, label=label
+        )
+        if self.is_whole:
+            ax.scatter(*to_numpy(self.model._X[:, self.columns]).T, s=4, c="k", linewidths=0)
+        return ax
+
+
+def _pair(dims: Sequence[Hashable]) -> Sequence[Hashable]:
+    if isinstance(dims, str) or len(dims) != 2:
+        raise ValueError(f"dims must name two inputs, got {dims!r}. For one, use plot_fit.")
+    return dims
+
+
+def _position(dim: Hashable, names: list[Hashable], count: int) -> int:
+    if dim in names:
+        return names.index(dim)
+    if isinstance(dim, int) and 0 <= dim < count:
+        return dim
+    raise ValueError(
+        f"The model has no input {dim!r}. Choose from {names or list(range(count))}; for a model "
+        "with one input, use plot_fit."
+    )
+
+
+def _grid(at: Tensor, columns: list[int], ticks: list[Array]) -> Tensor:
+    mesh = at.new_tensor(np.stack(np.meshgrid(*ticks), -1))
+    grid = at.repeat(*mesh.shape[:-1], 1)
+    grid[..., columns] = mesh
+    return grid
+
+
+def _shares_side(kernel: Any, point: Tensor, X: Tensor) -> Tensor:
+    same = torch.ones_like(X[:, 0], dtype=torch.bool)
+    while isinstance(kernel, JumpKernel):
+        on_base = kernel.boundary(point) > 0
+        same &= torch.cat([kernel.boundary(part) > 0 for part in X.split(1024)]) == on_base
+        kernel = kernel.base_kernel if on_base else kernel.other_kernel
+    return same
+
+
+def _boundary_segments(prediction: Prediction, x: Array, y: Array) -> list[Array]:
+    """The edges between grid cells across which the median jumps.
+
+    A jump is a step larger than the sides' own uncertainty, and than the steps on either hand.
+    """
+    median, split = to_numpy(prediction.median), to_numpy(prediction.split_probability) > 0.5
+    stddev = to_numpy(prediction.component_variances[..., 0].sqrt())
+    cell, segments = np.array([x[1] - x[0], y[1] - y[0]]), []
+    for axis, across in ((0, np.array([0, 1])), (1, np.array([1, 0]))):
+        m, s, is_split = (np.moveaxis(values, axis, 0) for values in (median, stddev, split))
+        step = np.abs(np.diff(m, axis=0))
+        padded = np.pad(step, ((2, 2), (0, 0)), "reflect")
+        slope = np.median([padded[:-4], padded[1:-3], padded[3:-1], padded[4:]], axis=0)
+        jumps = is_split[1:] & (step > 4 * slope) & (step > s[1:] + s[:-1])
+        for row, column in np.argwhere(np.moveaxis(jumps, 0, axis)):
+            middle = np.array([x[column], y[row]]) + cell * across / 2
+            segments.append(middle + np.outer([-0.5, 0.5], cell * (1 - across)))
+    return segments
