@@ -1,0 +1,90 @@
+"""Time, peak memory and error against the data's size, and the gain from a second worker."""
+
+import multiprocessing
+import resource
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import joblib
+import matplotlib.pyplot as plt
+import numpy as np
+import torch
+
+from gpytorch_jump import JumpGP
+
+from .problems import Array, curve
+from .report import command, print_table, save
+
+
+def sample(n: int) -> tuple[Array, Array, Array, Array]:
+    """n noisy points on either side of `curve`, and a tenth as many test points."""
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-0.5, 0.5, (n + n // 10, 2))
+    f = 128 * curve(X) + 7 * np.sin(14 * X[:, 0] + 3 * curve(X)) * np.cos(11 * X[:, 1])
+    return X[:n], f[:n] + rng.normal(size=n), X[n:], f[n:]
+
+
+def measure(n: int) -> tuple[float, float, float, float]:
+    """Seconds to fit and to predict, the process's peak GiB, and the MAE."""
+    torch.set_num_threads(1)
+    X, y, X_test, truth = sample(n)
+    start = time.perf_counter()
+    model = JumpGP(X, y).fit()
+    fitted = time.perf_counter()
+    error = np.abs(model.predict(X_test).median.numpy() - truth).mean()
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return fitted - start, time.perf_counter() - fitted, peak, error
+
+
+def measure_alone(n: int) -> tuple[float, float, float, float]:
+    """In a new process, whose peak memory is this run's only."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(measure, n).result()
+
+
+def parallel_seconds(n: int) -> dict[str, float]:
+    from distributed import Client, LocalCluster
+
+    X, y, X_test, _ = sample(n)
+    model = JumpGP(X, y).fit()
+
+    def timed(n_jobs: int) -> float:
+        # The first call starts the workers, and has them import the package.
+        model.predict(X_test[:8], n_jobs=n_jobs)
+        start = time.perf_counter()
+        model.predict(X_test, n_jobs=n_jobs)
+        return time.perf_counter() - start
+
+    seconds = {"one process": timed(1), "joblib, two processes": timed(2)}
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
+    with cluster, Client(cluster), joblib.parallel_config("dask"):
+        return seconds | {"Dask, two workers": timed(2)}
+
+
+def main() -> None:
+    parser = command(__doc__)
+    parser.add_argument("--parallel", action="store_true", help="measure the workers' gain instead")
+    args = parser.parse_args()
+    if args.parallel:
+        seconds = parallel_seconds(300 if args.quick else 100_000)
+        rows = ([name, value, seconds["one process"] / value] for name, value in seconds.items())
+        print_table(["predict", "seconds", "speed-up"], rows)
+        return
+    sizes = [300] if args.quick else [1000, 10_000, 100_000, 1_000_000]
+    results = np.array([measure_alone(n) for n in sizes])
+    header = ["training points", "test points", "fit (s)", "predict (s)", "peak GiB", "MAE"]
+    print_table(
+        header, ([f"{n:,}", f"{n // 10:,}", *r] for n, r in zip(sizes, results, strict=True))
+    )
+    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
+    left.loglog(sizes, results[:, :2].sum(1), "o-")
+    left.set(xlabel="training points", ylabel="seconds to fit and predict")
+    right.semilogx(sizes, results[:, 2], "o-")
+    right.set(xlabel="training points", ylabel="peak memory (GiB)", ylim=(0, 2))
+    save(figure, args.output / "scale.png")
+
+
+if __name__ == "__main__":
+    main()
