@@ -7,7 +7,11 @@ from . import peers
 from .problems import PROBLEMS, WATER_RANGE, density
 from .report import command, print_table, save
 
-MODELS = {"SingleTaskGP": peers.single_task_gp, "LocalGP": peers.local_gp, "JumpGP": peers.jump_gp}
+MODELS: dict[str, peers.Peer] = {
+    "SingleTaskGP": peers.single_task_gp,
+    "LocalGP": peers.local_gp,
+    "JumpGP": peers.jump_gp,
+}
 
 
 def main() -> None:

@@ -38,7 +38,9 @@ class Objective:
     scale: float = 1.0
 
     def __call__(self, X: Tensor) -> Tensor:
-        return -self.scale * self.function(unnormalize(X, self.function.bounds)).unsqueeze(-1)
+        return -self.scale * self.function(
+            unnormalize(X, self.function.get_buffer("bounds"))
+        ).unsqueeze(-1)
 
     def sobol(self, n: int, seed: int) -> Tensor:
         return torch.quasirandom.SobolEngine(self.function.dim, True, seed).draw(n).double()

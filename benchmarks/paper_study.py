@@ -73,24 +73,28 @@ def surfaces(functions: list[str]) -> Figure:
     return figure
 
 
-def box_plots(results: list[Run], functions: list[str]) -> Figure:
+def box_plots(results: list[Run], functions: list[str], k: int) -> Figure:
     figure, axes = plt.subplots(
         2, len(functions), figsize=(10, 5), layout="constrained", sharey="row", squeeze=False
     )
     for row, metric in zip(axes, ("MAPE", "MSPE"), strict=True):
         for ax, name in zip(row, functions, strict=True):
-            ax.boxplot([select(results, f"{m} {metric}", function=name, k=25) for m in METHODS])
+            ax.boxplot([select(results, f"{m} {metric}", function=name, k=k) for m in METHODS])
             ax.set(title=name, xticklabels=["local GP", "Jump GP"])
-        row[0].set_ylabel(f"{metric}, k = 25")
+        row[0].set_ylabel(f"{metric}, k = {k}")
     return figure
 
 
 def main() -> None:
     parser = command(__doc__)
     parser.add_argument("--resume", action="store_true", help="keep the runs already in --output")
+    parser.add_argument("--sizes", nargs="+", type=int, default=[25, 35, 50], help="values of k")
+    parser.add_argument("--replicates", type=int, default=25)
     args = parser.parse_args()
-    functions, sizes = (["corner"], [25]) if args.quick else (list(PAPER), [25, 35, 50])
-    grid = itertools.product(range(1 if args.quick else 25), functions, (1, 4, 9), sizes)
+    functions, sizes = (["corner"], [25]) if args.quick else (list(PAPER), args.sizes)
+    grid = itertools.product(
+        range(1 if args.quick else args.replicates), functions, (1, 4, 9), sizes
+    )
     settings = [dict(zip(("replicate", "function", "variance", "k"), g, strict=True)) for g in grid]
     results = run_all(settings, args.output / "paper_study.jsonl", args.resume)
 
@@ -107,7 +111,7 @@ def main() -> None:
         ),
     )
     save(surfaces(functions), args.output / "paper_surfaces.png")
-    save(box_plots(results, functions), args.output / "paper_box_plots.png")
+    save(box_plots(results, functions, sizes[0]), args.output / "paper_box_plots.png")
 
 
 if __name__ == "__main__":

@@ -159,7 +159,7 @@ def held_out(X: Array, y: Array, n: int, observed: bool = False) -> Problem:
     return Problem(X[:n], y[:n], X[n:], y[n:], np.ones(len(X) - n, bool), observed)
 
 
-WATER_RANGE = [300, 4], [800, 7.7]
+WATER_RANGE = [300.0, 4.0], [800.0, 7.7]
 
 
 def density(fluid: str, X: Array) -> Array:

@@ -70,7 +70,7 @@ class MixtureLogExpectedImprovement(_MixtureAcquisition):
         check_finite(self.best_f, "best_f")
         self.maximize = maximize
 
-    @t_batch_mode_transform(expected_q=1)
+    @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """The value at each of ``batch x 1 x d`` points."""
         mixture = self._mixture(X)
@@ -100,7 +100,7 @@ class ExpectedError(_MixtureAcquisition):
 
     _log = True
 
-    @t_batch_mode_transform(expected_q=1)
+    @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """The value at each of ``batch x 1 x d`` points."""
         mixture = self._mixture(X)

@@ -244,7 +244,8 @@ class PolynomialBoundary(Boundary):
         slope = torch.linalg.solve(centered.mT @ centered + ridge, centered.mT @ y.unsqueeze(-1))
         length = slope.squeeze(-1).norm(dim=-1, keepdim=True)
         direction = torch.where(length > 0, slope.squeeze(-1) / length, features.shape[-1] ** -0.5)
-        self.weight = direction
+        # Just past the kink at length 1, where rounding would choose the gradient.
+        self.weight = 1.001 * direction
         self.bias = -_best_cut((features * direction.unsqueeze(-2)).sum(-1), y)
 
 

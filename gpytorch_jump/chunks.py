@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from joblib.parallel import get_active_backend
 from torch import Tensor
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .inference.base import Engine, Observations, to_numpy
 from .mixture import Mixture
@@ -32,13 +32,13 @@ def joint(engine: Engine, X: Tensor, observed: Observations | None, shown: bool 
     """The mixture at ``b x q x d`` points, differentiably."""
     if X.numel() == 0:
         return Mixture.empty(X)
-    size = max(engine.chunk_size // X.shape[1], 1)
+    size = max(engine.chunk_size * min(X.shape[1], 8) // X.shape[1], 1)
     if len(X) <= size:
         return engine.mixture(X, observed)
     order = torch.as_tensor(_local_order(engine, to_numpy(X[:, -1])), device=X.device)
 
     def run(rows: Tensor) -> Mixture:
-        return engine.mixture(X[rows], observed and observed.map(lambda part, _: part[rows]))
+        return engine.mixture(X[rows], observed and observed[rows])
 
     return _collect(map(run, order.split(size)), order, shown)
 

@@ -39,7 +39,7 @@ def _as_array(values: Any, name: str) -> np.ndarray:
         columns = [_as_array(values[c], f"Column {c!r} of {name}") for c in values.columns]
         return np.column_stack(columns)
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     try:
         array = np.asarray(values)
     except ValueError as error:

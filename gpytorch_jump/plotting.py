@@ -186,7 +186,8 @@ class _Slice:
             ax.pcolormesh(*self.ticks, to_numpy(values), **style), ax=ax, label=label
         )
         if self.is_whole:
-            ax.scatter(*to_numpy(self.model._X[:, self.columns]).T, s=4, c="k", linewidths=0)
+            x, y = to_numpy(self.model._X[:, self.columns]).T
+            ax.scatter(x, y, s=4, c="k", linewidths=0)
         return ax
 
 

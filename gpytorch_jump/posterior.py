@@ -58,11 +58,19 @@ class JumpPosterior(GPyTorchPosterior):
         return joint.side_correlation, joint.value_correlation
 
     @cached_property
-    def distribution(self) -> MultivariateNormal:
+    def distribution(self) -> MultivariateNormal:  # type: ignore[override]
         mean, within, between = self._moments
         side, value = self._correlations
         # The addend keeps the square root's gradient finite where there is a single side.
-        spreads = within.sqrt(), (between + 1e-16 * within).sqrt()
+        between = between + 1e-16 * within
+        spreads = within.sqrt(), between.sqrt()
+        # Points that lean to different sides are seldom both wrong, however the boundary moves. The
+        # overlap of their two Gaussians (Bhattacharyya's) says so, and keeps the matrix PSD.
+        total = between.unsqueeze(-1) + between.unsqueeze(-2)
+        gap = mean.unsqueeze(-1) - mean.unsqueeze(-2)
+        root = spreads[1].sqrt()
+        overlap = root.unsqueeze(-1) * root.unsqueeze(-2) * (2 / total).sqrt()
+        side = side * overlap * (-(gap**2) / (4 * total)).exp()
         covariance = sum(
             spread.unsqueeze(-1) * correlation * spread.unsqueeze(-2)
             for spread, correlation in zip(spreads, (value, side), strict=True)

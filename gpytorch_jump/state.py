@@ -19,6 +19,7 @@ class FittedState(Module):
     """The units and the pooled values. Nothing here has the data's size, as Ax requires."""
 
     is_fitted: Tensor
+    options_digest: Tensor
 
     def __init__(self, units: Units, pooled: Pooled, description: str) -> None:
         super().__init__()
@@ -47,7 +48,7 @@ class FittedState(Module):
         return {name: to_numpy(getattr(self, name).double()).copy() for name in self._pooled_names}
 
     def check(self, saved: Mapping[str, Any], expected: Mapping[str, Any], prefix: str) -> None:
-        """Refuse a saved model that would not predict as it did. ``prefix`` leads to this module."""
+        """Refuse a saved model that would not predict as it did. ``prefix`` leads to this part."""
         version = saved.get(f"{prefix}format_version")
         if not isinstance(version, Tensor) or version.numel() != 1 or not version >= 1:
             raise _refusal("it has no format version, so it is damaged or from another class")

@@ -24,10 +24,8 @@ _EAGER_ENTRIES = 2**25
 class Surrogate(LocalModel, FantasizeMixin):
     # qLogNEI's cached Cholesky factor assumes a Gaussian posterior.
     _supports_cache_root = False
-    # Tells Ax to build a model for each metric.
-    _supports_batched_models = False
 
-    def posterior(
+    def posterior(  # type: ignore[override]
         self,
         X: Tensor,
         output_indices: list[int] | None = None,
@@ -116,7 +114,7 @@ class Surrogate(LocalModel, FantasizeMixin):
         Y = Y if targets is None else self._untransformed(X, Y, None)[0]
         self._store_data(X.to(self._X), Y.to(self._Y), self._Yvar)
 
-    def condition_on_observations(self, X: Any, Y: Any, noise: Tensor | None = None) -> Self:
+    def condition_on_observations(self, X: Any, Y: Any, noise: Tensor | None = None) -> Self:  # type: ignore[override]
         """A new model that has also seen these observations, with the same pooled values.
 
         Plain observations join the training data. Batched ones, or those that need gradients, as

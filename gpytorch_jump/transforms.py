@@ -53,6 +53,7 @@ def undo_outcome_transform(
     if transform._is_linear:
         zeros = torch.zeros_like(mixture.means[..., :1])
         offset, squared_scale = transform.untransform(zeros, zeros + 1, X=X)
+        assert squared_scale is not None
         return mixture.rescale(squared_scale.sqrt(), offset), None
     return mixture, Warp(
         to_model=lambda y: transform(y.reshape(-1, 1))[0].reshape(y.shape),

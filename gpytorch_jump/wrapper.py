@@ -68,6 +68,7 @@ class LocalModel(GPyTorchModel, gpytorch.models.GP):
         pooled = engine_class.initial_pooled(X.shape[-1])
         self.state = FittedState(Units.from_data(X, y), pooled, describe(inference, options))
 
+    @torch.inference_mode(False)
     def fit(self) -> Self:
         """Learn what the local models share, and return the model.
 
@@ -153,7 +154,7 @@ class LocalModel(GPyTorchModel, gpytorch.models.GP):
     def _set_transformed_inputs(self) -> None:
         """BoTorch swaps the stored inputs on ``eval()``. Here they stay in the user's units."""
 
-    def load_state_dict(
+    def load_state_dict(  # type: ignore[override]
         self,
         state_dict: Mapping[str, Any],
         strict: bool = True,

@@ -63,6 +63,9 @@ class Observations:
     y: Tensor
     noise: Tensor | None
 
+    def __getitem__(self, batches: Tensor) -> Self:
+        return self.map(lambda part, _: part[batches])
+
     def map(self, change: Callable[[Tensor, int], Tensor]) -> Self:
         """Apply ``change(tensor, number of non-batch dimensions)`` to each part."""
         noise = None if self.noise is None else change(self.noise, 1)

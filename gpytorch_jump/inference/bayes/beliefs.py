@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -11,17 +12,22 @@ from torch.special import log_ndtr
 
 from ...neighbors import Array
 from ..base import absorb, squared_distances, standardize
-from . import gate as gates
-from .algebra import correlation
+from .algebra import RBF, correlation
+from .gate import OFFSET
+from .sample import Sample
 from .surface import Surface
+from .tree import Split
 
 # A side's level has a prior variance this many times what its data leaves: flat, for all purposes.
 LEVEL_VARIANCE = 100.0
 # A copy of the side's GP that the training data never sees, as shares of the responses' variance
 # and of the signal's. Rounding in a smaller variance is enough to fail L-BFGS's line search.
 _UNSEEN = 2e-5, 1e-7
-# A side is out of the question where it is this unlikely and owns none of the nearest points.
-_UNLIKELY, _NEAREST = 0.02, 16
+# A side is ruled out where it owns none of this many nearest points, and is unlikely. Otherwise its
+# tiny weight, times the jump, would blur the mean and the variance everywhere.
+_NEAREST, _UNLIKELY = 16, 1e-3
+# Past a jump of this many times the sides' own variation, being unlikely is enough.
+_PENALTY_JUMP = 1e3
 # Nearer to a training point than this share of the way to the other side, that point's side holds.
 _PINNED = 0.2
 
@@ -109,15 +115,16 @@ class Sidedness:
     """
 
     latent: Gaussian
-    blur: float
+    gate: "GateBelief"
     places: Tensor
     to_low: Tensor
     to_high: Tensor
     reach: Tensor
 
+    @cached_property
     def log_probabilities(self) -> tuple[Tensor, Tensor]:
         """Of the low side and of the high side."""
-        variance = self.latent.covariance.diagonal(dim1=-2, dim2=-1).relu() + self.blur**2
+        variance = self.latent.covariance.diagonal(dim1=-2, dim2=-1).relu() + self.gate.blur**2
         z = self.latent.mean * variance.rsqrt()
         ratio = (self.to_low / self.to_high).log()
         # EP's Gaussian leaves some doubt even at a training point, whose side is known.
@@ -126,14 +133,14 @@ class Sidedness:
             2 * pinned, torch.zeros_like(pinned)
         )
         odds = odds.log_softmax(0)
-        # Otherwise a faraway side's tiny weight, times a huge penalty, would swamp the mean.
         near = (3 - 2 * torch.stack([self.to_low, self.to_high]) / self.reach).relu()
-        kept = (near + (odds.exp() / _UNLIKELY - 0.05).relu()).clamp_max(1)
+        likely = (odds.exp() / self.gate.unlikely - 1).relu() / 2
+        kept = (self.gate.nearness * near + likely).clamp_max(1)
         fade = (kept**2 * (3 - 2 * kept)).clamp_min(1e-300).log().where(kept > 0, -1e4)
         return tuple((odds + fade).log_softmax(0))
 
     def correlation(self) -> Tensor:
-        return standardize(self.latent.covariance, self.blur**2 / 100)[1]
+        return standardize(self.latent.covariance, self.gate.blur**2 / 100)[1]
 
     def absorb(self, preference: Tensor, share: Tensor, to_high: Tensor) -> Self:
         """Learn from the first point, and drop it.
@@ -143,7 +150,7 @@ class Sidedness:
             share: The probability that it is among this gate's points at all.
             to_high: The probability that it is on the high side, if so.
         """
-        stddev = (self.latent.covariance[:, 0, 0].relu() + self.blur**2).sqrt()
+        stddev = (self.latent.covariance[:, 0, 0].relu() + self.gate.blur**2).sqrt()
         z = (self.latent.mean[:, 0] / stddev).clamp(-30, 30)
         high, low = preference.clamp_max(0), (-preference).clamp_max(0)
         mass = torch.logaddexp(high + log_ndtr(z), low + log_ndtr(-z))
@@ -155,13 +162,18 @@ class Sidedness:
             nearest[:, 1:].minimum(apart / (share * side).unsqueeze(-1).clamp_min(1e-50))
             for nearest, side in ((self.to_low, 1 - to_high), (self.to_high, to_high))
         )
-        return type(self)(latent, self.blur, self.places[:, 1:], to_low, to_high, self.reach[:, 1:])
+        return type(self)(latent, self.gate, self.places[:, 1:], to_low, to_high, self.reach[:, 1:])
 
 
 class GateBelief(_Expansion):
-    def __init__(self, gate: gates.Gate, X: Array, is_high: Array, device: torch.device) -> None:
-        super().__init__(X, gate.center, gate.lengthscale, gate.smoothness, device)
-        self.blur, self.is_high = gate.blur, self.tensor(is_high)
+    def __init__(self, split: Split, sample: Sample, device: torch.device) -> None:
+        gate, sides = split.gate, (sample.y[~split.gate.is_high], sample.y[split.gate.is_high])
+        super().__init__(sample.X, gate.center, gate.lengthscale, RBF, device)
+        self.blur, self.is_high = gate.blur, self.tensor(gate.is_high)
+        jump = abs(np.median(sides[1]) - np.median(sides[0])) / max(1.0, *map(np.std, sides))
+        self.nearness = max(1 - jump / _PENALTY_JUMP, 0.0)
+        # A gate cannot tell a stray point or two from a small chance of more anywhere.
+        self.unlikely = self.tensor(np.array([[[_UNLIKELY + 0.2 / len(y) ** 2]] for y in sides]))
         # Most points are far from the boundary, and have no say in it.
         influence = np.abs(gate.root).max(1)
         self._root = self.tensor(gate.root[influence > 1e-4].T)
@@ -169,8 +181,8 @@ class GateBelief(_Expansion):
 
     def at(self, X: Tensor, own: Tensor | None) -> Sidedness:
         squared, cross, among = self.correlations(X)
-        cross = cross + gates.OFFSET
-        latent = Gaussian(cross @ self.weights, among + gates.OFFSET - _gram(cross @ self._root))
+        cross = cross + OFFSET
+        latent = Gaussian(cross @ self.weights, among + OFFSET - _gram(cross @ self._root))
         if own is not None:
             z = self._left_out[own]
             latent = latent.replace(own >= 0, z, torch.ones_like(z) - self.blur**2)
@@ -180,4 +192,4 @@ class GateBelief(_Expansion):
         to_low, to_high = (squared[..., side].amin(-1) for side in (~self.is_high, self.is_high))
         count = min(_NEAREST, len(self.points) - 1)
         reach = squared.topk(count, largest=False, sorted=False).values.amax(-1)
-        return Sidedness(latent, self.blur, X / self.lengthscale, to_low, to_high, reach)
+        return Sidedness(latent, self, X / self.lengthscale, to_low, to_high, reach)

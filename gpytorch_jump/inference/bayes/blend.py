@@ -1,12 +1,14 @@
 """Joins the sides of overlapping neighbourhoods into one mixture."""
 
 import math
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 from ...mixture import Mixture
 from ..base import standardize
+from .beliefs import Sidedness
 from .patch import View
 
 # Below this log weight a component is dropped; only a side that was ruled out falls so low.
@@ -34,8 +36,8 @@ class Blend:
         split = weight * torch.sigmoid(view.split_log_odds)
         self._split.index_add_(0, points, split.flatten())
         log_weight = weight.clamp_min(1e-300).log().where(weight > 0, 10 * _DROPPED)
-        is_joint, value, gates = self._shape[1] > 1, 0.0, []
-        for node, log_share in view.walk(log_weight):
+        nodes, values = list(view.walk(log_weight)), []
+        for node, log_share in nodes:
             if node.values is not None:
                 surface = node.patch.surface
                 variance, correlation = standardize(node.values.covariance, surface.floor)
@@ -45,22 +47,17 @@ class Blend:
                 )
                 kept = table[:, 0] > _DROPPED
                 self._components.append((node.patch.rank, points[kept], table[kept]))
-                if is_joint:
-                    value = value + _between(log_share, correlation)
-            if node.sides is not None and is_joint:
-                gates.append((sum(node.sides.log_probabilities()).clamp_min(-30), node.sides))
-        if is_joint:
-            # A point's side follows the gates that are in doubt about it.
-            side = 0.0 if gates else _between(log_weight, 1.0)
-            doubts = torch.stack([doubt for doubt, _ in gates]).log_softmax(0) if gates else []
-            for doubt, (_, sides) in zip(doubts, gates, strict=True):
-                side = side + _between(log_weight + doubt, sides.correlation())
-            if weight.shape == self._shape:
-                self._value, self._side = self._value + value, self._side + side
-            else:
-                block = batches[:, None, None], columns[:, None], columns
-                self._value.index_put_(block, value, accumulate=True)
-                self._side.index_put_(block, side, accumulate=True)
+                values.append((log_share, correlation))
+        if self._shape[1] == 1:
+            return
+        gates = [node.sides for node, _ in nodes if node.sides is not None]
+        value, side = _weighted_sum(values), _weighted_sum(_side_terms(gates, log_weight))
+        if weight.shape == self._shape:
+            self._value, self._side = self._value + value, self._side + side
+        else:
+            block = batches[:, None, None], columns[:, None], columns
+            self._value.index_put_(block, value, accumulate=True)
+            self._side.index_put_(block, side, accumulate=True)
 
     def mixture(self) -> Mixture:
         # A fixed order of the sides keeps samples continuous in x, and alike at nearby points.
@@ -81,6 +78,16 @@ class Blend:
         return Mixture(log_weights, means, variances, noises, split, self._value, self._side)
 
 
-def _between(log_weight: Tensor, correlation: Tensor | float) -> Tensor:
-    root = (log_weight / 2).exp()
-    return root.unsqueeze(-1) * correlation * root.unsqueeze(-2)
+def _side_terms(gates: list[Sidedness], log_weight: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """A point's side follows the gates that are in doubt about it."""
+    if not gates:
+        return [(log_weight, log_weight.new_ones(()))]
+    doubts = torch.stack([torch.add(*gate.log_probabilities) for gate in gates])
+    shares = doubts.clamp_min(-30).log_softmax(0)
+    return [(log_weight + s, gate.correlation()) for s, gate in zip(shares, gates, strict=True)]
+
+
+def _weighted_sum(terms: list[tuple[Tensor, Tensor]]) -> Tensor:
+    """Σ √w √w′ R, over pairs of log weights and correlations."""
+    roots = [((log_weight / 2).exp(), correlation) for log_weight, correlation in terms]
+    return reduce(torch.add, (w.unsqueeze(-1) * R * w.unsqueeze(-2) for w, R in roots))

@@ -9,7 +9,6 @@ from ..base import to_numpy
 
 _CELLS_PER_NEIGHBORHOOD = 3
 _VOTERS = 8
-_POWER = 1
 
 
 class Cells:

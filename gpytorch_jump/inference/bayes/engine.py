@@ -59,7 +59,7 @@ def _threads() -> ThreadpoolController:
 class BayesEngine(Engine):
     """Serves ``inference="bayes"``."""
 
-    chunk_size = 4096
+    chunk_size = 1024
 
     def __init__(self, data: Dataset, options: Options, pooled: Pooled) -> None:
         super().__init__(data, options, pooled)
@@ -147,7 +147,7 @@ class BayesEngine(Engine):
         # A lone neighbourhood has only itself to borrow from, which would count its data twice.
         if len(self._cells) > 1:
             sizes = float(pooled["amplitude"]), float(pooled["noise"]) ** 0.5
-            prior = Prior(prior.smoothness, pooled["lengthscale"], *sizes, pooled["relevance"])
+            prior = Prior(prior.smoothness, pooled["lengthscale"], *sizes)
         rows = self._cells.neighborhood(cell)
         return self._remember(cell, self._grow(rows, prior), rows, device)
 
@@ -181,7 +181,7 @@ class BayesEngine(Engine):
             if observed is None:
                 view = patch.at(points, None if left_out is None else left_out[rows])
             else:
-                new = observed.map(lambda part, _, batches=batches: part[batches])
+                new = observed[batches]
                 is_near = X.new_tensor(np.isin(anchors[rows], patch.rows))
                 view = patch.at(torch.cat([new.X, points], 1)).condition(new, is_near)
             yield view, batches, columns, (votes[batches] * voted).sum(-1)[:, columns]

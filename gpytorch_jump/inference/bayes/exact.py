@@ -31,7 +31,6 @@ class GateBoundary(Boundary):
         super().__init__(given.shape[-1])
         self.to(given)
         assign(self, "sharpness", HARD)
-        self.nu = gate.nu
         self.center = (units.x_low + units.x_scale * gate.center).unsqueeze(0)
         self.scale = (units.x_scale * gate.lengthscale).unsqueeze(0)
         self.register_buffer("points", gate.points.clone())
@@ -42,7 +41,7 @@ class GateBoundary(Boundary):
 
     def _latent(self, x: Tensor) -> Tensor:
         squared = (x.unsqueeze(-2) - self.points).square().sum(-1)
-        return (correlation(squared, self.nu, torch) + OFFSET) @ self.weights
+        return (correlation(squared, RBF, torch) + OFFSET) @ self.weights
 
     def forward(self, x: Tensor) -> Tensor:
         is_crossed = ((x.unsqueeze(-2) - self.crossed).abs().amax(-1) < 1e-12).any(-1)

@@ -14,15 +14,13 @@ from scipy.special import log_ndtr
 from ...neighbors import Array
 from .algebra import RBF, correlation_and_slope, lengthscale_gradient, log_prior
 
-SMOOTHNESS = 2.5
 # The variance of the latent GP's constant term, which lets one side be much the larger.
 OFFSET = 1.0
 _BLUR, _MIN_BLUR = 3e-3, 1e-4
 _DAMPING = 0.6
 _STEPS = 14
-_WIDTHS = [1.5, 0.5, 1.5]
-_SWEEPS = 2
-_CENTER = 1.5
+# The lengthscale expected, over the points' extent: boundaries are mostly near straight.
+_REACH = 0.8
 
 
 @dataclass(frozen=True)
@@ -37,7 +35,6 @@ class Gate:
         log_evidence: Of the sides' log likelihood ratios, summed over all labellings.
     """
 
-    smoothness: float
     center: Array
     lengthscale: Array
     blur: float
@@ -104,29 +101,29 @@ class _Sites:
         return lapack.dtrtri(self.factor, lower=True)[0] * self.scaling
 
 
-def fit_gate(X: Array, preference: Array, relevance: Array | None) -> Gate:
+def fit_gate(X: Array, preference: Array, hint: Array) -> Gate:
     """Fit the boundary's posterior, and its lengthscales and blur by their evidence.
 
     Args:
         preference: Each response's log likelihood on the high side, less that on the low side.
-        relevance: The pooled relevance of each input, if any.
+        hint: The lengthscales of an unsplit GP, which are short in the inputs that cross the jump.
     """
     center, dim = X.mean(0), X.shape[1]
-    relevance = np.ones(dim) if relevance is None else relevance
-    lengthscale = _CENTER * np.linalg.norm(np.ptp(X, axis=0) * relevance) / relevance
+    relevance = np.maximum(hint.min() / hint, 0.02) ** 0.5
+    lengthscale = _REACH * np.linalg.norm(np.ptp(X, axis=0) * relevance) / relevance
     sites = _Sites(preference.clip(-200, 200))
     # The logarithms of a stretch for all inputs, one for each input, and one for the blur.
-    width = np.r_[_WIDTHS[0], np.full(dim, _WIDTHS[1]), _WIDTHS[2]]
+    width = np.r_[1.5, np.full(dim, 0.5), 1.5]
     theta, pace, previous = np.zeros(dim + 2), np.full(dim + 2, 0.3), np.zeros(dim + 2)
     for step in range(_STEPS + 1):
         stretched = lengthscale * np.exp(theta[0] + theta[1:-1])
         blur = _BLUR * math.exp(theta[-1])
         Z = (X - center) / stretched
-        values, slope = correlation_and_slope(Z, SMOOTHNESS)
+        values, slope = correlation_and_slope(Z, RBF)
         if step == _STEPS:
             sites.settle(values + OFFSET, blur, 30, 0.02)
             break
-        sites.settle(values + OFFSET, blur, 4 * _SWEEPS if step else 15, 0.3)
+        sites.settle(values + OFFSET, blur, 8 if step else 15, 0.3)
         root = sites.root()
         each = lengthscale_gradient(
             (np.outer(sites.weights, sites.weights) - root.T @ root) * slope, Z
@@ -141,7 +138,6 @@ def fit_gate(X: Array, preference: Array, relevance: Array | None) -> Gate:
         theta[-1] = max(theta[-1], math.log(_MIN_BLUR / _BLUR))
     log_evidence = sites.log_evidence + log_prior(theta, width)[0]
     return Gate(
-        SMOOTHNESS,
         center,
         stretched,
         blur,

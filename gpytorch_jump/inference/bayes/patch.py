@@ -28,9 +28,9 @@ class Patch:
         self.gate: GateBelief | None = None
         self.children: list[Patch] = []
         if (split := node.split) is not None:
-            self.gate = GateBelief(split.gate, node.surface.sample.X, split.is_high, device)
-            low = Patch(split.low, rows[~split.is_high], device)
-            self.children = [low, Patch(split.high, rows[split.is_high], device)]
+            self.gate = GateBelief(split, node.surface.sample, device)
+            low = Patch(split.low, rows[~split.gate.is_high], device)
+            self.children = [low, Patch(split.high, rows[split.gate.is_high], device)]
 
     @property
     def nbytes(self) -> int:
@@ -51,7 +51,7 @@ class Patch:
 
 @dataclass(frozen=True)
 class View:
-    """A patch at test points. It has no ``values`` if surely split, and no ``sides`` if surely not."""
+    """A patch at test points: with no ``values`` if surely split, and no ``sides`` if unsplit."""
 
     patch: Patch
     values: Gaussian | None
@@ -66,7 +66,7 @@ class View:
             return
         yield self, log_reach + logsigmoid(-self.split_log_odds)
         log_reach = log_reach + logsigmoid(self.split_log_odds)
-        for child, log_side in zip(self.children, self.sides.log_probabilities(), strict=True):
+        for child, log_side in zip(self.children, self.sides.log_probabilities, strict=True):
             yield from child.walk(log_reach + log_side)
 
     def condition(self, observed: Observations, is_near: Tensor) -> Self:
@@ -112,7 +112,7 @@ class View:
             return view
         unsplit, low, high = self._log_likelihoods(y, noise)
         # A response that fits one side overrules a gate that had ruled that side out.
-        log_low, log_high = (side[:, 0].clamp_min(-30) for side in self.sides.log_probabilities())
+        log_low, log_high = (side[:, 0].clamp_min(-30) for side in self.sides.log_probabilities)
         to_high = torch.sigmoid(high + log_high - low - log_low)
         shares = share * (1 - to_high), share * to_high
         children = [c._absorb(y, noise, s) for c, s in zip(self.children, shares, strict=True)]

@@ -38,7 +38,7 @@ def pool(trees: list[Node]) -> Pooled:
         (split.gate, probability * expit(node.split_log_odds) * smaller)
         for node, probability in nodes
         if (split := node.split)
-        and (smaller := min(split.is_high.sum(), (~split.is_high).sum())) > 3
+        and (smaller := min(split.gate.is_high.sum(), (~split.gate.is_high).sum())) > 3
     ]
     if gates and sum(weight for _, weight in gates) > 2:
         weights = np.array([weight for _, weight in gates])

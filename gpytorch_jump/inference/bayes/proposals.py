@@ -35,6 +35,10 @@ class Graph:
     def cost(self, is_high: Array) -> float:
         return _ROUGHNESS * (is_high @ self.laplacian @ is_high)
 
+    def mixing(self, is_high: Array) -> float:
+        """The share of links that cross, over the share if the sides were scattered."""
+        return (is_high[self.links] != is_high[:, None]).mean() / (2 * is_high.var())
+
     def relabel(self, preference: Array, is_high: Array) -> Array:
         """The sides that best trade each point's own preference against its neighbours' sides."""
         for _ in range(4):
@@ -57,15 +61,12 @@ def propose(surface: Surface, graph: Graph) -> list[Array]:
         cost = np.minimum(_ROUGHNESS * _leading_sums(graph.laplacian, earlier, order), most)
         score = np.where(np.diff(key[order]) > 1e-12 * np.ptp(key), gain - cost, -np.inf)
         is_high = rank > score.argmax()
-        if score.max() > _THRESHOLD:
+        if score.max() > 0:
             flipped = y[is_high].mean() < y[~is_high].mean()
             scored.append((round(score.max(), 6), is_high ^ flipped))
     ranked = [labels for _, labels in sorted(scored, key=lambda pair: -pair[0])]
     distinct = list({labels.tobytes(): labels for labels in ranked}.values())[:2]
     return [*_plateau(y, graph), *distinct]
-
-
-_THRESHOLD = 0.0
 
 
 def _leading_sums(matrix: Array, earlier: Array, order: Array) -> Array:

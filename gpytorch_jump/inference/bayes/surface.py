@@ -25,7 +25,6 @@ _LOW, _HIGH = np.log([1e-6, 1e-2, 1e-4]), np.log([1e3, 30.0, 3.0])
 _CONSTANT_SCALE = 1e-6
 _TAIL_FREEDOM = 10.0
 _STEPS = 20
-_POOLED_WIDTHS = [0.2, 0.4, 0.25]
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,6 @@ class Prior:
     lengthscale: Array | None = None
     amplitude: float = 1.0
     noise: float = 1.0
-    relevance: Array | None = None
 
 
 class Surface:
@@ -47,6 +45,8 @@ class Surface:
     """
 
     varies = True
+    # The variance of the log noise, after the data and before it.
+    noise_doubt = 1.0, 1.0
 
     def __init__(self, sample: Sample, nu: float, theta: Array, scale: float) -> None:
         self.sample, self.nu, self.theta, self.scale = sample, nu, theta, scale
@@ -172,6 +172,8 @@ def fit_surface(
         if prior.lengthscale is None:
             extent = np.ptp(sample.X, axis=0).max() * dim**0.5
             theta[:-2] = np.minimum(theta[:-2], math.log(extent / 3 + 1e-6))
+            # From a start with little noise, the search would explain noise by short lengthscales.
+            theta[-1] = math.log(0.5)
         theta[-2:] = theta[-2:].clip(np.log([0.7, 1e-2]), np.log([5.0, 0.7]))
 
     def objective(surface: Surface) -> float:
@@ -195,11 +197,22 @@ def fit_surface(
         best, reach = (trial, min(2 * reach, 1.0)) if improved else (best, np.abs(step).max() / 8)
     occam = np.linalg.slogdet(curvature * np.outer(width, width))[1] / 2
     best.log_evidence = objective(best) - max(occam, 0.0)
+    best.noise_doubt = np.linalg.inv(curvature)[-1, -1], width[-1] ** 2
     return best
 
 
+def shared_noise(first: Surface, second: Surface) -> float:
+    """The log Bayes factor for even odds that two sides, fitted apart, have the same noise."""
+    if not (first.varies and second.varies) or first.sample.noise is not None:
+        return 0.0
+    gap = math.log(first.scale / second.scale) + first.theta[-1] - second.theta[-1]
+    same, apart = np.sum([first.noise_doubt, second.noise_doubt], 0)
+    factor = math.sqrt(apart / same) * math.exp(gap**2 / 2 * (1 / (same + apart) - 1 / same))
+    return math.log((1 + factor) / 2)
+
+
 def _scale(sample: Sample, typical: float) -> tuple[float, bool]:
-    """The responses' spread, with the typical one counted as a further point; and if it is not 0."""
+    """The responses' spread, drawn towards the typical one; and whether they vary at all."""
     excess = sample.y - sample.y[0]
     extra = (
         sample.scatter.sum() / sample.count.sum() if sample.noise is None else sample.noise.min()
@@ -219,8 +232,8 @@ def _hyperprior(
     if prior.lengthscale is None:
         lengthscale, width = np.full(dim, 0.25 * dim**0.5), 1.2
     else:
-        lengthscale, width = prior.lengthscale, _POOLED_WIDTHS[0]
-    sizes, widths = [1.0, 0.05], [1.0, 1.5]
+        lengthscale, width = prior.lengthscale, 0.2
+    sizes, widths = [1.0, 0.1], [1.0, 2.0]
     if prior.lengthscale is not None and varies:
-        sizes, widths = [prior.amplitude / scale, prior.noise / scale], _POOLED_WIDTHS[1:]
+        sizes, widths = [prior.amplitude / scale, prior.noise / scale], [0.4, 0.25]
     return np.log(np.r_[lengthscale * STRETCH[nu], sizes]), np.r_[np.full(dim, width), widths]

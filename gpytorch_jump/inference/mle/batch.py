@@ -21,8 +21,8 @@ from ..base import Options
 
 # The paper's κ, for inputs in which the neighbourhood is about 1 across.
 SHARPNESS = 100.0
-# As shares of a neighbourhood's variance. Unbounded, a side that looks like noise would lose all its
-# signal, and be predicted with no uncertainty.
+# As shares of a neighbourhood's variance. Unbounded, a side that looks like noise would lose all
+# its signal, and be predicted with no uncertainty.
 _MIN_NOISE = 1e-6
 _MIN_SIGNAL = 1e-4
 _STEPS = 30

@@ -1,0 +1,111 @@
+"""Chunks, caches, progress, interrupts and workers."""
+
+import os
+
+import joblib
+import pytest
+from distributed import Client, LocalCluster, WorkerPlugin
+from torch.testing import assert_close
+
+from gpytorch_jump import JumpGP, chunks
+from gpytorch_jump.inference.bayes import engine
+from tests.examples import MODELS, clear_of_step, step, step_data, uniform
+
+
+def assert_same(first, second):
+    assert_close(first.mean, second.mean, rtol=1e-9, atol=1e-9)
+    assert_close(first.variance, second.variance)
+    assert_close(first.split_probability, second.split_probability)
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    monkeypatch.setattr(engine.BayesEngine, "chunk_size", 8)
+
+
+def test_much_data_needs_only_the_neighborhoods_asked_about():
+    # An n x n matrix would take 320 GB.
+    model, points = JumpGP(*step_data(200_000), progress=False).fit(), clear_of_step(10, 0.01)
+    assert_close(model.predict(points).median, step(points), atol=0.03, rtol=0)
+
+
+def test_chunks_and_a_tiny_cache_change_nothing(blended_model, monkeypatch):
+    X = uniform(12, 3, 2)
+    expected = blended_model.predict(X), blended_model.posterior(X).distribution.covariance_matrix
+    monkeypatch.setattr(engine.BayesEngine, "chunk_size", 16)
+    monkeypatch.setattr(engine, "_CACHE_BYTES", 1)
+    model = JumpGP(*step_data(150), num_neighbors=48).fit()
+    assert_same(model.predict(X), expected[0])
+    assert_close(model.posterior(X).distribution.covariance_matrix, expected[1])
+    assert len(model._engine()._patches._entries) == 1
+
+
+def test_progress_shows_only_on_long_work_that_asks_for_it(capsys, monkeypatch, small_chunks):
+    def output(progress):
+        model = JumpGP(*step_data(20), progress=progress).fit()
+        model.predict(uniform(30, 2))
+        shown = capsys.readouterr().err
+        model.posterior(uniform(30, 1, 2)), model.posterior(uniform(300, 2))
+        assert not capsys.readouterr().err
+        return shown
+
+    monkeypatch.setattr(chunks, "QUIET_SECONDS", 1000)
+    assert not output(True)
+    monkeypatch.setattr(chunks, "QUIET_SECONDS", 0)
+    assert "Fitting" in output(True) and "Predicting" in output(True)
+    assert not output(False)
+
+
+def test_an_interrupt_leaves_the_model_usable(blended_model, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    model, X, grow = JumpGP(*step_data(150), num_neighbors=48).fit(), uniform(30, 2), engine.grow
+    for work in (model.fit, lambda: model.predict(X)):
+        calls = iter([grow, grow, interrupt])
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(engine, "grow", lambda *args, calls=calls: next(calls)(*args))
+            work()
+    assert_same(model.predict(X), blended_model.predict(X))
+
+
+@pytest.mark.parametrize("name", ["blended", "mle"])
+@pytest.mark.parametrize("backend", ["loky", "threading"])
+def test_joblib_workers_give_the_serial_result(name, backend):
+    model, X = MODELS[name](*step_data(60)).fit(), uniform(2, 20, 2)
+    with joblib.parallel_config(backend):
+        assert_same(model.predict(X, n_jobs=2), model.predict(X))
+        assert_same(model.leave_one_out(n_jobs=2), model.leave_one_out())
+
+
+def test_n_jobs_refuses_to_drop_gradients(step_model):
+    with pytest.raises(ValueError, match="gradients"):
+        step_model.predict(uniform(3, 2).requires_grad_(), n_jobs=2)
+
+
+class DieMidway(WorkerPlugin):
+    """Ends the first worker to finish three tasks, with no goodbye."""
+
+    def __init__(self, marker):
+        self.marker, self.finished = marker, 0
+
+    def transition(self, key, start, finish, **_):
+        self.finished += start == "executing"
+        if self.finished == 3 and not self.marker.exists():
+            self.marker.touch()
+            os._exit(1)
+
+
+def test_dask_sends_the_data_once_and_survives_a_lost_worker(small_chunks, tmp_path):
+    model, X = JumpGP(*step_data(3000), num_neighbors=32).fit(), uniform(80, 2)
+    expected = model.predict(X)
+    cluster = LocalCluster(2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    with cluster, Client(cluster) as client, joblib.parallel_config("dask", n_jobs=2):
+        assert_same(model.predict(X), expected)
+        logs = client.run(lambda dask_worker: list(dask_worker.transfer_incoming_log)).values()
+        received = [[key for entry in log for key in entry["keys"]] for log in logs]
+        assert sorted(map(len, received)) == [0, 1] and "gpytorch-jump-engine" in max(received)[0]
+
+        client.register_plugin(DieMidway(tmp_path / "died"))
+        assert_same(model.predict(X, n_jobs=2), expected)
+        assert (tmp_path / "died").exists()
