@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_jump import JumpGP
-from gpytorch_jump.acquisition import ExpectedError
+from gpytorch_jump.acquisition import ExpectedErrorReduction
 
 from .problems import PAPER, draw_function
 from .report import command, print_table
@@ -31,7 +31,7 @@ def errors(name: str, seed: int, budget: int) -> tuple[float, float]:
     passive, X, y = error(X, y), X[:START], y[:START]
     while len(X) < budget:
         candidates = sobol.draw(CANDIDATES).double().unsqueeze(1) - 0.5
-        x = candidates[ExpectedError(JumpGP(X, y).fit())(candidates).argmax()]
+        x = candidates[ExpectedErrorReduction(JumpGP(X, y).fit())(candidates).argmax()]
         X, y = torch.cat([X, x]), torch.cat([y, measure(x)])
     return passive, error(X, y)
 
@@ -44,7 +44,7 @@ def main() -> None:
         passive, active = np.mean([errors(name, seed, budget) for seed in seeds], 0)
         return [name, passive, active, active / passive]
 
-    print_table(["MAE", "Sobol", "ExpectedError", "ratio"], map(row, PAPER))
+    print_table(["MAE", "Sobol", "ExpectedErrorReduction", "ratio"], map(row, PAPER))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,5 @@
 """Acquisition functions that read a model's whole mixture, not just its mean and variance."""
 
-import math
-
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.analytic import _log_ei_helper
@@ -10,14 +8,21 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from .data import check_finite
-from .mixture import Mixture
+from .inference.base import to_numpy
+from .mixture import Mixture, moments
+from .neighbors import NeighborIndex
 from .posterior import JumpPosterior
 from .surrogate import Surrogate
 
-__all__ = ["ExpectedError", "MixtureLogExpectedImprovement"]
+__all__ = ["ExpectedErrorReduction", "MixtureLogExpectedImprovement"]
+
+# The finite-difference step, as a share of each input's range.
+_STEP = 1e-4
 
 
 class _MixtureAcquisition(AcquisitionFunction):
+    model: Surrogate
+
     def __init__(self, model: Model) -> None:
         if not isinstance(model, Surrogate):
             raise TypeError(f"model must be a JumpGP or a LocalGP, got {type(model).__name__}.")
@@ -32,13 +37,6 @@ class _MixtureAcquisition(AcquisitionFunction):
                 "Carlo acquisition function, such as qLogExpectedImprovement."
             )
         return posterior._marginals
-
-    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        if X_pending is not None:
-            raise NotImplementedError(
-                f"{type(self).__name__} scores one point at a time. For pending points or q > 1, "
-                "use a Monte Carlo acquisition function, such as qLogExpectedImprovement."
-            )
 
 
 class MixtureLogExpectedImprovement(_MixtureAcquisition):
@@ -79,35 +77,74 @@ class MixtureLogExpectedImprovement(_MixtureAcquisition):
         each = _log_ei_helper(gain if self.maximize else -gain) + stddevs.log()
         return (mixture.log_weights + each).logsumexp(-1).squeeze(-1).to(X)
 
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        if X_pending is not None:
+            raise NotImplementedError(
+                f"{type(self).__name__} scores one point at a time. For pending points or q > 1, "
+                "use a Monte Carlo acquisition function, such as qLogExpectedImprovement."
+            )
 
-class ExpectedError(_MixtureAcquisition):
-    """For active learning: the log of the absolute error that the model expects to make at x.
 
-    The error is measured as E|f − f′| / 2, for two independent draws from the mixture. Near a
-    boundary that is about the jump times the chance of the wrong side; within a region it is in
-    proportion to the standard deviation. So points go to whichever is now the larger.
+class ExpectedErrorReduction(_MixtureAcquisition):
+    """For active learning: the log of the absolute error that a measurement at x would remove.
+
+    Two errors are expected at x. One is on its own side, and a measurement lowers it by as much as
+    the noise allows. The other is the jump times the chance of the wrong side. Each is weighted by
+    the room it has: the first fills the gap to the nearest point, and the second only the band
+    in which the side is in doubt. So points go to a boundary until that band is thin.
 
     Args:
         model: A fitted `JumpGP`.
+        X_pending: Points that are chosen but not yet measured, ``p x d``. They narrow the gaps, so
+            ``optimize_acqf(..., q=q, sequential=True)`` gives a spread-out batch.
 
     Example:
         >>> from gpytorch_jump import JumpGP
         >>> x = torch.linspace(0, 1, 12)
-        >>> acquisition = ExpectedError(JumpGP(x, x + 5 * (x > 0.5)).fit())
+        >>> acquisition = ExpectedErrorReduction(JumpGP(x, x + 5 * (x > 0.5)).fit())
         >>> acquisition(torch.tensor([0.14, 0.5, 0.86]).view(3, 1, 1)).argmax().item()
         1
     """
 
     _log = True
 
+    def __init__(self, model: Model, X_pending: Tensor | None = None) -> None:
+        super().__init__(model)
+        self.model._require_unbatched("ExpectedErrorReduction")
+        measured = self.model._X.double()
+        span = measured.amax(0) - measured.amin(0)
+        self._span = span.where(span > 0, 1.0)
+        self._index = NeighborIndex(to_numpy(measured / self._span))
+        self.set_X_pending(X_pending)
+
     @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """The value at each of ``batch x 1 x d`` points."""
-        mixture = self._mixture(X)
-        weights, means, variances = mixture.log_weights.exp(), mixture.means, mixture.variances
-        gap = means.unsqueeze(-1) - means.unsqueeze(-2)
-        spread = (2 * (variances.unsqueeze(-1) + variances.unsqueeze(-2))).sqrt()
-        z = gap / spread
-        distance = gap * z.erf() + spread * (-z * z).exp() / math.sqrt(math.pi)
-        error = (weights.unsqueeze(-1) * distance * weights.unsqueeze(-2)).sum((-1, -2)) / 2
-        return error.log().squeeze(-1).to(X)
+        dim, points = X.shape[-1], X.double()
+        # x, then a small step along each input, for the slope of the mean.
+        steps = _STEP * self._span * torch.eye(dim + 1).to(points)[:, 1:]
+        around = self._mixture((points + steps).unsqueeze(-2))
+        means = moments(around.log_weights, around.means, around.variances)[0].squeeze(-1)
+        slope = ((means[..., 1:] - means[..., :1]) / _STEP).norm(dim=-1)
+
+        weights, levels, variances, noises = (
+            part[..., 0, 0, :]
+            for part in (around.log_weights.exp(), around.means, around.variances, around.noises)
+        )
+        remaining = variances * (noises + 1e-12 * variances) / (variances + noises)
+        own_side = (weights * (variances.sqrt() - remaining.sqrt())).sum(-1)
+        jumps = (levels.unsqueeze(-1) - levels.unsqueeze(-2)).abs()
+        wrong_side = (weights.unsqueeze(-1) * jumps * weights.unsqueeze(-2)).sum((-1, -2)) / 2
+
+        gap = self._gap(points / self._span)
+        # Across the band the mean moves by the whole jump, so its slope tells the band's width.
+        share_of_gap = wrong_side / (wrong_side + slope * gap / 4 + 1e-9 * own_side)
+        return (min(dim, 2) * gap.log() + (own_side + wrong_side * share_of_gap).log()).to(X)
+
+    def _gap(self, points: Tensor) -> Tensor:
+        """The distance from ``batch x 1 x d`` scaled points to the nearest measured or pending."""
+        rows = self._index.nearest(to_numpy(points.reshape(-1, points.shape[-1])), 1)
+        offsets = points - points.new_tensor(self._index.points[rows]).view_as(points)
+        if self.X_pending is not None:
+            offsets = torch.cat([offsets, points - self.X_pending.to(points) / self._span], -2)
+        return (offsets.square().sum(-1).amin(-1) + 1e-18).sqrt()

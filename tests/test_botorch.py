@@ -20,9 +20,9 @@ from torch.testing import assert_close
 
 from benchmarks import active_learning, optimization
 from gpytorch_jump import JumpGP
-from gpytorch_jump.acquisition import ExpectedError, MixtureLogExpectedImprovement
+from gpytorch_jump.acquisition import ExpectedErrorReduction, MixtureLogExpectedImprovement
 from gpytorch_jump.test_functions import Cliff, Crash, Terrace
-from tests.examples import MODELS, doubtful_point, normal, step_data, tensor, uniform
+from tests.examples import MODELS, doubtful_point, margin, normal, step_data, tensor, uniform
 
 BOUNDS = tensor([[0, 0], [1, 1]])
 X = uniform(25, 2)
@@ -103,7 +103,7 @@ def test_set_train_data_takes_effect():
         (lambda m: acq.LogExpectedImprovement(m, Y.max()), 1),
         (lambda m: acq.UpperConfidenceBound(m, 0.1), 1),
         (lambda m: MixtureLogExpectedImprovement(m, Y.max()), 1),
-        (lambda m: ExpectedError(m), 1),
+        (lambda m: ExpectedErrorReduction(m), 1),
         (lambda m: acq.qLogExpectedImprovement(m, Y.max(), X_pending=X[:2]), 3),
         (lambda m: acq.qLogNoisyExpectedImprovement(m, X, sobol(64), X_pending=uniform(1, 2)), 2),
         (lambda m: acq.qUpperConfidenceBound(m, 0.1), 2),
@@ -226,10 +226,19 @@ def test_mixture_ei_is_log_ei_where_there_is_one_side():
     )
 
 
-def test_expected_error_is_half_the_gap_between_draws(step_model):
-    points = torch.stack([doubtful_point(step_model), tensor([0.1, 0.1])])
-    gap = step_model.predict(points).sample([2, 50_000]).diff(dim=0).abs().mean((0, 1))
-    assert_close(ExpectedError(step_model)(points[:, None]).exp(), gap / 2, rtol=0.03, atol=0)
+def test_error_reduction_matches_its_closed_form_on_one_side():
+    x = tensor([0.0, 0.1, 0.2, 0.3, 0.9, 1.0])
+    model = JumpGP(x, x.sin(), torch.full_like(x, 0.01)).fit()
+    variance = model.predict(0.5).variance
+    after = 1 / (1 / variance + 1 / 0.01)
+    value = ExpectedErrorReduction(model)(tensor([[[0.5]]])).exp()
+    assert_close(value, 0.2 * (variance.sqrt() - after.sqrt()), rtol=0.02, atol=0)
+
+
+def test_error_reduction_spreads_a_batch_along_the_boundary(step_model):
+    acquisition = ExpectedErrorReduction(step_model)
+    batch, _ = optimize_acqf(acquisition, BOUNDS, 3, 2, 256, {"maxiter": 10}, sequential=True)
+    assert margin(batch).abs().max() < 0.12 and torch.pdist(batch).min() > 0.05
 
 
 def test_active_learning_beats_sobol_points():
@@ -265,8 +274,8 @@ def fit_with(model, **settings):
         (lambda m: m.condition_on_observations(X[:1], Y[:1], Y[:1].abs()), "learns its noise"),
         (lambda m: JumpGP(X, Y, Y.abs()).fit().condition_on_observations(X, Y), "as noise"),
         (lambda m: JumpGP(X, Y, input_transform=Warp(2, [0])), "parameters to learn"),
-        (lambda m: ExpectedError(SingleTaskGP(X, Y)), "must be a JumpGP"),
-        (lambda m: ExpectedError(m).set_X_pending(X), "one point at a time"),
+        (lambda m: ExpectedErrorReduction(SingleTaskGP(X, Y)), "must be a JumpGP"),
+        (lambda m: MixtureLogExpectedImprovement(m, 0).set_X_pending(X), "one point at a time"),
     ],
 )
 def test_what_cannot_work_says_so(step_model, call, message):

@@ -26,7 +26,8 @@ class Graph:
         self.links = np.argpartition(squared, min(_LINKS, len(X) - 1) - 1)[
             :, : min(_LINKS, len(X) - 1)
         ]
-        self.lengths = np.sqrt(np.take_along_axis(squared, self.links, 1))
+        lengths = np.sqrt(np.take_along_axis(squared, self.links, 1))
+        self._allowance = np.sqrt(lengths + np.median(lengths) + 1e-30)
         self.matrix = np.zeros_like(squared)
         np.put_along_axis(self.matrix, self.links, 1 / _LINKS, 1)
         self.matrix = self.matrix + self.matrix.T
@@ -38,6 +39,17 @@ class Graph:
     def mixing(self, is_high: Array) -> float:
         """The share of links that cross, over the share if the sides were scattered."""
         return (is_high[self.links] != is_high[:, None]).mean() / (2 * is_high.var())
+
+    def shows_jump(self, y: Array, is_high: Array) -> bool:
+        """Whether y changes far more along the links that cross than along the others."""
+        sizes, crossing = self.sizes(y), is_high[self.links] != is_high[:, None]
+        if crossing.all() or not crossing.any():
+            return False
+        return bool(np.median(sizes[crossing]) > 5 * np.median(sizes[~crossing]))
+
+    def sizes(self, y: Array) -> Array:
+        """y's change along each link, allowing for more along a longer one."""
+        return np.abs(y[:, None] - y[self.links]) / self._allowance
 
     def relabel(self, preference: Array, is_high: Array) -> Array:
         """The sides that best trade each point's own preference against its neighbours' sides."""
@@ -61,7 +73,7 @@ def propose(surface: Surface, graph: Graph) -> list[Array]:
         cost = np.minimum(_ROUGHNESS * _leading_sums(graph.laplacian, earlier, order), most)
         score = np.where(np.diff(key[order]) > 1e-12 * np.ptp(key), gain - cost, -np.inf)
         is_high = rank > score.argmax()
-        if score.max() > 0:
+        if score.max() > 0 or (score.max() > -3 and graph.shows_jump(y, is_high)):
             flipped = y[is_high].mean() < y[~is_high].mean()
             scored.append((round(score.max(), 6), is_high ^ flipped))
     ranked = [labels for _, labels in sorted(scored, key=lambda pair: -pair[0])]
@@ -97,8 +109,7 @@ def _jump_part(y: Array, graph: Graph) -> Array:
 
     It shows a step that a threshold on y would miss, on a slope that rises more than the step.
     """
-    difference = y[:, None] - y[graph.links]
-    size = np.abs(difference) / np.sqrt(graph.lengths + np.median(graph.lengths) + 1e-30)
+    difference, size = y[:, None] - y[graph.links], graph.sizes(y)
     kept = difference * size**4 / (size**4 + (4 * np.median(size)) ** 4 + 1e-200)
     source = kept.sum(1) - np.bincount(graph.links.ravel(), kept.ravel(), len(y))
     return solve(

@@ -84,7 +84,11 @@ def grow(sample: Sample, prior: Prior, like: Surface | None = None, depth: int =
     graph = Graph(sample.X, surface.lengthscale)
     fit_sides = partial(_fit_sides, surface, prior, _resolution(surface, graph))
     sides = _best_sides(surface, graph, fit_sides)
-    if sides is None or sides.log_evidence - graph.cost(sides.is_high) / 2 < needed - _PATIENCE / 4:
+    if sides is None:
+        return leaf
+    # One step of a long staircase gains nothing until the others are split as well.
+    patience = math.inf if graph.shows_jump(sample.y, sides.is_high) else _PATIENCE
+    if sides.log_evidence - graph.cost(sides.is_high) / 2 < needed - patience / 4:
         return leaf
     sides, gate, preference = _draw_boundary(surface, sides, fit_sides)
     if (gate.is_high != sides.is_high).any() or not _is_boundary(gate, graph, preference):
@@ -92,7 +96,7 @@ def grow(sample: Sample, prior: Prior, like: Surface | None = None, depth: int =
     # The gate measures each point's likelihood from its preferred side, not from its given one.
     labelling = gate.log_evidence + np.abs(preference)[(preference > 0) != gate.is_high].sum()
     log_odds = sides.log_evidence + labelling - needed
-    if log_odds < -_PATIENCE:
+    if log_odds < -patience:
         return leaf
 
     low, high = (grow(side.sample, prior, side, depth + 1) for side in (sides.low, sides.high))
