@@ -55,7 +55,7 @@ class _Chunk:
     def run(self, engine: Engine) -> Mixture:
         if self.items.ndim == 1:
             return engine.leave_one_out(self.items)
-        return engine.mixture(torch.from_numpy(self.items).unsqueeze(1))
+        return engine.mixture(torch.tensor(self.items).unsqueeze(1))
 
 
 def spread(engine: Engine, items: Array, n_jobs: int | None, shown: bool) -> Mixture:

@@ -95,7 +95,7 @@ class LocalModel(GPyTorchModel, gpytorch.models.GP):
         Args:
             X: ``m x d``, or with leading batch dimensions. Results are differentiable in it.
             observation_noise: Whether to predict a noisy observation rather than the function;
-                or the noise variances to add.
+                or variances to add, in the outcome transform's units if there is one.
             n_jobs: The number of joblib workers. By default, that of ``joblib.parallel_config``,
                 or else one.
         """

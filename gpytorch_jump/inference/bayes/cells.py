@@ -1,5 +1,7 @@
 """Divides the data into small cells, each the core of one neighbourhood."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -69,10 +71,11 @@ class Cells:
 
 
 def _halve(points: Array, rows: Array, largest: int) -> list[Array]:
-    """Cut at the median of the widest input until no part is larger than ``largest``."""
+    """Cut across the widest input, until all parts are about equal and at most ``largest``."""
     if len(rows) <= largest:
         return [rows]
     own = points[rows]
     order = np.argsort(own[:, (own.max(0) - own.min(0)).argmax()], kind="stable")
-    cut = len(rows) * (-(-len(rows) // largest) // 2) // -(-len(rows) // largest)
+    cells = math.ceil(len(rows) / largest)
+    cut = len(rows) * (cells // 2) // cells
     return _halve(points, rows[order[:cut]], largest) + _halve(points, rows[order[cut:]], largest)

@@ -16,6 +16,7 @@ from .algebra import RBF, correlation_and_slope, lengthscale_gradient, log_prior
 
 # The variance of the latent GP's constant term, which lets one side be much the larger.
 OFFSET = 1.0
+# The expected noise on the latent GP, and the least that keeps EP stable.
 _BLUR, _MIN_BLUR = 3e-3, 1e-4
 _DAMPING = 0.6
 _STEPS = 14

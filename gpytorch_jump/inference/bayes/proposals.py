@@ -23,9 +23,8 @@ class Graph:
         self.points = snap(X) * 2 ** np.round(np.log2(lengthscale.min() / lengthscale).clip(-3, 0))
         squared = cdist(self.points, self.points, "sqeuclidean")
         np.fill_diagonal(squared, np.inf)
-        self.links = np.argpartition(squared, min(_LINKS, len(X) - 1) - 1)[
-            :, : min(_LINKS, len(X) - 1)
-        ]
+        count = min(_LINKS, len(X) - 1)
+        self.links = np.argpartition(squared, count - 1)[:, :count]
         lengths = np.sqrt(np.take_along_axis(squared, self.links, 1))
         self._allowance = np.sqrt(lengths + np.median(lengths) + 1e-30)
         self.matrix = np.zeros_like(squared)

@@ -14,6 +14,7 @@ from .proposals import Graph, propose
 from .sample import Sample
 from .surface import Prior, Surface, fit_surface, shared_noise
 
+# The prior odds of a split. The evidence already charges for its boundary and its second side.
 _SPLIT_LOG_ODDS = -0.5
 # A hypothesis this many nats behind its rival is dropped.
 NEGLIGIBLE = 5.0
@@ -24,6 +25,7 @@ _MAX_DEPTH = 8
 _CLEAR = 7.0
 # About the nats that a single straight cut costs.
 _SIMPLE_BOUNDARY = 8.0
+# Nats by which moving points may turn out worse than each one's own preference foresaw.
 _MISJUDGED = 3.0
 
 

@@ -1,0 +1,73 @@
+"""The README, the docs, the docstrings, the tutorials and the benchmarks all run."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+import gpytorch_jump
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+MODULES = [
+    module.name
+    for module in pkgutil.iter_modules(gpytorch_jump.__path__, "gpytorch_jump.")
+    if ">>>" in Path(importlib.import_module(module.name).__file__).read_text()
+]
+
+
+def code_of(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
+def test_a_pages_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(compile("\n".join(code_of(page)), page.name, "exec"), names)
+    assert names["model"].state.is_fitted
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_api_page_names_everything_public():
+    modules = ["", ".acquisition", ".ax", ".plotting", ".test_functions"]
+    names = [n for m in modules for n in importlib.import_module(f"gpytorch_jump{m}").__all__]
+    text = (ROOT / "docs/api.md").read_text()
+    assert [name for name in names if f"`{name}" not in text] == []
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_docstring_examples(name):
+    result = doctest.testmod(importlib.import_module(name))
+    assert result.attempted and not result.failed
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda path: path.stem)
+def test_a_tutorial_runs_and_is_kept_with_its_pictures(path):
+    def pictures(notebook):
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
+    notebook = nbformat.read(path, as_version=4)
+    kept = pictures(notebook)
+    assert pictures(NotebookClient(notebook, timeout=600).execute()) == kept > 0
+
+
+@pytest.mark.parametrize(
+    "name", ["accuracy", "active_learning", "demo", "optimization", "paper_study", "scale", "speed"]
+)
+def test_a_benchmarks_quick_setting_prints_its_table(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [name, "--quick", "--output", str(tmp_path)])
+    importlib.import_module(f"benchmarks.{name}").main()
+    assert re.search(r"---\|\n\| \S.* \d", capsys.readouterr().out)
