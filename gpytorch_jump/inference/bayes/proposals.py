@@ -7,12 +7,14 @@ from scipy.linalg import solve
 from scipy.spatial.distance import cdist
 
 from ...neighbors import Array, snap
-from .surface import Surface
+from .surface import Prior, Surface
 
 _LINKS = 6
 # The prior cost, in nats, of a point whose links all lead to the other side. At 2 log 2, labels
 # drawn by tossing a coin cost what they should.
-_ROUGHNESS = 1.4
+_CROSSING_COST = 1.4
+# About the nats that a few scattered points need, to pay for a boundary and a level of their own.
+_STRAY = 7.0
 
 
 class Graph:
@@ -33,7 +35,7 @@ class Graph:
         self.laplacian = np.diag(self.matrix.sum(1)) - self.matrix
 
     def cost(self, is_high: Array) -> float:
-        return _ROUGHNESS * (is_high @ self.laplacian @ is_high)
+        return _CROSSING_COST * (is_high @ self.laplacian @ is_high)
 
     def mixing(self, is_high: Array) -> float:
         """The share of links that cross, over the share if the sides were scattered."""
@@ -53,12 +55,12 @@ class Graph:
     def relabel(self, preference: Array, is_high: Array) -> Array:
         """The sides that best trade each point's own preference against its neighbours' sides."""
         for _ in range(4):
-            is_high = preference + 1.5 * _ROUGHNESS * (self.matrix @ (2.0 * is_high - 1)) > 0
+            is_high = preference + 1.5 * _CROSSING_COST * (self.matrix @ (2.0 * is_high - 1)) > 0
         return is_high
 
 
-def propose(surface: Surface, graph: Graph) -> list[Array]:
-    """Up to three labellings that a step in the unsplit surface would reward, the best first."""
+def propose(surface: Surface, graph: Graph, prior: Prior) -> list[Array]:
+    """Up to three labellings that a step in the unsplit surface would reward."""
     y, n = surface.sample.y, len(surface.sample)
     scored = []
     for key, most in _orderings(surface, graph):
@@ -69,9 +71,12 @@ def propose(surface: Surface, graph: Graph) -> list[Array]:
         explained = surface.alpha[order].cumsum()[:-1] ** 2
         explained /= np.maximum(_leading_sums(surface.precision, earlier, order), 1e-12)
         gain = -(n - 1) / 2 * np.log1p(-np.minimum(explained / (surface.misfit + 1e-12), 1 - 1e-9))
-        cost = np.minimum(_ROUGHNESS * _leading_sums(graph.laplacian, earlier, order), most)
+        cost = np.minimum(_CROSSING_COST * _leading_sums(graph.laplacian, earlier, order), most)
         score = np.where(np.diff(key[order]) > 1e-12 * np.ptp(key), gain - cost, -np.inf)
         is_high = rank > score.argmax()
+        if prior.lengthscale is not None and score.max() < _STRAY and graph.mixing(is_high) > 0.6:
+            # Every neighbourhood has a few extremes of noise, and among many they take most time.
+            continue
         if score.max() > 0 or (score.max() > -3 and graph.shows_jump(y, is_high)):
             flipped = y[is_high].mean() < y[~is_high].mean()
             scored.append((round(score.max(), 6), is_high ^ flipped))

@@ -85,7 +85,7 @@ def grow(sample: Sample, prior: Prior, like: Surface | None = None, depth: int =
 
     graph = Graph(sample.X, surface.lengthscale)
     fit_sides = partial(_fit_sides, surface, prior, _resolution(surface, graph))
-    sides = _best_sides(surface, graph, fit_sides)
+    sides = _best_sides(sample, propose(surface, graph, prior), graph, fit_sides)
     if sides is None:
         return leaf
     # One step of a long staircase gains nothing until the others are split as well.
@@ -140,10 +140,12 @@ def _is_boundary(gate: Gate, graph: Graph, preference: Array) -> bool:
     )
 
 
-def _best_sides(surface: Surface, graph: Graph, fit_sides: _Fitter) -> _Sides | None:
+def _best_sides(
+    sample: Sample, proposals: list[Array], graph: Graph, fit_sides: _Fitter
+) -> _Sides | None:
     """Refine each proposal by moving points to the side that predicts them, and keep the best."""
-    sample, found = surface.sample, dict[bytes, _Sides]()
-    for is_high in propose(surface, graph):
+    found: dict[bytes, _Sides] = {}
+    for is_high in proposals:
         sides = None
         for _ in range(4):
             if is_high.tobytes() in found or is_high.all() or not is_high.any():
