@@ -15,7 +15,7 @@ test: setup
 setup: .venv/dev.installed
 
 tutorials: setup
-	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace --NotebookClient.record_timing=False tutorials/*.ipynb
+	$(BIN)/jupyter-execute --inplace tutorials/*.ipynb
 
 # torch goes first, so that no later requirement chooses another build of it.
 .venv/%.installed: setup.cfg

@@ -14,9 +14,18 @@ from torch import Tensor
 from torch.nn import Parameter
 
 # Adam moves every raw parameter at one pace. At that pace a boundary leaves the data before the two
-# sides have learned to differ, and nothing draws it back; these factors slow it down.
+# sides have learned to differ, or hardens before it has found its place. These factors slow it.
 _WEIGHT_PACE = 0.125
 _BIAS_PACE = 0.0625
+_SHARPNESS_PACE = 0.25
+
+
+def _to_sharpness(raw: Tensor) -> Tensor:
+    return (_SHARPNESS_PACE * raw).exp()
+
+
+def _from_sharpness(sharpness: Tensor) -> Tensor:
+    return sharpness.log() / _SHARPNESS_PACE
 
 
 class Boundary(Module):
@@ -71,7 +80,7 @@ class Boundary(Module):
         self.register_buffer("scale", torch.ones(*batch_shape, 1, dim))
         self.register_parameter("raw_sharpness", Parameter(torch.zeros(*batch_shape, 1)))
         # κ has to grow by orders of magnitude, so it is learned on a log scale.
-        constraint = sharpness_constraint or Positive(torch.exp, torch.log)
+        constraint = sharpness_constraint or Positive(_to_sharpness, _from_sharpness)
         self.register_constraint("raw_sharpness", constraint)
         self._set_sharpness(sharpness)
         if sharpness_prior is not None:

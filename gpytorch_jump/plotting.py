@@ -187,7 +187,7 @@ class _Slice:
         )
         if self.is_whole:
             x, y = to_numpy(self.model._X[:, self.columns]).T
-            ax.scatter(x, y, s=4, c="k", linewidths=0)
+            ax.scatter(x, y, s=9, c="k", edgecolors="w", linewidths=0.4)
         return ax
 
 
