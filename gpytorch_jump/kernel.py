@@ -29,6 +29,7 @@ class JumpKernel(BoundaryHolder, Kernel):
         >>> from gpytorch.kernels import RBFKernel
         >>> from gpytorch_jump import LinearBoundary
         >>> kernel = JumpKernel(LinearBoundary(1, sharpness=1e4), RBFKernel())
+        >>> kernel.boundary.weight = [1.0]
         >>> kernel(torch.tensor([[-0.1], [0.1]])).to_dense().tolist()
         [[1.0, 0.0], [0.0, 1.0]]
     """

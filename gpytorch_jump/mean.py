@@ -21,7 +21,7 @@ class JumpMean(BoundaryHolder, Mean):
         >>> import torch
         >>> from gpytorch_jump import LinearBoundary
         >>> mean = JumpMean(LinearBoundary(1, sharpness=1e4))
-        >>> mean.base_mean.constant = 5.0
+        >>> mean.boundary.weight, mean.base_mean.constant = [1.0], 5.0
         >>> mean(torch.tensor([[-0.1], [0.1]])).tolist()
         [0.0, 5.0]
     """

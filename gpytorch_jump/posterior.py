@@ -31,8 +31,9 @@ class JumpPosterior(GPyTorchPosterior):
     _is_mt = False
 
     def __init__(
-        self, marginals: Mixture, joint: Callable[[], Mixture], dtype: torch.dtype
+        self, marginals: Mixture, joint: Callable[[], Mixture] | None, dtype: torch.dtype
     ) -> None:
+        """``joint`` computes the correlations, unless ``marginals`` already has them."""
         # GPyTorchPosterior.__init__ would need the distribution, which is built on first use.
         self._marginals = marginals
         self._compute_joint = joint
@@ -54,7 +55,7 @@ class JumpPosterior(GPyTorchPosterior):
                 f"batch x q x q may be at most {MAX_JOINT_ENTRIES:,}. Its mean and variance work; "
                 "for quantiles and independent samples at any size, use model.predict(X)."
             )
-        joint = self._compute_joint()
+        joint = self._marginals if self._compute_joint is None else self._compute_joint()
         return joint.side_correlation, joint.value_correlation
 
     @cached_property

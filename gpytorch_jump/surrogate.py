@@ -1,5 +1,6 @@
 """The rest of BoTorch's contract: posteriors, fitting through an mll, and fantasies."""
 
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -44,18 +45,12 @@ class Surrogate(LocalModel, FantasizeMixin):
         if output_indices is not None:
             self.subset_output(output_indices)
         points = self._query(X)
-        with_gradients, q = torch.is_grad_enabled(), points.shape[-2]
-
-        def joint() -> Mixture:
-            with torch.set_grad_enabled(with_gradients):
-                mixture = self._joint(points, self._observed)
-                return self._in_user_units(mixture, points, observation_noise)[0]
-
+        q, dtype = points.shape[-2], self._X.dtype
         eager = q <= _EAGER_POINTS and points.shape[:-1].numel() * q <= _EAGER_ENTRIES
         first = self._joint(points, self._observed) if eager else self._marginals(points, 1, False)
         mixture, warp = self._in_user_units(first, points, observation_noise)
-        dtype = self._X.dtype
-        posterior: Posterior = JumpPosterior(mixture, (lambda: mixture) if eager else joint, dtype)
+        later = partial(self._deferred_joint, points, observation_noise, torch.is_grad_enabled())
+        posterior: Posterior = JumpPosterior(mixture, None if eager else later, dtype)
         if warp is not None:
             prediction = Prediction(mixture, dtype, warp)
             posterior = TransformedPosterior(
@@ -65,6 +60,10 @@ class Surrogate(LocalModel, FantasizeMixin):
                 variance_transform=lambda *_: prediction.variance.unsqueeze(-1),
             )
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
+
+    def _deferred_joint(self, X: Tensor, noise: bool | Tensor, with_gradients: bool) -> Mixture:
+        with torch.set_grad_enabled(with_gradients):
+            return self._in_user_units(self._joint(X, self._observed), X, noise)[0]
 
     def subset_output(self, idcs: list[int]) -> Self:
         if list(idcs) not in ([0], [-1]):

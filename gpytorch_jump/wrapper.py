@@ -129,7 +129,8 @@ class LocalModel(GPyTorchModel, gpytorch.models.GP):
         """The likeliest local ``ExactGP`` at one point, in eval mode and float64.
 
         It works in the units of the data, or in those that the transforms give, if there are any.
-        Its prediction at x is the first component of `predict`'s.
+        Its prediction at x is the first component of `predict`'s. With ``inference="bayes"`` each
+        side has its own noise, so the likelihood holds a fixed variance for each training point.
         """
         self._require_unbatched("local_model")
         X = self._query(x, "x").detach()

@@ -227,8 +227,8 @@ def test_mixture_ei_is_log_ei_where_there_is_one_side():
 
 
 def test_error_reduction_matches_its_closed_form_on_one_side():
-    x = tensor([0.0, 0.1, 0.2, 0.3, 0.9, 1.0])
-    model = JumpGP(x, x.sin(), torch.full_like(x, 0.01)).fit()
+    x = tensor([0.0, 0.1, 0.2, 0.3, 0.8, 0.9, 1.0])
+    model = JumpGP(x, 3 * torch.sin(5 * x), torch.full_like(x, 0.01)).fit()
     variance = model.predict(0.5).variance
     after = 1 / (1 / variance + 1 / 0.01)
     value = ExpectedErrorReduction(model)(tensor([[[0.5]]])).exp()

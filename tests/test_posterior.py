@@ -1,5 +1,7 @@
 """The posterior's contract with BoTorch."""
 
+import pickle
+
 import pytest
 import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
@@ -88,6 +90,12 @@ def test_samples_carry_the_pull_of_the_side_probability(step_model):
     (sampled,) = torch.autograd.grad(sobol(512)(step_model.posterior(x)).mean(), x)
     assert exact.norm() > 50
     assert_close(sampled, exact, rtol=0.25, atol=0)
+
+
+@pytest.mark.parametrize("q", [3, 300])
+def test_a_posterior_can_be_pickled(step_model, q):
+    posterior = step_model.posterior(uniform(q, 2))
+    assert_close(sobol(4)(pickle.loads(pickle.dumps(posterior))), sobol(4)(posterior))
 
 
 def test_a_huge_posterior_has_moments_and_refuses_the_rest(step_model):
