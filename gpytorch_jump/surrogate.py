@@ -164,9 +164,6 @@ class Surrogate(LocalModel, FantasizeMixin):
         model._store_data(X, Y, Yvar)
         return model
 
-    def _points(self, X: Any, name: str) -> Tensor:
-        return data.query_points(X, self._X.shape[-1], self._columns, name).to(self._X.device)
-
     def _untransformed(
         self, X: Tensor, Y: Tensor, Yvar: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:

@@ -117,11 +117,11 @@ class LocalModel(GPyTorchModel, gpytorch.models.GP):
         engine = self._engine()
         if len(self._X) < 2:
             raise ValueError("leave_one_out needs at least two training rows, got one.")
+        if not isinstance(observation_noise, bool):
+            raise TypeError(f"observation_noise must be a bool, got {observation_noise!r}.")
         mixture = chunks.spread(engine, engine.data.position, n_jobs, self.progress)
         mixture = mixture.map(lambda tensor: tensor[:, 0].to(self._X.device))
         X, _, known = self._transformed_data()
-        if not isinstance(observation_noise, bool):
-            raise TypeError(f"observation_noise must be a bool, got {observation_noise!r}.")
         noise = known if observation_noise and known is not None else observation_noise
         return self._prediction(mixture, X, noise)
 
@@ -230,9 +230,12 @@ class LocalModel(GPyTorchModel, gpytorch.models.GP):
                 "observations without gradients, or use the original model."
             )
 
+    def _points(self, X: Any, name: str) -> Tensor:
+        return data.query_points(X, self._X.shape[-1], self._columns, name).to(self._X.device)
+
     def _query(self, X: Any, name: str = "X") -> Tensor:
         """Checked test points, after the input transform."""
-        X = data.query_points(X, self._X.shape[-1], self._columns, name).to(self._X.device)
+        X = self._points(X, name)
         if hasattr(self, "input_transform"):
             X = self.input_transform(X.to(self._X))
             data.check_finite(X, f"{name} after input_transform")

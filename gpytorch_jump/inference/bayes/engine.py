@@ -86,20 +86,14 @@ class BayesEngine(Engine):
         return engine
 
     def mixture(self, X: Tensor, observed: Observations | None = None) -> Mixture:
-        blend = Blend(X)
-        for view, batches, columns, weight in self._views(X, observed):
-            blend.add(view, batches, columns, weight)
-        return blend.mixture()
+        return self._blend(X, observed)
 
     def leave_one_out(self, rows: Array) -> Mixture:
         if len(self._sample) < 2:
             raise ValueError("leave_one_out needs at least two distinct inputs, got one.")
         places = self._place[rows]
         X = torch.from_numpy(self._sample.X[places]).unsqueeze(1)
-        blend = Blend(X)
-        for view, batches, columns, weight in self._views(X, left_out=places):
-            blend.add(view, batches, columns, weight)
-        return blend.mixture()
+        return self._blend(X, left_out=places)
 
     def local_model(self, x: Tensor, units: Units) -> ExactGP:
         sides = [
@@ -157,6 +151,14 @@ class BayesEngine(Engine):
             patch = Patch(tree, rows, device)
         self._patches.put((cell, device), patch, patch.nbytes)
         return patch
+
+    def _blend(
+        self, X: Tensor, observed: Observations | None = None, left_out: Array | None = None
+    ) -> Mixture:
+        blend = Blend(X)
+        for view, batches, columns, weight in self._views(X, observed, left_out):
+            blend.add(view, batches, columns, weight)
+        return blend.mixture()
 
     def _views(
         self, X: Tensor, observed: Observations | None = None, left_out: Array | None = None

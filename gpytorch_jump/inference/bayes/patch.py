@@ -82,22 +82,13 @@ class View:
         noise_variance = surface.noise if noise is None else noise + JITTER * surface.signal
         return y - values.mean[:, 0], values.covariance[:, 0, 0].relu() + noise_variance
 
-    def _log_likelihoods(self, y: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        """Of the first point's response: if unsplit, on the low side, and on the high side."""
-        unsplit = low = high = torch.zeros_like(y)
-        if self.values is not None:
-            residual, variance = self._residual(self.values, y, noise)
-            unsplit = -(residual**2 / variance + variance.log()) / 2
-        if self.children:
-            low, high = (child._log_likelihood(y, noise) for child in self.children)
-        return unsplit, low, high
-
     def _log_likelihood(self, y: Tensor, noise: Tensor | None) -> Tensor:
+        """Of the first point's response, over all of this node's sides."""
         terms = []
         for view, log_weight in self.walk(torch.zeros_like(y).unsqueeze(-1)):
             if view.values is not None:
-                residual, variance = view._residual(view.values, y, noise)
-                terms.append(log_weight[:, 0] - (residual**2 / variance + variance.log()) / 2)
+                density = _log_density(*view._residual(view.values, y, noise))
+                terms.append(log_weight[:, 0] + density)
         return torch.stack(terms).logsumexp(0)
 
     def _absorb(self, y: Tensor, noise: Tensor | None, share: Tensor) -> Self:
@@ -110,7 +101,7 @@ class View:
             )
         if self.sides is None:
             return view
-        unsplit, low, high = self._log_likelihoods(y, noise)
+        low, high = (child._log_likelihood(y, noise) for child in self.children)
         # A response that fits one side overrules a gate that had ruled that side out.
         log_low, log_high = (side[:, 0].clamp_min(-30) for side in self.sides.log_probabilities)
         to_high = torch.sigmoid(high + log_high - low - log_low)
@@ -119,6 +110,13 @@ class View:
         sides = self.sides.absorb(high - low, share, to_high)
         log_odds = self.split_log_odds
         if self.values is not None:
-            gain = torch.logaddexp(low + log_low, high + log_high) - unsplit
+            gain = torch.logaddexp(low + log_low, high + log_high) - _log_density(
+                residual, variance
+            )
             log_odds = log_odds + (share * gain.clamp(-100, 100)).unsqueeze(-1)
         return replace(view, sides=sides, children=children, split_log_odds=log_odds)
+
+
+def _log_density(residual: Tensor, variance: Tensor) -> Tensor:
+    """A normal's, less the constant."""
+    return -(residual**2 / variance + variance.log()) / 2
