@@ -4,7 +4,7 @@ from .boundaries import Boundary, LinearBoundary, PolynomialBoundary
 from .kernel import JumpKernel
 from .mean import JumpMean
 from .model import JumpGP, LocalGP
-from .prediction import Prediction
+from .prediction.marginals import Prediction
 
 __all__ = [
     "Boundary",

@@ -1,18 +1,17 @@
 """Acquisition functions that read a model's whole mixture, not just its mean and variance."""
 
+import math
+
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.acquisition.analytic import _log_ei_helper
 from botorch.models.model import Model
+from botorch.posteriors import TransformedPosterior
 from botorch.utils.transforms import t_batch_mode_transform
+from scipy.spatial import cKDTree
 from torch import Tensor
+from torch.special import erfcx, ndtr
 
-from .data import check_finite
-from .inference.base import to_numpy
-from .mixture import Mixture, moments
-from .neighbors import NeighborIndex
-from .posterior import JumpPosterior
-from .surrogate import Surrogate
+from . import JumpGP, LocalGP
 
 __all__ = ["ExpectedErrorReduction", "MixtureLogExpectedImprovement"]
 
@@ -21,22 +20,40 @@ _STEP = 1e-4
 
 
 class _MixtureAcquisition(AcquisitionFunction):
-    model: Surrogate
+    model: JumpGP | LocalGP
 
     def __init__(self, model: Model) -> None:
-        if not isinstance(model, Surrogate):
+        if not isinstance(model, JumpGP | LocalGP):
             raise TypeError(f"model must be a JumpGP or a LocalGP, got {type(model).__name__}.")
         super().__init__(model)
+        self._is_checked = False
 
-    def _mixture(self, X: Tensor) -> Mixture:
-        posterior = self.model.posterior(X)
-        if not isinstance(posterior, JumpPosterior) or posterior.mean.shape[-2] != 1:
-            raise NotImplementedError(
-                f"{type(self).__name__} needs one Gaussian mixture a point, which a nonlinear "
-                "outcome transform or a one-to-many input transform does not give. Use a Monte "
-                "Carlo acquisition function, such as qLogExpectedImprovement."
-            )
-        return posterior._marginals
+    def _components(self, X: Tensor, noise: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        """The weights, means and variances at ``... x 1 x d`` points, each ``... x components``."""
+        if not self._is_checked:
+            posterior = self.model.posterior(X.detach().reshape(-1, X.shape[-1])[:1])
+            if isinstance(posterior, TransformedPosterior) or posterior.mean.shape[-2] != 1:
+                raise NotImplementedError(
+                    f"{type(self).__name__} needs one Gaussian mixture a point, which a nonlinear "
+                    "outcome transform or a one-to-many input transform does not give. Use a "
+                    "Monte Carlo acquisition function, such as qLogExpectedImprovement."
+                )
+            self._is_checked = True
+        mixture = self.model.predict(X, noise)
+        return (
+            mixture.component_weights.squeeze(-2).double(),
+            mixture.component_means.squeeze(-2).double(),
+            mixture.component_variances.squeeze(-2).double(),
+        )
+
+
+def _log_improvement(u: Tensor) -> Tensor:
+    """log(φ(u) + u Φ(u)), without the cancellation that ruins it far below zero."""
+    near, far = u.clamp_min(-1), u.clamp(-1e3, -1)
+    direct = ((-(near**2) / 2).exp() / math.sqrt(2 * math.pi) + near * ndtr(near)).log()
+    ratio = (far * erfcx(-far / math.sqrt(2)) * math.sqrt(math.pi / 2)).log1p()
+    ratio = ratio.where(u > -1e3, -2 * (-u.clamp_max(-1)).log())
+    return direct.where(u > -1, ratio - u**2 / 2 - math.log(2 * math.pi) / 2)
 
 
 class MixtureLogExpectedImprovement(_MixtureAcquisition):
@@ -65,17 +82,19 @@ class MixtureLogExpectedImprovement(_MixtureAcquisition):
     def __init__(self, model: Model, best_f: float | Tensor, maximize: bool = True) -> None:
         super().__init__(model)
         self.register_buffer("best_f", torch.as_tensor(best_f, dtype=torch.float64))
-        check_finite(self.best_f, "best_f")
+        if not self.best_f.isfinite().all():
+            raise ValueError(f"best_f must be finite, got {best_f}.")
         self.maximize = maximize
 
     @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """The value at each of ``batch x 1 x d`` points."""
-        mixture = self._mixture(X)
-        stddevs = mixture.variances.sqrt()
-        gain = (mixture.means - self.best_f.to(stddevs)[..., None, None]) / stddevs
-        each = _log_ei_helper(gain if self.maximize else -gain) + stddevs.log()
-        return (mixture.log_weights + each).logsumexp(-1).squeeze(-1).to(X)
+        weights, means, variances = self._components(X)
+        stddevs = variances.sqrt()
+        gain = (means - self.best_f.to(stddevs)[..., None]) / stddevs
+        each = _log_improvement(gain if self.maximize else -gain) + stddevs.log()
+        log_weights = weights.clamp_min(1e-300).log().where(weights > 0, -math.inf)
+        return (log_weights + each).logsumexp(-1).to(X)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         if X_pending is not None:
@@ -110,11 +129,12 @@ class ExpectedErrorReduction(_MixtureAcquisition):
 
     def __init__(self, model: Model, X_pending: Tensor | None = None) -> None:
         super().__init__(model)
-        self.model._require_unbatched("ExpectedErrorReduction")
-        measured = self.model._X.double()
+        if self.model.batch_shape:
+            raise NotImplementedError("ExpectedErrorReduction does not work on fantasies.")
+        measured = self.model.train_inputs[0].double()
         span = measured.amax(0) - measured.amin(0)
         self._span = span.where(span > 0, 1.0)
-        self._index = NeighborIndex(to_numpy(measured / self._span))
+        self._index = cKDTree((measured / self._span).numpy(force=True))
         self.set_X_pending(X_pending)
 
     @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
@@ -123,14 +143,12 @@ class ExpectedErrorReduction(_MixtureAcquisition):
         dim, points = X.shape[-1], X.double()
         # x, then a small step along each input, for the slope of the mean.
         steps = _STEP * self._span * torch.eye(dim + 1).to(points)[:, 1:]
-        around = self._mixture((points + steps).unsqueeze(-2))
-        means = moments(around.log_weights, around.means, around.variances)[0].squeeze(-1)
+        around = self._components((points + steps).unsqueeze(-2))
+        means = (around[0] * (around[1] - around[1][..., :1, :1])).sum(-1)
         slope = ((means[..., 1:] - means[..., :1]) / _STEP).norm(dim=-1)
 
-        weights, levels, variances, noises = (
-            part[..., 0, 0, :]
-            for part in (around.log_weights.exp(), around.means, around.variances, around.noises)
-        )
+        weights, levels, variances = self._components(points)
+        noises = (self._components(points, noise=True)[2] - variances).relu()
         remaining = variances * (noises + 1e-12 * variances) / (variances + noises)
         own_side = (weights * (variances.sqrt() - remaining.sqrt())).sum(-1)
         jumps = (levels.unsqueeze(-1) - levels.unsqueeze(-2)).abs()
@@ -143,8 +161,8 @@ class ExpectedErrorReduction(_MixtureAcquisition):
 
     def _gap(self, points: Tensor) -> Tensor:
         """The distance from ``batch x 1 x d`` scaled points to the nearest measured or pending."""
-        rows = self._index.nearest(to_numpy(points.reshape(-1, points.shape[-1])), 1)
-        offsets = points - points.new_tensor(self._index.points[rows]).view_as(points)
+        rows = self._index.query(points.reshape(-1, points.shape[-1]).numpy(force=True))[1]
+        offsets = points - points.new_tensor(self._index.data[rows]).view_as(points)
         if self.X_pending is not None:
             offsets = torch.cat([offsets, points - self.X_pending.to(points) / self._span], -2)
         return (offsets.square().sum(-1).amin(-1) + 1e-18).sqrt()

@@ -13,11 +13,14 @@ from gpytorch.priors import Prior
 from torch import Tensor
 from torch.nn import Parameter
 
+from .framing import Origin, frame_of
+
 # Adam moves every raw parameter at one pace. At that pace a boundary leaves the data before the two
 # sides have learned to differ, or hardens before it has found its place. These factors slow it.
 _WEIGHT_PACE = 0.125
 _BIAS_PACE = 0.0625
 _SHARPNESS_PACE = 0.25
+_SOFT = 5.0
 
 
 def _to_sharpness(raw: Tensor) -> Tensor:
@@ -39,7 +42,7 @@ class Boundary(Module):
     Args:
         dim: The number of inputs that the boundary reads.
         sharpness: The start value of κ, which is learned. A soft start lets a gradient reach the
-            boundary from distant points.
+            boundary from distant points: 5 by default, or near that within the constraint.
         batch_shape: The shape of a batch of independent boundaries.
         active_dims: Which ``dim`` columns of x to read; all of them by default.
         sharpness_prior: A prior on κ.
@@ -56,12 +59,18 @@ class Boundary(Module):
     center: Tensor
     scale: Tensor
     active_dims: Tensor | None
+    _origin: Origin | None = None
+    # Whether a model has seen the inputs that it was started on, in whatever units.
+    _is_placed = False
+    # What its holders have told it, so that they can agree on its columns.
+    _has_mean = _is_shifted = False
+    _mean_row: list[float] | None = None
 
     def __init__(
         self,
         dim: int,
         *,
-        sharpness: float = 5.0,
+        sharpness: float | None = None,
         batch_shape: Sequence[int] = (),
         active_dims: Sequence[int] | None = None,
         sharpness_prior: Prior | None = None,
@@ -82,7 +91,9 @@ class Boundary(Module):
         # κ has to grow by orders of magnitude, so it is learned on a log scale.
         constraint = sharpness_constraint or Positive(_to_sharpness, _from_sharpness)
         self.register_constraint("raw_sharpness", constraint)
-        self._set_sharpness(sharpness)
+        self._set_sharpness(
+            _soft_start(constraint, sharpness_prior) if sharpness is None else sharpness
+        )
         if sharpness_prior is not None:
             self.register_prior(
                 "sharpness_prior", sharpness_prior, Boundary._get_sharpness, Boundary._set_sharpness
@@ -96,6 +107,10 @@ class Boundary(Module):
         value = torch.as_tensor(value).to(self.raw_sharpness)
         if not (value.isfinite() & (value > 0)).all():
             raise ValueError(f"sharpness must be positive and finite, got {value.tolist()}.")
+        if not self.raw_sharpness_constraint.check(value):
+            raise ValueError(
+                f"sharpness must satisfy {self.raw_sharpness_constraint}, got {value.tolist()}."
+            )
         if value.shape == self.batch_shape:
             value = value.unsqueeze(-1)
         self.initialize(raw_sharpness=self.raw_sharpness_constraint.inverse_transform(value))
@@ -123,6 +138,9 @@ class Boundary(Module):
     def initialize_from_data(self, train_X: Tensor, train_Y: Tensor) -> Self:
         """Centre the inputs and scale each to unit range, then start the shape from the data.
 
+        A model may later hand it the same inputs shifted and stretched, as under ``Normalize``: the
+        boundary follows them. Training on inputs that are changed in any other way is an error.
+
         Args:
             train_X: ``batch_shape x n x d``, or ``n x d``.
             train_Y: ``batch_shape x n``, with or without a last dimension of 1.
@@ -136,14 +154,29 @@ class Boundary(Module):
             )
         with torch.no_grad():
             self._frame(x)
+            self._origin, self._is_placed = Origin.of(x), False
             x = self._normalize(train_X)
             self._start_from(x, y.to(x).expand(x.shape[:-1]))
         return self
 
     def _frame(self, x: Tensor) -> None:
-        spread = x.amax(-2, keepdim=True) - x.amin(-2, keepdim=True)
-        self.center = torch.empty_like(self.center).copy_(x.mean(-2, keepdim=True))
-        self.scale = torch.empty_like(self.scale).copy_(spread.where(spread > 0, 1.0))
+        center, scale = frame_of(x)
+        self.center = torch.empty_like(self.center).copy_(center)
+        self.scale = torch.empty_like(self.scale).copy_(scale)
+
+    def _follow(self, x: Tensor) -> None:
+        """Take the units in which a kernel or a mean is given the inputs that it was started on."""
+        if self._origin is None or (self._is_placed and not self.training) or x.numel() == 0:
+            return
+        selected = self._select(x.detach())
+        if self._origin.matches(selected):
+            center, scale = frame_of(selected)
+            moved = ((center - self.center).abs() + (scale - self.scale).abs()) / scale
+            if moved.max() > 1e-3:
+                self._frame(selected)
+            self._is_placed = True
+        elif self.training and not self._is_placed:
+            self._origin.check(self._normalize(x.detach()))
 
     def _start_from(self, x: Tensor, y: Tensor) -> None:
         """Set the shape's parameters from normalised data. A general shape has no such rule."""
@@ -178,6 +211,19 @@ class Boundary(Module):
                 getattr(result, name).data = change(tensor.detach()).clone()
         result.batch_shape = result.raw_sharpness.shape[:-1]
         return result
+
+
+def _soft_start(constraint: Interval, prior: Prior | None) -> Tensor | float:
+    """A sharpness that the constraint and the prior's support both allow."""
+    if constraint.initial_value is not None:
+        return constraint.transform(constraint.initial_value)
+    low, high = constraint.lower_bound.max().item(), constraint.upper_bound.min().item()
+    support = getattr(prior, "support", None)
+    low = max(low, float(getattr(support, "lower_bound", 0.0)), 0.0)
+    high = min(high, float(getattr(support, "upper_bound", math.inf)))
+    if low < _SOFT < high:
+        return _SOFT
+    return min(2 * low, (low + high) / 2) if low >= _SOFT else (low + high) / 2
 
 
 class PolynomialBoundary(Boundary):

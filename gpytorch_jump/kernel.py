@@ -23,7 +23,8 @@ class JumpKernel(BoundaryHolder, Kernel):
         boundary: Splits the inputs. Give the same object to `JumpMean`.
         base_kernel: The kernel where B > 0.
         other_kernel: The kernel where B < 0; an independent copy of ``base_kernel`` by default.
-        active_dims: The columns of x that the boundary and both kernels see.
+        active_dims: The columns of x that the boundary and both kernels see. A `JumpMean` sees
+            them all, so with one, these must leave the boundary's columns where they are.
 
     Example:
         >>> from gpytorch.kernels import RBFKernel
@@ -47,7 +48,7 @@ class JumpKernel(BoundaryHolder, Kernel):
         for name, kernel in (("base_kernel", base_kernel), ("other_kernel", other_kernel)):
             if not isinstance(kernel, Kernel):
                 raise TypeError(f"{name} must be a GPyTorch Kernel, got {kernel!r}.")
-        self._hold(boundary, rank=2)
+        self._hold(boundary, 2, self.active_dims)
         self.base_kernel = base_kernel
         self.other_kernel = other_kernel
 
@@ -74,7 +75,8 @@ class JumpKernel(BoundaryHolder, Kernel):
                 "inputs together. Sum JumpKernels with active_dims instead."
             )
         x1, x2 = self._broadcast(x1), self._broadcast(x2)
-        s1, s2 = self.boundary.side(x1), self.boundary.side(x2)
+        self._check_columns(x1)
+        s1, s2 = self._side(x1), self.boundary.side(x2)
         if not diag:
             s1, s2 = s1.unsqueeze(-1), s2.unsqueeze(-2)
         base = to_dense(self.base_kernel(x1, x2, diag=diag, **params))

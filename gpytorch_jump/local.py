@@ -9,6 +9,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood
 from gpytorch.means import Mean
 from gpytorch.models import ExactGP
+from linear_operator.operators import RootLinearOperator, SumLinearOperator
 from torch import Tensor
 
 # A sharpness at which every side is exactly 0 or 1.
@@ -16,14 +17,35 @@ HARD = 1e30
 
 
 class LocalExactGP(ExactGP):
-    """An exact GP with any mean, kernel and likelihood."""
+    """An exact GP with any mean, kernel and likelihood.
+
+    ``floor`` is the variance of an offset that all predictions share, and that no data reveals.
+    """
+
+    floor = 0.0
 
     def __init__(
-        self, X: Tensor, y: Tensor, likelihood: Likelihood, mean: Mean, kernel: Kernel
+        self,
+        X: Tensor,
+        y: Tensor,
+        likelihood: Likelihood,
+        mean: Mean,
+        kernel: Kernel,
+        floor: float = 0.0,
     ) -> None:
         super().__init__(X, y, likelihood)
         self.mean_module = mean
         self.covar_module = kernel
+        self.floor = floor
+
+    def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
+        values = super().__call__(*args, **kwargs)
+        if self.training or not self.floor:
+            return values
+        offset = RootLinearOperator(torch.full_like(values.mean, self.floor**0.5).unsqueeze(-1))
+        return MultivariateNormal(
+            values.mean, SumLinearOperator(values.lazy_covariance_matrix, offset)
+        )
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         return MultivariateNormal(self.mean_module(x), self.covar_module(x))

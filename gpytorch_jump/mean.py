@@ -40,5 +40,6 @@ class JumpMean(BoundaryHolder, Mean):
         self.other_mean = copy.deepcopy(base_mean) if other_mean is None else other_mean
 
     def forward(self, x: Tensor) -> Tensor:
-        side = self.boundary.side(x)
+        self._show_columns(x)
+        side = self._side(x)
         return side * self.base_mean(x) + (1 - side) * self.other_mean(x)

@@ -1,25 +1,22 @@
 """The models that users build."""
 
-import copy
-from dataclasses import replace
 from typing import Any
 
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.utils.types import DEFAULT
 from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import Likelihood
+from gpytorch.means import Mean
 
-from .data import check_choice, check_count
-from .inference.base import Engine, Options
-from .inference.bayes.engine import BayesEngine, smoothness_of
-from .inference.mle.engine import LikelihoodEngine
-from .neighbors import NEIGHBORHOODS
-from .surrogate import Surrogate
-
-# A local model costs the cube of its size, and is fitted many times over.
-MAX_NEIGHBORS = 2048
+from .base_model import BaseModel
+from .boundaries import Boundary
+from .data.checks import check_choice
+from .inference.options import Options
+from .inference.parts import Parts
 
 
-class JumpGP(Surrogate):
+class JumpGP(BaseModel):
     """A Gaussian process for functions that jump, in place of BoTorch's ``SingleTaskGP``.
 
     Each neighbourhood is split by learned boundaries, and a point is predicted from its own side.
@@ -29,8 +26,15 @@ class JumpGP(Surrogate):
         train_X: ``n x d`` inputs: a tensor, array, list or frame. One input may be a vector.
         train_Y: ``n x 1`` or ``n`` responses.
         train_Yvar: Their noise variances, if known; learned otherwise.
-        outcome_transform: A BoTorch outcome transform.
+        outcome_transform: A BoTorch outcome transform. By default there is none, or
+            ``Standardize`` if the sides have a kernel, a mean or a likelihood of your own.
         input_transform: A BoTorch input transform with no parameters to learn.
+        covar_module: The sides' kernel. Each side fits a copy, on the transformed data, and this
+            one gets the values of the largest side.
+        mean_module: The sides' mean, likewise. By default each has an unknown constant.
+        likelihood: A Gaussian likelihood, likewise.
+        boundary: The form of the one boundary, in the units of ``train_X``. ``model.boundary`` is
+            a copy, fitted to all the data. By default, boundaries of any shape are found.
         inference: ``"bayes"`` averages over boundaries and predicts a mixture of the sides.
             ``"mle"`` is the paper's estimator: one boundary, and one side.
         num_neighbors: The size of a neighbourhood. By default it grows with d for ``"bayes"``,
@@ -57,9 +61,13 @@ class JumpGP(Surrogate):
         train_X: Any,
         train_Y: Any,
         train_Yvar: Any = None,
-        outcome_transform: OutcomeTransform | None = None,
+        outcome_transform: OutcomeTransform | Any = DEFAULT,
         input_transform: InputTransform | None = None,
         *,
+        covar_module: Kernel | None = None,
+        mean_module: Mean | None = None,
+        likelihood: Likelihood | None = None,
+        boundary: Boundary | None = None,
         inference: str = "bayes",
         num_neighbors: int | None = None,
         neighborhood: str = "nearest",
@@ -69,27 +77,20 @@ class JumpGP(Surrogate):
         progress: bool = True,
     ) -> None:
         check_choice(inference, "inference", ("bayes", "mle"))
-        options = _shared_options(num_neighbors, neighborhood, base_kernel, progress)
-        engine: type[Engine] = LikelihoodEngine
-        if inference == "mle":
-            degree = 1 if boundary_degree is None else boundary_degree
-            rule = "likelihood" if split_rule is None else split_rule
-            check_choice(rule, "split_rule", ("likelihood", "bic"))
-            degree = check_count(degree, "boundary_degree", 1, 6)
-            options = replace(options, boundary_degree=degree, split_rule=rule)
-        elif boundary_degree is not None or split_rule is not None:
+        options = Options.checked(
+            inference, num_neighbors, neighborhood, base_kernel, boundary_degree, split_rule
+        )
+        parts = Parts(covar_module, mean_module, likelihood, boundary)
+        if inference == "mle" and parts.named():
             raise ValueError(
-                'boundary_degree and split_rule are options of inference="mle". The default '
-                "learns each boundary's shape, and splits by evidence: leave them out."
+                f'inference="mle" cannot use {list(parts.named())}: it scales each neighbourhood '
+                "by itself, and takes its kernel as base_kernel. Use the default inference."
             )
-        else:
-            smoothness_of(base_kernel)
-            engine = BayesEngine
-        given = train_X, train_Y, train_Yvar, outcome_transform, input_transform
-        super().__init__(*given, inference, engine, options, progress)
+        data = train_X, train_Y, train_Yvar, outcome_transform, input_transform
+        super().__init__(*data, options, parts, progress)
 
 
-class LocalGP(Surrogate):
+class LocalGP(BaseModel):
     """The paper's baseline: an unsplit, maximum-likelihood GP on each point's neighbours.
 
     Its arguments and methods are those of `JumpGP` with ``inference="mle"``, less the boundary's.
@@ -114,21 +115,6 @@ class LocalGP(Surrogate):
         base_kernel: Kernel | None = None,
         progress: bool = True,
     ) -> None:
-        options = _shared_options(num_neighbors, neighborhood, base_kernel, progress)
-        given = train_X, train_Y, train_Yvar, outcome_transform, input_transform
-        super().__init__(*given, "local", LikelihoodEngine, options, progress)
-
-
-def _shared_options(
-    num_neighbors: int | None, neighborhood: str, base_kernel: Kernel | None, progress: bool
-) -> Options:
-    if num_neighbors is not None:
-        num_neighbors = check_count(num_neighbors, "num_neighbors", 2, MAX_NEIGHBORS)
-    check_choice(neighborhood, "neighborhood", NEIGHBORHOODS)
-    if base_kernel is not None and not isinstance(base_kernel, Kernel):
-        raise TypeError(f"base_kernel must be a GPyTorch Kernel, got {base_kernel!r}.")
-    if base_kernel is not None and base_kernel.batch_shape:
-        raise ValueError("base_kernel must have no batch shape: each neighbourhood gets a copy.")
-    if not isinstance(progress, bool):
-        raise TypeError(f"progress must be True or False, got {progress!r}.")
-    return Options(num_neighbors, neighborhood, copy.deepcopy(base_kernel))
+        options = Options.checked("local", num_neighbors, neighborhood, base_kernel)
+        data = train_X, train_Y, train_Yvar, outcome_transform, input_transform
+        super().__init__(*data, options, Parts(), progress)

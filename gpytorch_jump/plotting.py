@@ -25,12 +25,7 @@ try:
 except ImportError as error:
     raise ImportError("Plotting needs matplotlib: install gpytorch-jump[plot].") from error
 
-from .data import check_count
-from .inference.base import to_numpy
-from .kernel import JumpKernel
-from .neighbors import Array
-from .prediction import Prediction
-from .surrogate import Surrogate
+from . import JumpGP, JumpKernel, LocalGP, Prediction
 
 __all__ = [
     "plot_calibration",
@@ -43,9 +38,12 @@ __all__ = [
 # More training points than this would hide the picture.
 _MAX_DOTS = 2000
 
+Model = JumpGP | LocalGP
+Array = np.ndarray
+
 
 def plot_fit(
-    model: Surrogate,
+    model: Model,
     ax: Axes | None = None,
     *,
     dim: Hashable = 0,
@@ -53,23 +51,23 @@ def plot_fit(
     resolution: int = 500,
 ) -> Axes:
     """The median along one input, with its 50% and 95% intervals."""
-    view = _Slice(model, [dim], at, resolution)
-    low, lower, median, upper, high = to_numpy(
-        view.predict().quantile([0.025, 0.25, 0.5, 0.75, 0.975])
+    grid = _Slice(model, [dim], at, resolution)
+    low, lower, median, upper, high = _numpy(
+        grid.predict().quantile([0.025, 0.25, 0.5, 0.75, 0.975])
     )
-    ax, (x,) = view.labelled(ax), view.ticks
+    ax, (x,) = grid.labelled(ax), grid.ticks
     ax.fill_between(x, low, high, color="C0", alpha=0.2, lw=0, label="95% interval")
     ax.fill_between(x, lower, upper, color="C0", alpha=0.35, lw=0, label="50% interval")
     ax.plot(x, median, color="C0", label="median")
-    if view.is_whole:
-        ax.plot(to_numpy(model._X), to_numpy(model._Y), "k.", ms=4, label="data")
+    if grid.is_whole:
+        ax.plot(_numpy(model.train_inputs[0]), _numpy(_responses(model)), "k.", ms=4, label="data")
     ax.set_ylabel("response")
     ax.legend()
     return ax
 
 
 def plot_surface(
-    model: Surrogate,
+    model: Model,
     ax: Axes | None = None,
     *,
     dims: Sequence[Hashable] = (0, 1),
@@ -77,16 +75,16 @@ def plot_surface(
     resolution: int = 120,
 ) -> Axes:
     """The median over two inputs, with the estimated boundaries in red."""
-    view = _Slice(model, _pair(dims), at, resolution)
-    prediction = view.predict()
-    ax = view.image(ax, prediction.median, "median", cmap="viridis")
-    segments = _boundary_segments(prediction, *view.ticks)
+    grid = _Slice(model, _pair(dims), at, resolution)
+    prediction = grid.predict()
+    ax = grid.image(ax, prediction.median, "median", cmap="viridis")
+    segments = _boundary_segments(prediction, *grid.ticks)
     ax.add_collection(LineCollection(segments, colors="red", linewidths=1.2, label="boundary"))
     return ax
 
 
 def plot_side_uncertainty(
-    model: Surrogate,
+    model: Model,
     ax: Axes | None = None,
     *,
     dims: Sequence[Hashable] = (0, 1),
@@ -94,31 +92,35 @@ def plot_side_uncertainty(
     resolution: int = 120,
 ) -> Axes:
     """The probability, over two inputs, that a point is not on its likeliest side."""
-    view = _Slice(model, _pair(dims), at, resolution)
-    doubt = 1 - view.predict().side_probability
-    return view.image(ax, doubt, "chance of another side", cmap="Oranges", vmin=0, vmax=0.5)
+    grid = _Slice(model, _pair(dims), at, resolution)
+    doubt = 1 - grid.predict().side_probability
+    return grid.image(ax, doubt, "chance of another side", cmap="Oranges", vmin=0, vmax=0.5)
 
 
 def plot_neighborhood(
-    model: Surrogate, x: Any, ax: Axes | None = None, *, dims: Sequence[Hashable] | None = None
+    model: Model, x: Any, ax: Axes | None = None, *, dims: Sequence[Hashable] | None = None
 ) -> Axes:
     """The likeliest local model at x: its points, which are on x's side, and its boundary.
 
     With one input, the responses take the second axis.
     """
-    gp, point = model.local_model(x), model._query(x, "x").detach().double().view(1, -1)
-    (neighbors,), everyone = gp.train_inputs, model._transformed_data()
+    gp, point = model.local_model(x), _point(model, x, "x").view(1, -1)
+    (neighbors,), (everyone,) = gp.train_inputs, model.train_inputs
+    if hasattr(model, "input_transform"):
+        point = model.input_transform(point)
+        everyone = model.input_transform.preprocess_transform(everyone)
+    point = point.double()
     one_input = neighbors.shape[-1] == 1
     dims = ([0] if one_input else [0, 1]) if dims is None else dims
-    view = _Slice(model, dims if one_input else _pair(dims), None, 2)
-    ax, columns = view.labelled(ax), view.columns
+    grid = _Slice(model, dims if one_input else _pair(dims), None, 2)
+    ax, columns = grid.labelled(ax), grid.columns
 
     def dots(X: Tensor, y: Tensor, **style: Any) -> None:
         second = y if one_input else X[:, columns[1]]
-        ax.scatter(to_numpy(X[:, columns[0]]), to_numpy(second), linewidths=0, **style)
+        ax.scatter(_numpy(X[:, columns[0]]), _numpy(second), linewidths=0, **style)
 
-    if len(everyone[0]) <= _MAX_DOTS:
-        dots(everyone[0], everyone[1], s=8, c="lightgray")
+    if len(everyone) <= _MAX_DOTS:
+        dots(everyone, model.train_targets, s=8, c="lightgray")
     same = _shares_side(gp.covar_module, point, neighbors)
     for members, color, label in ((same, "C0", "its side"), (~same, "C1", "other side")):
         if members.any():
@@ -127,20 +129,20 @@ def plot_neighborhood(
         ax.axvline(point.item(), color="k", ls=":", label="test point")
         ax.set_ylabel("response")
     else:
-        ax.plot(*to_numpy(point[0, columns]), "k*", ms=13, label="test point")
+        ax.plot(*_numpy(point[0, columns]), "k*", ms=13, label="test point")
         spans = torch.cat([neighbors, point])[:, columns].aminmax(dim=0)
-        ticks = [np.linspace(low, high, 120) for low, high in to_numpy(torch.stack(spans, -1))]
+        ticks = [np.linspace(low, high, 120) for low, high in _numpy(torch.stack(spans, -1))]
         inside = _shares_side(gp.covar_module, point, _grid(point[0], columns, ticks).flatten(0, 1))
         if inside.any() and not inside.all():
-            ax.contour(*ticks, to_numpy(inside.view(120, 120)), [0.5], colors="red", linewidths=1.2)
+            ax.contour(*ticks, _numpy(inside.view(120, 120)), [0.5], colors="red", linewidths=1.2)
     ax.legend()
     return ax
 
 
-def plot_calibration(model: Surrogate, ax: Axes | None = None) -> Axes:
+def plot_calibration(model: Model, ax: Axes | None = None) -> Axes:
     """How often each left-out response falls in its central interval; ideally, the diagonal."""
     levels = np.linspace(0, 1, 101)
-    needed = np.abs(2 * to_numpy(model.leave_one_out().cdf(model._Y)) - 1)
+    needed = np.abs(2 * _numpy(model.leave_one_out().cdf(_responses(model))) - 1)
     ax = ax or plt.subplots()[1]
     error = 2 * np.sqrt(levels * (1 - levels) / len(needed))
     ax.fill_between(levels, levels - error, levels + error, color="0.88", label="chance variation")
@@ -155,20 +157,19 @@ def plot_calibration(model: Surrogate, ax: Axes | None = None) -> Axes:
 class _Slice:
     """A grid over some of the inputs, across the training data's range."""
 
-    def __init__(
-        self, model: Surrogate, dims: Sequence[Hashable], at: Any, resolution: int
-    ) -> None:
-        check_count(resolution, "resolution", 2, 10**5)
-        self.model, X = model, model._X
-        names = list(model._columns or ())
+    def __init__(self, model: Model, dims: Sequence[Hashable], at: Any, resolution: int) -> None:
+        if not isinstance(resolution, int | np.integer):
+            raise TypeError(f"resolution must be an integer, got {resolution!r}.")
+        if not 2 <= resolution <= 10**5:
+            raise ValueError(f"resolution must be from 2 to 100000, got {resolution}.")
+        self.model, X = model, model.train_inputs[0]
+        names = list(model.input_names or ())
         self.columns = [_position(dim, names, X.shape[1]) for dim in dims]
         if len(set(self.columns)) < len(dims):
             raise ValueError(f"dims must name different inputs, got {list(dims)}.")
         self.labels = [str(names[i]) if names else f"input {i}" for i in self.columns]
         self.is_whole = len(dims) == X.shape[1] and len(X) <= _MAX_DOTS
-        self.at = X.median(0).values if at is None else model._points(at, "at").flatten().to(X)
-        if len(self.at) != X.shape[1]:
-            raise ValueError(f"at must be a single point with {X.shape[1]} values, got {at}.")
+        self.at = X.median(0).values if at is None else _point(model, at, "at")
         spans = [(X[:, i].min().item(), X[:, i].max().item()) for i in self.columns]
         self.ticks = [np.linspace(*span, resolution) for span in spans]
 
@@ -182,13 +183,32 @@ class _Slice:
 
     def image(self, ax: Axes | None, values: Tensor, label: str, **style: Any) -> Axes:
         ax = self.labelled(ax)
-        ax.figure.colorbar(
-            ax.pcolormesh(*self.ticks, to_numpy(values), **style), ax=ax, label=label
-        )
+        ax.figure.colorbar(ax.pcolormesh(*self.ticks, _numpy(values), **style), ax=ax, label=label)
         if self.is_whole:
-            x, y = to_numpy(self.model._X[:, self.columns]).T
+            x, y = _numpy(self.model.train_inputs[0][:, self.columns]).T
             ax.scatter(x, y, s=9, c="k", edgecolors="w", linewidths=0.4)
         return ax
+
+
+def _numpy(tensor: Tensor) -> Array:
+    return tensor.numpy(force=True)
+
+
+def _responses(model: Model) -> Tensor:
+    Y = model.train_targets.unsqueeze(-1)
+    if hasattr(model, "outcome_transform"):
+        return model.outcome_transform.untransform(Y, X=model.train_inputs[0])[0]
+    return Y
+
+
+def _point(model: Model, x: Any, name: str) -> Tensor:
+    (X,), names = model.train_inputs, model.input_names
+    if names is not None and hasattr(x, "iloc") and (x.ndim == 2 or len(names) > 1):
+        x = x[list(names)]
+    point = (x.detach() if isinstance(x, Tensor) else torch.tensor(np.array(x, float))).flatten()
+    if len(point) != X.shape[1]:
+        raise ValueError(f"{name} must be a single point with {X.shape[1]} values, got {x}.")
+    return point.to(X)
 
 
 def _pair(dims: Sequence[Hashable]) -> Sequence[Hashable]:
@@ -229,8 +249,8 @@ def _boundary_segments(prediction: Prediction, x: Array, y: Array) -> list[Array
 
     A jump is a step larger than the sides' own uncertainty, and than the steps on either hand.
     """
-    median, split = to_numpy(prediction.median), to_numpy(prediction.split_probability) > 0.5
-    stddev = to_numpy(prediction.component_variances[..., 0].sqrt())
+    median, split = _numpy(prediction.median), _numpy(prediction.split_probability) > 0.5
+    stddev = _numpy(prediction.component_variances[..., 0].sqrt())
     cell, segments = np.array([x[1] - x[0], y[1] - y[0]]), []
     for axis, across in ((0, np.array([0, 1])), (1, np.array([1, 0]))):
         m, s, is_split = (np.moveaxis(values, axis, 0) for values in (median, stddev, split))

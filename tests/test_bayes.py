@@ -9,16 +9,20 @@ from torch.testing import assert_close
 
 from benchmarks import accuracy, peers, problems
 from gpytorch_jump import JumpGP
-from gpytorch_jump.inference.bayes import gate
-from gpytorch_jump.inference.bayes.algebra import STRETCH, correlation
-from gpytorch_jump.inference.bayes.sample import Sample
-from gpytorch_jump.inference.bayes.surface import Surface
+from gpytorch_jump.data.points import Points
+from gpytorch_jump.defaults import STRETCH, correlation
+from gpytorch_jump.inference.bayes.search.learned_boundary import OFFSET, learn_boundary
+from gpytorch_jump.inference.bayes.solvers.stationary import StationaryPrior, StationarySide
 from tests.examples import clear_of_step, doubtful_point, normal, step, step_data, tensor, uniform
+
+
+def side_at(points, nu, theta, scale):
+    return StationarySide(points, StationaryPrior(nu, theta, scale))
 
 
 def sample(n=15):
     X, Y = (part.numpy() for part in step_data(n))
-    return Sample(X, Y[:, 0], 1.0 + np.arange(n) % 2, 0.1 * (np.arange(n) % 2), None)
+    return Points(X, Y[:, 0], 1.0 + np.arange(n) % 2, 0.1 * (np.arange(n) % 2), None)
 
 
 @pytest.mark.parametrize("nu", STRETCH)
@@ -26,16 +30,16 @@ def test_surface_gradient_matches_finite_differences(nu):
     theta = np.log([0.4, 0.7, 1.3, 0.2])
 
     def value(shift):
-        return Surface(sample(), nu, theta + shift, 3.0).log_likelihood
+        return side_at(sample(), nu, theta + shift, 3.0).log_likelihood
 
     expected = [(value(h) - value(-h)) / 2e-5 for h in 1e-5 * np.eye(4)]
-    assert Surface(sample(), nu, theta, 3.0).derivatives()[0] == pytest.approx(expected, rel=1e-5)
+    assert side_at(sample(), nu, theta, 3.0).derivatives()[0] == pytest.approx(expected, rel=1e-5)
 
 
 def test_surface_likelihood_is_that_of_a_wide_prior_on_the_level():
     X, y = uniform(12, 2).numpy(), normal(12).numpy()
-    surface = Surface(
-        Sample(X, y, np.ones(12), np.zeros(12), None), np.inf, np.log([0.3, 0.3, 1, 0.5]), 2.0
+    surface = side_at(
+        Points(X, y, np.ones(12), np.zeros(12), None), np.inf, np.log([0.3, 0.3, 1, 0.5]), 2.0
     )
     covariance = 4 * np.exp(-(cdist(X, X) ** 2) / 0.18) + np.eye(12) + 1e6
     expected = multivariate_normal(cov=covariance).logpdf(y) - norm.logpdf(0, scale=1e3)
@@ -45,9 +49,9 @@ def test_surface_likelihood_is_that_of_a_wide_prior_on_the_level():
 def test_gate_matches_rejection_sampling():
     X = uniform(7, 2).numpy()
     is_high = X[:, 0] > np.median(X[:, 0])
-    fitted = gate.fit_gate(X, np.where(is_high, 100.0, -100.0), np.ones(2))
+    fitted = learn_boundary(X, np.where(is_high, 100.0, -100.0), np.ones(2))
     Z = np.vstack([X, uniform(20, 2, seed=3).numpy()]) / fitted.lengthscale
-    K = correlation(cdist(Z, Z, "sqeuclidean"), np.inf) + gate.OFFSET
+    K = correlation(cdist(Z, Z, "sqeuclidean"), np.inf) + OFFSET
     root = np.linalg.cholesky(K + fitted.blur**2 * np.eye(27))
     sides = np.random.default_rng(0).normal(size=(400_000, 27)) @ root.T > 0
     consistent = (sides[:, :7] == is_high).all(1)

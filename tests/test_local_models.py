@@ -11,7 +11,8 @@ from torch.testing import assert_close
 
 from benchmarks.problems import paper
 from gpytorch_jump import JumpGP, JumpKernel, JumpMean, LocalGP, PolynomialBoundary
-from gpytorch_jump.neighbors import NeighborIndex, greedy_subset
+from gpytorch_jump.neighborhoods.greedy import greedy_subset
+from gpytorch_jump.neighborhoods.nearest import NeighborIndex
 from tests.examples import MODELS, clear_of_step, normal, step, step_data, tensor, uniform
 
 

@@ -7,7 +7,8 @@ import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
 from torch.testing import assert_close
 
-from gpytorch_jump import JumpGP, chunks
+from gpytorch_jump import JumpGP
+from gpytorch_jump.inference import workers
 from gpytorch_jump.inference.bayes import engine
 from tests.examples import MODELS, clear_of_step, step, step_data, uniform
 
@@ -37,7 +38,7 @@ def test_chunks_and_a_tiny_cache_change_nothing(blended_model, monkeypatch):
     model = JumpGP(*step_data(150), num_neighbors=48).fit()
     assert_same(model.predict(X), expected[0])
     assert_close(model.posterior(X).distribution.covariance_matrix, expected[1])
-    assert len(model._engine()._patches._entries) == 1
+    assert len(model._engine()._trees._entries) == 1
 
 
 def test_progress_shows_only_on_long_work_that_asks_for_it(capsys, monkeypatch, small_chunks):
@@ -49,9 +50,9 @@ def test_progress_shows_only_on_long_work_that_asks_for_it(capsys, monkeypatch, 
         assert not capsys.readouterr().err
         return shown
 
-    monkeypatch.setattr(chunks, "QUIET_SECONDS", 1000)
+    monkeypatch.setattr(workers, "QUIET_SECONDS", 1000)
     assert not output(True)
-    monkeypatch.setattr(chunks, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(workers, "QUIET_SECONDS", 0)
     assert "Fitting" in output(True) and "Predicting" in output(True)
     assert not output(False)
 

@@ -1,1 +1,11 @@
-"""The ways of fitting the local models. Everything here works in scaled units and float64."""
+"""The ways of fitting local models, and of predicting from them."""
+
+from .bayes.engine import BayesEngine
+from .engine import Engine
+from .mle.engine import LikelihoodEngine
+
+ENGINES: dict[str, type[Engine]] = {
+    "bayes": BayesEngine,
+    "mle": LikelihoodEngine,
+    "local": LikelihoodEngine,
+}

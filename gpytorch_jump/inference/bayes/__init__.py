@@ -1,5 +1,5 @@
 """The default: local Jump GPs averaged over their boundaries. See docs/method.md.
 
-The searches (surface, gate, proposals, tree) need no gradients and run in NumPy. What they find is
-evaluated in torch (patch, engine), on the device of the test points.
+`solvers` fit one side's GP, and `search` finds the sides and boundaries. Neither needs gradients in
+X, so both work in NumPy. `predict` evaluates what they found in torch, on the test points' device.
 """

@@ -1,54 +1,40 @@
-"""Predictions from a blend of the neighbourhoods around each point."""
+"""Predictions from the neighbourhoods around each point."""
 
 from collections.abc import Iterator
 from functools import cache, cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
-from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from gpytorch.models import ExactGP
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
-from ...mixture import Mixture
-from ...neighbors import Array
-from ...units import Units
-from ..base import BoundedCache, Dataset, Engine, Observations, Options, Pooled, Progress, to_numpy
+from ...data.arrays import Array, to_numpy
+from ...data.dataset import Dataset
+from ...data.observations import Observations
+from ...data.points import Points
+from ...neighborhoods.cover import Cover
+from ...prediction.mixture import Mixture
+from ..cache import BoundedCache
+from ..engine import Engine, Pooled, Progress
+from ..options import Options
+from ..parts import Setting
 from . import pooling
-from .algebra import RBF
-from .blend import Blend
-from .cells import Cells
-from .exact import as_exact_gp
-from .patch import Patch, View
-from .sample import Sample
-from .surface import Prior
-from .tree import Node, grow
+from .predict.local_model import local_model
+from .predict.mixing import MixtureBuilder
+from .predict.tree import LocalPrediction, Tree
+from .search import known_sides
+from .search.known_boundary import KnownBoundary
+from .search.node import Node
+from .search.tree import grow, split_at
+from .solvers.general import GeneralSolver
+from .solvers.side import Solver
+from .solvers.stationary import StationarySolver
 
 # The pooled values come from neighbourhoods with about this many points in all.
 _POOLED_POINTS = 1024
 _CACHE_BYTES = 2**28
-
-
-def smoothness_of(kernel: Kernel | None) -> tuple[float, ...]:
-    """The Matérn orders that a ``base_kernel`` option allows; RBF is the infinite one."""
-    if kernel is None:
-        return 2.5, RBF
-    is_plain = (
-        isinstance(kernel, RBFKernel | MaternKernel)
-        and kernel.active_dims is None
-        and not kernel.raw_lengthscale.any()
-        and not list(kernel.named_priors())
-        and kernel.raw_lengthscale_constraint.lower_bound == 0
-        and kernel.raw_lengthscale_constraint.upper_bound.isinf()
-    )
-    if not is_plain:
-        raise ValueError(
-            'With inference="bayes", base_kernel names a family: pass RBFKernel() or '
-            f"MaternKernel(nu) with no other settings, got {type(kernel).__name__}. For any "
-            'other kernel, use inference="mle".'
-        )
-    return (getattr(kernel, "nu", RBF),)
 
 
 @cache
@@ -56,58 +42,64 @@ def _threads() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def _one_thread() -> Any:
+    """Threads only slow matrices this small, and would let their count change the rounding."""
+    return _threads().limit(limits=1, user_api="blas")
+
+
 class BayesEngine(Engine):
     """Serves ``inference="bayes"``."""
 
     chunk_size = 1024
 
-    def __init__(self, data: Dataset, options: Options, pooled: Pooled) -> None:
-        super().__init__(data, options, pooled)
-        self._sample, self._place = Sample.merged(data)
-        self._patches: BoundedCache[Patch] = BoundedCache(_CACHE_BYTES)
+    def __init__(self, data: Dataset, options: Options, setting: Setting, pooled: Pooled) -> None:
+        super().__init__(data, options, setting, pooled)
+        self._points, self._place = Points.merged(data)
+        self._trees: BoundedCache[Tree] = BoundedCache(_CACHE_BYTES)
 
     @classmethod
     def initial_pooled(cls, dim: int) -> Pooled:
         return pooling.initial(dim)
 
     @classmethod
-    def fit(cls, data: Dataset, options: Options, progress: Progress) -> Self:
-        engine = cls(data, options, pooling.initial(data.X.shape[1]))
-        cells, size = engine._cells, engine._size
-        count = min(max(_POOLED_POINTS // size, 1), -(-len(engine._sample) // size))
-        chosen = ((np.arange(count) + 0.5) * len(cells) / count).astype(int)
-        prior = Prior(smoothness_of(options.base_kernel))
-        trees = [engine._grow(cells.neighborhood(cell), prior) for cell in progress(chosen)]
-        engine.pooled = pooling.pool(trees)
-        if len(cells) == 1:
-            engine._remember(0, trees[0], cells.neighborhood(0), torch.device("cpu"))
-        # Both follow the relevance, which has just been learned.
-        del engine._cells, engine._size
+    def fit(cls, data: Dataset, options: Options, setting: Setting, progress: Progress) -> Self:
+        first = cls(data, options, setting, pooling.initial(data.X.shape[1]))
+        cover, size, solver = first._cover, first._size, first._solver(is_pooled=False)
+        if setting.parts.boundary is not None:
+            first._known = first._settle(solver, explore=True)
+        count = min(max(_POOLED_POINTS // size, 1), -(-len(first._points) // size))
+        chosen = ((np.arange(count) + 0.5) * len(cover) / count).astype(int)
+        trees = [first._grow(cover.neighborhood(core), solver) for core in progress(chosen)]
+        engine = cls(data, options, setting, pooling.pool(trees, solver))
+        if first._known is not None:
+            known_sides.store(first._known[0], setting)
+        elif len(cover) == 1 and not setting.has_own_sides:
+            engine._remember(0, trees[0], cover.neighborhood(0), torch.device("cpu"))
         return engine
 
     def mixture(self, X: Tensor, observed: Observations | None = None) -> Mixture:
-        return self._blend(X, observed)
+        return self._mixture(X, observed)
 
     def leave_one_out(self, rows: Array) -> Mixture:
-        if len(self._sample) < 2:
+        if len(self._points) < 2:
             raise ValueError("leave_one_out needs at least two distinct inputs, got one.")
         places = self._place[rows]
-        X = torch.from_numpy(self._sample.X[places]).unsqueeze(1)
-        return self._blend(X, left_out=places)
+        X = torch.from_numpy(self._points.X[places]).unsqueeze(1)
+        return self._mixture(X, left_out=places)
 
-    def local_model(self, x: Tensor, units: Units) -> ExactGP:
+    def local_model(self, x: Tensor) -> ExactGP:
         sides = [
-            (log_weight.item(), root.patch, node.patch)
-            for root, _, _, weight in self._views(x.view(1, 1, -1))
+            (log_weight.item(), root.tree, node.tree)
+            for root, _, _, weight in self._local_predictions(x.view(1, 1, -1))
             for node, log_weight in root.walk(weight.log())
         ]
         _, root, side = max(sides, key=lambda entry: entry[0])
-        return as_exact_gp(root, side, self._sample, x, units)
+        return local_model(root, side, self._points, x, self.setting.units)
 
     def locality(self, X: Array) -> Array:
-        if len(self._cells) == 1:
+        if len(self._cover) == 1:
             return super().locality(X)
-        return self._cells.owner[self._cells.nearest(X, 1)[:, 0]]
+        return self._cover.owner[self._cover.nearest(X, 1)[:, 0]]
 
     @cached_property
     def _size(self) -> int:
@@ -119,60 +111,76 @@ class BayesEngine(Engine):
 
         relevance = self.pooled["relevance"]
         # One larger fit costs less than the many that would overlap, and has no seams.
-        if len(self._sample) <= 2 * default(len(relevance)):
-            return len(self._sample)
+        if len(self._points) <= 2 * default(len(relevance)):
+            return len(self._points)
         return default(np.minimum(3 * relevance, 1).sum())
 
     @cached_property
-    def _cells(self) -> Cells:
-        return Cells(
-            self._sample.X, self.pooled["relevance"], self._size, self.options.neighborhood
+    def _cover(self) -> Cover:
+        return Cover(
+            self._points.X, self.pooled["relevance"], self._size, self.options.neighborhood
         )
 
-    def _grow(self, rows: Array, prior: Prior) -> Node:
-        # Threads only slow matrices this small, and would let their count change the rounding.
-        with _threads().limit(limits=1, user_api="blas"):
-            return grow(self._sample[rows], prior)
+    def _solver(self, is_pooled: bool) -> Solver:
+        if self.setting.has_own_sides:
+            return GeneralSolver(self.setting, is_pooled)
+        return StationarySolver(self.setting, float(self.pooled["noise"]) if is_pooled else None)
 
-    def _patch(self, cell: int, device: torch.device) -> Patch:
-        if (patch := self._patches.get((cell, device))) is not None:
-            return patch
-        prior, pooled = Prior(smoothness_of(self.options.base_kernel)), self.pooled
+    @cached_property
+    def _known(self) -> tuple[KnownBoundary, Array] | None:
+        """A user's boundary, and whether each point is on its high side."""
+        if self.setting.parts.boundary is None:
+            return None
+        return self._settle(self._solver(is_pooled=False), explore=False)
+
+    @torch.inference_mode(False)
+    def _settle(self, solver: Solver, explore: bool) -> tuple[KnownBoundary, Array]:
+        with _one_thread():
+            return known_sides.settle(self._points, self.setting, solver, explore)
+
+    @torch.inference_mode(False)
+    def _grow(self, rows: Array, solver: Solver) -> Node:
+        known = self._known
+        with _one_thread():
+            if known is None:
+                return grow(self._points[rows], solver)
+            return split_at(known[0], self._points[rows], known[1][rows], solver)
+
+    def _tree(self, core: int, device: torch.device) -> Tree:
+        if (tree := self._trees.get((core, device))) is not None:
+            return tree
         # A lone neighbourhood has only itself to borrow from, which would count its data twice.
-        if len(self._cells) > 1:
-            sizes = float(pooled["amplitude"]), float(pooled["noise"]) ** 0.5
-            prior = Prior(prior.smoothness, pooled["lengthscale"], *sizes)
-        rows = self._cells.neighborhood(cell)
-        return self._remember(cell, self._grow(rows, prior), rows, device)
+        solver, rows = self._solver(len(self._cover) > 1), self._cover.neighborhood(core)
+        return self._remember(core, self._grow(rows, solver), rows, device)
 
-    def _remember(self, cell: int, tree: Node, rows: Array, device: torch.device) -> Patch:
+    def _remember(self, core: int, node: Node, rows: Array, device: torch.device) -> Tree:
         # Tensors made in inference mode could never serve a later gradient.
         with torch.inference_mode(False):
-            patch = Patch(tree, rows, device)
-        self._patches.put((cell, device), patch, patch.nbytes)
-        return patch
+            tree = Tree(node, rows, device)
+        self._trees.put((core, device), tree, tree.nbytes)
+        return tree
 
-    def _blend(
+    def _mixture(
         self, X: Tensor, observed: Observations | None = None, left_out: Array | None = None
     ) -> Mixture:
-        blend = Blend(X)
-        for view, batches, columns, weight in self._views(X, observed, left_out):
-            blend.add(view, batches, columns, weight)
-        return blend.mixture()
+        builder = MixtureBuilder(X)
+        for local, batches, columns, weight in self._local_predictions(X, observed, left_out):
+            builder.add(local, batches, columns, weight)
+        return builder.mixture()
 
-    def _views(
+    def _local_predictions(
         self, X: Tensor, observed: Observations | None = None, left_out: Array | None = None
-    ) -> Iterator[tuple[View, Tensor, Tensor, Tensor]]:
-        """Each patch with a say at X, evaluated at the batches and columns where it has one."""
-        if len(self._cells) == 1:
+    ) -> Iterator[tuple[LocalPrediction, Tensor, Tensor, Tensor]]:
+        """Each tree with a say at X, evaluated at the batches and columns where it has one."""
+        if len(self._cover) == 1:
             owners, votes = np.zeros((X.shape[:2].numel(), 1), int), torch.ones_like(X[..., :1])
         else:
-            owners, votes = self._cells.votes(X.flatten(0, 1), left_out)
+            owners, votes = self._cover.votes(X.flatten(0, 1), left_out)
         owners, votes = owners.reshape(*X.shape[:2], -1), votes.view(*X.shape[:2], -1)
         if observed is not None:
-            anchors = self._cells.nearest(to_numpy(observed.X.flatten(0, 1)), 1).reshape(len(X), -1)
-        for cell in np.unique(owners):
-            patch, voted = self._patch(int(cell), X.device), owners == cell
+            anchors = self._cover.nearest(to_numpy(observed.X.flatten(0, 1)), 1).reshape(len(X), -1)
+        for core in np.unique(owners):
+            tree, voted = self._tree(int(core), X.device), owners == core
             rows = np.unique(np.flatnonzero(voted) // voted[0].size)
             voted = torch.as_tensor(voted[rows], device=X.device)
             batches, columns = (
@@ -181,9 +189,9 @@ class BayesEngine(Engine):
             )
             points = X[batches[:, None], columns]
             if observed is None:
-                view = patch.at(points, None if left_out is None else left_out[rows])
+                local = tree.at(points, None if left_out is None else left_out[rows])
             else:
                 new = observed[batches]
-                is_near = X.new_tensor(np.isin(anchors[rows], patch.rows))
-                view = patch.at(torch.cat([new.X, points], 1)).condition(new, is_near)
-            yield view, batches, columns, (votes[batches] * voted).sum(-1)[:, columns]
+                is_near = X.new_tensor(np.isin(anchors[rows], tree.rows))
+                local = tree.at(torch.cat([new.X, points], 1)).condition(new, is_near)
+            yield local, batches, columns, (votes[batches] * voted).sum(-1)[:, columns]

@@ -1,56 +1,53 @@
-"""The typical hyperparameters of a sample of neighbourhoods, which become the prior for all."""
+"""What is typical of a sample of neighbourhoods, which becomes the prior for all."""
 
 import numpy as np
 from scipy.special import expit
 
-from ...neighbors import Array
-from ..base import Pooled
-from .algebra import STRETCH
-from .tree import Node
+from ...data.arrays import Array
+from ..engine import Pooled
+from .search.learned_boundary import LearnedBoundary
+from .search.node import Node
+from .solvers.algebra import weighted_median
+from .solvers.side import Solver
 
 
 def initial(dim: int) -> Pooled:
-    vectors = {name: np.ones(dim) for name in ("relevance", "lengthscale")}
-    return vectors | {"amplitude": np.ones(()), "noise": np.full((), 1e-4)}
+    return {"relevance": np.ones(dim), "noise": np.full((), 1e-4)}
 
 
-def pool(trees: list[Node]) -> Pooled:
-    """Weighted medians, so that a wild value or a flat penalty region moves nothing."""
-    pooled = initial(trees[0].surface.sample.X.shape[1])
+def pool(trees: list[Node], solver: Solver) -> Pooled:
+    """Give the parts their typical values, and return the rest. Flat regions have no say."""
+    pooled = initial(trees[0].whole.points.X.shape[1])
     nodes = [pair for tree in trees for pair in tree.walk()]
-    sides = [
-        (
-            node.surface,
-            probability * expit(-node.split_log_odds) * (node.surface.sample.count.sum() - 1),
-        )
-        for node, probability in nodes
-        if node.surface.varies
-    ]
+    varying = [(node, probability) for node, probability in nodes if node.whole.varies]
     relevances = []
-    if sides:
-        weights = np.array([weight for _, weight in sides])
-        pooled["lengthscale"] = _median([s.lengthscale / STRETCH[s.nu] for s, _ in sides], weights)
-        pooled["amplitude"] = _median([s.scale * s.signal**0.5 for s, _ in sides], weights)
-        noises = [s.scale**2 * (s.noises * s.sample.count).mean() for s, _ in sides]
-        pooled["noise"] = _median(noises, weights)
-        relevances.append(pooled["lengthscale"].min() / pooled["lengthscale"])
-    gates = [
-        (split.gate, probability * expit(node.split_log_odds) * smaller)
+    if varying:
+        sides = [node.whole for node, _ in varying]
+        weights = np.array(
+            [p * expit(-n.split_log_odds) * (n.whole.points.count.sum() - 1) for n, p in varying]
+        )
+        solver.pool(sides, weights)
+        noises = [s.prior.scale**2 * (s.noises * s.points.count).mean() for s in sides]
+        pooled["noise"] = weighted_median(noises, weights)
+        relevances.append(
+            weighted_median([_relevance(s.prior.lengthscale) for s in sides], weights)
+        )
+    boundaries = [
+        (split.boundary.lengthscale, probability * expit(node.split_log_odds) * smaller)
         for node, probability in nodes
         if (split := node.split)
-        and (smaller := min(split.gate.is_high.sum(), (~split.gate.is_high).sum())) > 3
+        and isinstance(split.boundary, LearnedBoundary)
+        and (smaller := min(split.is_high.sum(), (~split.is_high).sum())) > 3
     ]
-    if gates and sum(weight for _, weight in gates) > 2:
-        weights = np.array([weight for _, weight in gates])
-        logs = np.log([gate.lengthscale for gate, _ in gates])
-        typical = np.exp(np.average(logs, 0, weights))
-        relevances.append(typical.min() / typical)
+    if sum(weight for _, weight in boundaries) > 2:
+        lengthscales, shares = zip(*boundaries, strict=True)
+        relevances.append(_relevance(np.exp(np.average(np.log(lengthscales), 0, shares))))
     if relevances:
-        # An input counts if either the surfaces or the boundaries depend on it. The rounding keeps
+        # An input counts if either the sides or the boundaries depend on it. The rounding keeps
         # neighbourhoods exactly the same in any units.
         pooled["relevance"] = 2 ** (np.round(2 * np.log2(np.max(relevances, 0))) / 2)
     return pooled
 
 
-def _median(values: list, weights: Array) -> Array:
-    return np.asarray(np.quantile(values, 0.5, 0, weights=weights + 1e-9, method="inverted_cdf"))
+def _relevance(lengthscale: Array) -> Array:
+    return lengthscale.min() / lengthscale

@@ -17,7 +17,7 @@ from ...boundaries import LinearBoundary, PolynomialBoundary
 from ...kernel import JumpKernel
 from ...local import HARD, LocalExactGP, assign, fixed_noise
 from ...mean import JumpMean
-from ..base import Options
+from ..options import Options
 
 # The paper's κ, for inputs in which the neighbourhood is about 1 across.
 SHARPNESS = 100.0

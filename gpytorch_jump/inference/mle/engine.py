@@ -11,24 +11,20 @@ from gpytorch.models import ExactGP
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
+from ...data.arrays import Array, snap, to_numpy
+from ...data.dataset import Dataset
+from ...data.observations import Observations
+from ...defaults import squared_distances
 from ...kernel import JumpKernel
 from ...local import LocalExactGP, RescaledKernel, assign, fixed_noise
-from ...mixture import Mixture
-from ...neighbors import GREEDY_POOL, Array, NeighborIndex, greedy_subset, snap
-from ...units import Units
-from ..base import (
-    BoundedCache,
-    Dataset,
-    Engine,
-    Observations,
-    Options,
-    Pooled,
-    Progress,
-    absorb,
-    squared_distances,
-    standardize,
-    to_numpy,
-)
+from ...neighborhoods.greedy import GREEDY_POOL, greedy_subset
+from ...neighborhoods.nearest import NeighborIndex
+from ...prediction.gaussian import absorb, standardize
+from ...prediction.mixture import Mixture
+from ..cache import BoundedCache
+from ..engine import Engine, Pooled, Progress
+from ..options import Options
+from ..parts import Setting
 from . import batch
 from .batch import Neighborhoods
 
@@ -40,8 +36,8 @@ _CHUNK_ENTRIES = 2**18
 class LikelihoodEngine(Engine):
     """Serves ``inference="mle"``, and `LocalGP`, whose options have no boundary."""
 
-    def __init__(self, data: Dataset, options: Options, pooled: Pooled) -> None:
-        super().__init__(data, options, pooled)
+    def __init__(self, data: Dataset, options: Options, setting: Setting, pooled: Pooled) -> None:
+        super().__init__(data, options, setting, pooled)
         self._size = min(options.num_neighbors or _DEFAULT_NEIGHBORS, len(data.y))
         self.chunk_size = max(_CHUNK_ENTRIES // self._size**2, 1)
         self._fits: BoundedCache[Array] = BoundedCache(max_bytes=2**25)
@@ -51,8 +47,8 @@ class LikelihoodEngine(Engine):
         return {name: np.ones(()) for name in ("noise", "spacing", "variation")}
 
     @classmethod
-    def fit(cls, data: Dataset, options: Options, progress: Progress) -> Self:
-        engine = cls(data, options, {})
+    def fit(cls, data: Dataset, options: Options, setting: Setting, progress: Progress) -> Self:
+        engine = cls(data, options, setting, {})
         sample = np.linspace(0, len(data.y) - 1, min(_POOLED_SAMPLE, engine.chunk_size)).astype(int)
         local, gp = engine._fitted(engine._neighbors(data.X[sample]), torch.device("cpu"))
         typical = {
@@ -86,8 +82,8 @@ class LikelihoodEngine(Engine):
         mean, variance, noise, split = columns.unbind(-1)
         return _single_component(mean, variance, noise, split, torch.ones_like(mean).unsqueeze(-1))
 
-    def local_model(self, x: Tensor, units: Units) -> ExactGP:
-        rows = self._neighbors(to_numpy(x)[None])
+    def local_model(self, x: Tensor) -> ExactGP:
+        rows, units = self._neighbors(to_numpy(x)[None]), self.setting.units
         packed = batch.pack(self._fitted(rows, x.device)[1])[0]
         local = self._gather(np.sort(rows[0]), x.device)
         gp = batch.unpack(batch.build(local, self.options, split=True), packed)

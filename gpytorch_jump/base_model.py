@@ -1,0 +1,446 @@
+"""What `JumpGP` and `LocalGP` share: it joins the data, the parts and an engine for BoTorch."""
+
+import copy
+from collections.abc import Hashable, Mapping
+from functools import partial
+from typing import Any, Self
+
+import gpytorch
+import numpy as np
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.model import FantasizeMixin
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform, Standardize
+from botorch.posteriors import Posterior
+from botorch.utils.types import DEFAULT
+from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+from . import saving
+from .data import checks, tables
+from .data.dataset import Dataset
+from .data.observations import Observations, append
+from .data.transforms import Transforms, fitted_input_transform, fitted_outcome_transform
+from .data.units import Units
+from .inference import ENGINES
+from .inference.engine import Engine
+from .inference.options import Options
+from .inference.parts import Parts, Setting, check_boundary, default_likelihood
+from .inference.predictor import Predictor
+from .inference.workers import progress_bar
+from .local import assign, fixed_noise
+from .prediction.marginals import Prediction
+from .prediction.mixture import Mixture
+from .prediction.outcome import Warp, undo_outcome_transform
+from .prediction.posterior import as_posterior, is_small
+
+
+class BaseModel(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
+    """Values pass through three spaces: the user's, the transforms', and the engine's `Units`."""
+
+    _num_outputs = 1
+    # qLogNEI's cached Cholesky factor assumes a Gaussian posterior.
+    _supports_cache_root = False
+    _X: Tensor
+    _Y: Tensor
+    _Yvar: Tensor | None
+
+    def __init__(
+        self,
+        train_X: Any,
+        train_Y: Any,
+        train_Yvar: Any,
+        outcome_transform: OutcomeTransform | Any,
+        input_transform: InputTransform | None,
+        options: Options,
+        given: Parts,
+        progress: bool,
+    ) -> None:
+        super().__init__()
+        if not isinstance(progress, bool):
+            raise TypeError(f"progress must be True or False, got {progress!r}.")
+        self._columns = tables.column_names(train_X)
+        X, Y, Yvar = tables.training_data(train_X, train_Y, train_Yvar)
+        self._options, self._has_own_sides, self.progress = options, given.has_own_sides, progress
+        # The engine, with the values that the parts had when it was made.
+        self._cached: tuple[Engine, list[list[float]]] | None = None
+        # A batch of fantasies, in the transforms' space but for the inputs.
+        self._observed: Observations | None = None
+        if outcome_transform is DEFAULT:
+            outcome_transform = Standardize(1) if given.has_own_sides else None
+        # BoTorch asks whether a model has these attributes, so they exist only when used.
+        if (inputs := fitted_input_transform(input_transform, X)) is not None:
+            self.input_transform = inputs
+        if (outcome := fitted_outcome_transform(outcome_transform, X, Y, Yvar)) is not None:
+            self.outcome_transform = outcome
+        if (noise := given.known_noise(len(X), Yvar is not None)) is not None:
+            Yvar = self._transforms.restore_outcomes(X, Y, noise.to(X.device, torch.float64))[1]
+        rows = self._transforms.training_data(X, Y, Yvar)
+        units, parts = Units.from_data(rows.X, rows.y), Parts(likelihood=default_likelihood())
+        if options.inference == "bayes":
+            parts = given.completed(rows.X.to(X), units, options.base_kernel)
+        if parts.boundary is not None:
+            check_boundary(parts.boundary, X)
+            self._transforms.inverse_for(X)
+        for name, part in parts.named().items():
+            setattr(self, name, part.to(X.device))
+        self._store_data(X, Y, Yvar)
+        pooled = ENGINES[options.inference].initial_pooled(rows.X.shape[-1])
+        self.state = saving.FittedState(units, pooled, saving.describe(options) + given.describe())
+
+    @torch.inference_mode(False)
+    def fit(self) -> Self:
+        """Learn what the local models share, and return the model.
+
+        The local models themselves are fitted, and cached, where predictions need them.
+        """
+        self._require_unbatched("fit")
+        rows = self._transformed_data()
+        units = Units.from_data(rows.X, rows.y)
+        data, progress = (
+            Dataset.sorted(units.scale(rows)),
+            partial(progress_bar, "Fitting", self.progress),
+        )
+        engine = ENGINES[self._options.inference].fit(
+            data, self._options, self._setting(units), progress
+        )
+        # The model changes only from here on, so an interrupt leaves it as it was.
+        self.state.store(units, engine.pooled, is_fitted=True)
+        Parts.of(self).take_values(engine.setting.parts)
+        if rows.noise is None and not self._has_own_sides:
+            typical = units.y_scale**2 * float(engine.pooled["noise"])
+            assign(self.likelihood.noise_covar, "noise", typical)
+        self._cached = engine, Parts.of(self).values()
+        return self.eval()
+
+    def custom_fit(self, mll: MarginalLogLikelihood, **settings: Any) -> MarginalLogLikelihood:
+        """What ``fit_gpytorch_mll`` calls: the same as `fit`."""
+        if not isinstance(mll, ExactMarginalLogLikelihood):
+            raise TypeError(f"mll must be an ExactMarginalLogLikelihood, got {type(mll).__name__}.")
+        # A fit draws nothing at random, so its first attempt is also its best.
+        checks.check_count(settings.pop("max_attempts", 1), "max_attempts", 1, 2**31)
+        settings.pop("pick_best_of_all_attempts", None)
+        if given := sorted(name for name, value in settings.items() if value not in (None, {})):
+            raise ValueError(
+                f"{type(self).__name__} fits its local models itself, and cannot use {given}. "
+                "Call fit_gpytorch_mll(mll) alone."
+            )
+        self.fit()
+        return mll.eval()
+
+    def predict(
+        self, X: Any, observation_noise: bool | Tensor = False, *, n_jobs: int | None = None
+    ) -> Prediction:
+        """The predictive mixture at each row of X.
+
+        Args:
+            X: ``m x d``, or with leading batch dimensions. Results are differentiable in it.
+            observation_noise: Whether to predict a noisy observation rather than the function;
+                or variances to add, in the outcome transform's units if there is one.
+            n_jobs: The number of joblib workers. By default, that of ``joblib.parallel_config``,
+                or else one.
+        """
+        if n_jobs is not None:
+            checks.check_count(n_jobs, "n_jobs", -(2**16), 2**16)
+        X = self._query(X)
+        mixture = self._predictor().marginals(X, n_jobs, self.progress)
+        mixture, warp = self._in_user_units(mixture, X, observation_noise)
+        return Prediction(mixture, self._X.dtype, warp)
+
+    def posterior(  # type: ignore[override]
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Posterior:
+        """The joint posterior at ``batch x q x d`` points, whose samples follow the mixture.
+
+        Args:
+            X: The points. The posterior is differentiable in them.
+            output_indices: None or ``[0]``, as there is one outcome.
+            observation_noise: Whether to add the noise; or variances to add, ``batch x q x 1``,
+                in the units that the outcome transform gives, if there is one.
+            posterior_transform: Applied last.
+        """
+        if output_indices is not None:
+            self.subset_output(output_indices)
+        points, predictor = self._query(X), self._predictor()
+        if is_small(points):
+            first, later = predictor.joint(points), None
+        else:
+            first = predictor.marginals(points)
+            later = partial(self._joint, points, observation_noise, torch.is_grad_enabled())
+        mixture, warp = self._in_user_units(first, points, observation_noise)
+        posterior = as_posterior(mixture, later, self._X.dtype, warp)
+        return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
+
+    def leave_one_out(
+        self, observation_noise: bool = True, *, n_jobs: int | None = None
+    ) -> Prediction:
+        """The prediction at each training row from the other rows, to compare with ``train_Y``.
+
+        With ``inference="bayes"``, rows with equal inputs are left out together, and the
+        hyperparameters and the other rows' sides stay as they were fitted.
+        """
+        self._require_unbatched("leave_one_out")
+        predictor, rows = self._predictor(), self._transformed_data()
+        if len(self._X) < 2:
+            raise ValueError("leave_one_out needs at least two training rows, got one.")
+        if not isinstance(observation_noise, bool):
+            raise TypeError(f"observation_noise must be a bool, got {observation_noise!r}.")
+        noise = rows.noise if observation_noise and rows.noise is not None else observation_noise
+        mixture = predictor.leave_one_out(n_jobs, self.progress)
+        mixture, warp = self._in_user_units(mixture, rows.X, noise)
+        return Prediction(mixture, self._X.dtype, warp)
+
+    def local_model(self, x: Any) -> ExactGP:
+        """The likeliest local ``ExactGP`` at one point, in eval mode and float64.
+
+        It works in the units of the data, or in those that the transforms give, if there are any.
+        Its prediction at x is the first component of `predict`'s. With ``inference="bayes"`` each
+        side has its own noise, so the likelihood holds a fixed variance for each training point.
+        """
+        self._require_unbatched("local_model")
+        X = self._query(x, "x").detach()
+        if X.shape[:-1].numel() != 1:
+            raise ValueError(f"x must be a single point, got shape {tuple(X.shape)}.")
+        return self._predictor().local_model(X)
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        raise NotImplementedError(
+            f"{type(self).__name__} has no global GP to call. Use predict(X) or posterior(X), "
+            "fit() or fit_gpytorch_mll to train it, and leave_one_out() to cross-validate."
+        )
+
+    def subset_output(self, idcs: list[int]) -> Self:
+        if list(idcs) not in ([0], [-1]):
+            raise ValueError(f"The model has one outcome: output indices must be [0], got {idcs}.")
+        return self
+
+    @property
+    def input_names(self) -> tuple[Hashable, ...] | None:
+        """The training frame's column labels; None if ``train_X`` was no frame."""
+        return self._columns
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        """The inputs, in the user's units in both train and eval mode."""
+        if self._observed is None:
+            return (self._X,)
+        return (append(self._X, self._observed.X.to(self._X), 2, self._observed.y.shape[:-1]),)
+
+    @property
+    def train_targets(self) -> Tensor:
+        """The responses, after the outcome transform."""
+        y = self._transformed_data().y
+        return (y if self._observed is None else append(y, self._observed.y, 1)).to(self._Y)
+
+    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
+        """Replace `train_inputs` or `train_targets`, and keep what `fit` learned.
+
+        Args:
+            strict: Whether the number of rows must stay the same.
+        """
+        self._require_unbatched("set_train_data")
+        inputs = inputs[0] if isinstance(inputs, tuple) and len(inputs) == 1 else inputs
+        X = self._X if inputs is None else self._points(inputs, "inputs")
+        if len(X) != len(self._X) and (strict or self._Yvar is not None):
+            raise ValueError(
+                f"inputs has {len(X)} rows, and the model {len(self._X)}. To change the number, "
+                "pass strict=False, or, with train_Yvar, build a new model."
+            )
+        X, Y, _ = tables.training_data(X, self._Y if targets is None else targets, None)
+        Y = Y if targets is None else self._transforms.restore_outcomes(X, Y, None)[0]
+        self._store_data(X.to(self._X), Y.to(self._Y), self._Yvar)
+
+    def condition_on_observations(self, X: Any, Y: Any, noise: Tensor | None = None) -> Self:  # type: ignore[override]
+        """A new model that has also seen these observations, with the same pooled values.
+
+        Plain observations join the training data. Batched ones, or those that need gradients, as
+        in ``fantasize``, update the fitted local models by Bayes' rule instead.
+
+        Args:
+            X: ``batch x p x d``.
+            Y: ``fantasies x batch x p x 1``.
+            noise: Their variances, in the units that the outcome transform gives, if there is one.
+                Needed if, and only if, the model has ``train_Yvar``.
+        """
+        X = self._points(X, "X")
+        Y = tables.response_column(Y, "Y", X.shape[-2]).to(X.device, torch.float64)
+        if hasattr(self, "outcome_transform"):
+            Y = self.outcome_transform(Y, X=X)[0]
+        if noise is not None:
+            noise = tables.response_column(noise, "noise", X.shape[-2]).squeeze(-1)
+        return self.get_fantasy_model(X, Y.squeeze(-1), noise=noise)
+
+    def get_fantasy_model(
+        self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None
+    ) -> Self:
+        """GPyTorch's form of `condition_on_observations`: transformed targets, ``... x p``."""
+        self._require_fitted()
+        X = self._points(inputs, "X")
+        checks.check_finite(targets.unsqueeze(-1), "Y")
+        if noise is not None:
+            checks.check_variance(noise.unsqueeze(-1), "noise")
+            noise = noise.to(X.device, torch.float64)
+        elif self._Yvar is not None:
+            raise ValueError("The model has train_Yvar, so pass the new variances as noise.")
+        try:
+            batch = torch.broadcast_shapes(X.shape[:-1], targets.shape)[:-1]
+        except RuntimeError:
+            raise ValueError(
+                f"Y's shape {tuple(targets.shape)} does not match X's {tuple(X.shape)}."
+            ) from None
+        new = Observations(X, targets.double().expand(*batch, X.shape[-2]), noise)
+        model = self._copy()
+        if batch or self._observed or X.requires_grad or targets.requires_grad:
+            model._cached = self._engine(), Parts.of(model).values()
+            model._observed = new if self._observed is None else self._observed.extended(new)
+            return model
+        if noise is not None and self._Yvar is None:
+            raise ValueError("The model learns its noise. To pass noise, build it with train_Yvar.")
+        Y, Yvar = self._transforms.restore_outcomes(
+            X, new.y[:, None], None if noise is None else noise[:, None]
+        )
+        if Yvar is not None and self._Yvar is not None:
+            Yvar = torch.cat([self._Yvar, Yvar.to(self._Y).expand(len(X), 1)])
+        X, Y = torch.cat([self._X, X.to(self._X)]), torch.cat([self._Y, Y.to(self._Y)])
+        model._store_data(X, Y, Yvar)
+        return model
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        # In train mode they would learn again from test points, under a fit that relies on them.
+        for transform in vars(self._transforms).values():
+            if transform is not None:
+                transform.eval()
+        return self
+
+    def _set_transformed_inputs(self) -> None:
+        """BoTorch swaps the stored inputs on ``eval()``. Here they stay in the user's units."""
+
+    def load_state_dict(  # type: ignore[override]
+        self,
+        state_dict: Mapping[str, Any],
+        strict: bool = True,
+        keep_transforms: bool = True,
+        assign: bool = False,
+    ) -> Any:
+        """Load a fit into a model built with the same options, or refuse it and change nothing."""
+        if not keep_transforms:
+            raise ValueError("keep_transforms=False is not supported: a fit needs its transforms.")
+        state_dict = saving.upgraded(state_dict, self, "")
+        if strict and (unknown := sorted(state_dict.keys() - self.state_dict().keys())):
+            raise ValueError(f"The state_dict has entries that this model lacks: {unknown}.")
+        return torch.nn.Module.load_state_dict(self, state_dict, strict, assign)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        # Also reached when the model is part of a larger module.
+        saving.upgrade_in_place(state_dict, self, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+        self._cached = None
+        self.eval()
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Self:
+        before = self._X
+        super()._apply(fn, recurse)
+        if self._X is not before:
+            self._cached = None
+            self._observed = self._observed and self._observed.map(lambda part, _: fn(part))
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        observed = self._observed and self._observed.map(lambda part, _: part.detach())
+        return vars(self) | {"_cached": None, "_observed": observed}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        super().__setstate__(attributes)
+        saving.upgrade_unpickled(self)
+
+    def _copy(self) -> Self:
+        """An independent model that shares the data, which is never changed in place."""
+        return copy.deepcopy(self, {id(part): part for part in (self._X, self._Y, self._Yvar)})
+
+    def _store_data(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> None:
+        for name, value in (("_X", X), ("_Y", Y), ("_Yvar", Yvar)):
+            self.register_buffer(name, value, persistent=False)
+        self._cached = None
+        if Yvar is not None and (noise := self._transformed_data().noise) is not None:
+            self.likelihood = fixed_noise(noise)
+
+    @property
+    def _transforms(self) -> Transforms:
+        return Transforms(
+            *(self._modules.get(f"{kind}_transform") for kind in ("input", "outcome"))
+        )  # type: ignore[arg-type]
+
+    def _transformed_data(self) -> Observations:
+        return self._transforms.training_data(self._X, self._Y, self._Yvar)
+
+    def _setting(self, units: Units) -> Setting:
+        parts = Parts.of(self).detached()
+        inverse = parts.boundary and self._transforms.inverse_for(self._X)
+        return Setting(parts, units, self._has_own_sides, inverse)
+
+    @torch.inference_mode(False)
+    def _engine(self) -> Engine:
+        self._require_fitted()
+        values = Parts.of(self).values()
+        if self._cached is None or self._cached[1] != values:
+            units, kind = self.state.units, ENGINES[self._options.inference]
+            data = Dataset.sorted(units.scale(self._transformed_data()))
+            self._cached = (
+                kind(data, self._options, self._setting(units), self.state.pooled),
+                values,
+            )
+        return self._cached[0]
+
+    def _predictor(self) -> Predictor:
+        fantasies = self._observed
+        if fantasies is not None:
+            inputs = self._transforms.training_inputs(fantasies.X.to(self._X))
+            fantasies = Observations(inputs, fantasies.y, fantasies.noise)
+        return Predictor(self._engine(), self.state.units, fantasies)
+
+    def _require_fitted(self) -> None:
+        if not self.state.is_fitted:
+            raise RuntimeError(
+                f"This {type(self).__name__} is not fitted. Call fit() or fit_gpytorch_mll, or "
+                "load a fitted state_dict, before predicting."
+            )
+
+    def _require_unbatched(self, method: str) -> None:
+        if self._observed is not None:
+            raise NotImplementedError(
+                f"{method} does not work on a batch of fantasies. Condition on unbatched "
+                "observations without gradients, or use the original model."
+            )
+
+    def _points(self, X: Any, name: str) -> Tensor:
+        return tables.query_points(X, self._X.shape[-1], self._columns, name).to(self._X.device)
+
+    def _query(self, X: Any, name: str = "X") -> Tensor:
+        """Checked test points, after the input transform."""
+        X = self._points(X, name)
+        if (transform := self._transforms.input) is not None:
+            X = transform(X.to(self._X))
+            checks.check_finite(X, f"{name} after input_transform")
+        return X
+
+    def _joint(self, X: Tensor, noise: bool | Tensor, with_gradients: bool) -> Mixture:
+        with torch.set_grad_enabled(with_gradients):
+            return self._in_user_units(self._predictor().joint(X), X, noise)[0]
+
+    def _in_user_units(
+        self, mixture: Mixture, X: Tensor, observation_noise: bool | Tensor
+    ) -> tuple[Mixture, Warp | None]:
+        if not isinstance(observation_noise, bool | np.bool_):
+            noise = tables.noise_column(observation_noise, mixture.split_probability.shape)
+            mixture = mixture.observe(noise.to(mixture.means))
+        elif observation_noise:
+            mixture = mixture.observe(mixture.noises)
+        return undo_outcome_transform(self._transforms.outcome, mixture, X)

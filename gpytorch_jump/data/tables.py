@@ -1,0 +1,149 @@
+"""Turns the arrays, lists and frames that users have into checked tensors."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .checks import check_finite, check_variance
+
+Columns = tuple[Hashable, ...] | None
+
+
+def column_names(values: Any) -> Columns:
+    """A frame's column labels; None for anything else."""
+    if not hasattr(values, "columns"):
+        return None
+    names = tuple(values.columns)
+    if len(set(names)) < len(names):
+        raise ValueError(f"train_X has repeated column names: {list(names)}. Rename them.")
+    return names
+
+
+def as_tensor(values: Any, name: str) -> Tensor:
+    """A floating-point tensor: float32 stays, and all else becomes float64."""
+    if not isinstance(values, Tensor):
+        values = torch.from_numpy(_as_array(values, name))
+    if values.is_complex():
+        raise TypeError(f"{name} is complex. Pass its real part or its modulus.")
+    return values if values.dtype == torch.float32 else values.double()
+
+
+def _as_array(values: Any, name: str) -> np.ndarray:
+    if hasattr(values, "columns") and len(values.columns):
+        columns = [_as_array(values[c], f"Column {c!r} of {name}") for c in values.columns]
+        return np.column_stack(columns)
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.ma.filled(values.astype(float), np.nan)
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise ValueError(f"{name} has rows of different lengths. Make it rectangular.") from error
+    if array.dtype == object and hasattr(values, "isna"):
+        array = np.where(np.asarray(values.isna()), np.nan, array)
+    if array.dtype == object and not any(isinstance(v, str | bytes) for v in array.flat):
+        try:
+            array = array.astype(float)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} is not numeric: {error}. Convert it to numbers.") from error
+    if array.dtype.kind not in "biuf":
+        raise TypeError(
+            f"{name} is not numeric: its type is {getattr(values, 'dtype', array.dtype)}. Convert "
+            "it to real numbers (dates to seconds, categories to codes), or drop it."
+        )
+    # Always a copy: torch takes neither read-only nor reversed arrays.
+    return np.array(array, dtype=np.float32 if array.dtype == np.float32 else np.float64, order="C")
+
+
+def training_data(X: Any, Y: Any, Yvar: Any) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Copies of the data, ``n x d``, ``n x 1`` and ``n x 1``, of one type and on one device."""
+    _check_same_index(X, Y, Yvar)
+    X = as_tensor(X, "train_X")
+    X = X.unsqueeze(-1) if X.dim() == 1 else X
+    if X.dim() > 2:
+        raise ValueError(
+            f"train_X must be n x d, got shape {tuple(X.shape)}. Batches of data sets are not "
+            "supported: build a model for each, or use leave_one_out() to cross-validate."
+        )
+    if X.dim() < 2 or X.numel() == 0:
+        raise ValueError(f"train_X needs at least one row and column, got shape {tuple(X.shape)}.")
+    check_finite(X, "train_X")
+    Y = _column(Y, "train_Y", len(X))
+    check_finite(Y, "train_Y")
+    dtype = torch.promote_types(X.dtype, Y.dtype)
+    if Yvar is not None:
+        Yvar = _column(Yvar, "train_Yvar", len(X))
+        check_variance(Yvar, "train_Yvar")
+        Yvar = Yvar.detach().to(X.device, dtype, copy=True)
+    return X.detach().to(dtype, copy=True), Y.detach().to(X.device, dtype, copy=True), Yvar
+
+
+def _check_same_index(*tables: Any) -> None:
+    """Rows are paired by position, which misreads pandas objects that were sorted apart."""
+    indexes = [table.index for table in tables if hasattr(table, "iloc")]
+    for index in indexes[1:]:
+        if not index.equals(indexes[0]) and set(index) == set(indexes[0]):
+            raise ValueError(
+                "train_X and its responses have the same row labels in different orders. Align "
+                "them, as in y.loc[X.index], or pass arrays to pair the rows by position."
+            )
+
+
+def _column(values: Any, name: str, rows: int) -> Tensor:
+    values = as_tensor(values, name)
+    values = values.unsqueeze(-1) if values.dim() == 1 else values
+    if values.dim() == 2 and len(values) == rows and values.shape[1] > 1 and name == "train_Y":
+        raise ValueError(
+            f"train_Y has {values.shape[1]} columns, and a model has one outcome. Use one for "
+            "each: ModelList(*[JumpGP(train_X, y).fit() for y in train_Y.T])"
+        )
+    if values.shape != (rows, 1):
+        raise ValueError(
+            f"{name} must hold one value for each of train_X's {rows} rows, with shape ({rows},) "
+            f"or ({rows}, 1), got shape {tuple(values.shape)}."
+        )
+    return values
+
+
+def query_points(X: Any, dim: int, columns: Columns, name: str = "X") -> Tensor:
+    """Test points, ``... x m x d``. A frame's columns are matched to the training frame's."""
+    if columns is not None and hasattr(X, "iloc") and X.ndim == 1 and dim > 1:
+        X = X.to_frame().T
+    if columns is not None and hasattr(X, "columns"):
+        if missing := [column for column in columns if column not in X.columns]:
+            raise ValueError(f"{name} lacks the training columns {missing}. Add or rename them.")
+        X = X[list(columns)]
+    X = as_tensor(X, name)
+    if X.dim() < 2 and (dim == 1 or X.numel() in (0, dim)):
+        X = X.reshape(-1, dim)
+    if X.dim() < 2 or X.shape[-1] != dim:
+        raise ValueError(
+            f"{name} must have {dim} column{'s' * (dim > 1)}, like train_X, and a row for each "
+            f"point, got shape {tuple(X.shape)}."
+        )
+    check_finite(X, name)
+    return X
+
+
+def response_column(values: Any, name: str, rows: int) -> Tensor:
+    """New responses or their variances, ``... x rows x 1``."""
+    values = as_tensor(values, name)
+    values = values.reshape(-1, 1) if values.dim() < 2 else values
+    if values.shape[-2:] != (rows, 1):
+        raise ValueError(f"{name} must end in shape ({rows}, 1), got {tuple(values.shape)}.")
+    return values
+
+
+def noise_column(noise: Any, shape: torch.Size) -> Tensor:
+    noise = as_tensor(noise, "observation_noise")
+    check_variance(noise, "observation_noise")
+    column = noise if noise.dim() > 1 and noise.shape[-1] == 1 else noise.unsqueeze(-1)
+    try:
+        return column.expand(*shape, 1)
+    except RuntimeError:
+        raise ValueError(
+            f"observation_noise must be a bool, or variances that broadcast to {(*shape, 1)}, got "
+            f"shape {tuple(noise.shape)}."
+        ) from None

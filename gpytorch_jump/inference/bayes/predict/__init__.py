@@ -1,0 +1,1 @@
+"""Predicting from the sides and boundaries that were found, differentiably."""

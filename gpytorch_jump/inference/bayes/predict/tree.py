@@ -1,0 +1,128 @@
+"""One neighbourhood's fitted tree, evaluated as a mixture of its sides."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from ....data.arrays import Array
+from ....data.observations import Observations
+from ....prediction.gaussian import Gaussian
+from ..search.node import NEGLIGIBLE, Node
+from ..solvers.side import JITTER
+from .choice import SideChoice, SplitPosterior
+from .side import SidePosterior
+
+
+class Tree:
+    """A tree's node in the form that predicts. ``rows`` are its points' places in the data."""
+
+    def __init__(self, node: Node, rows: Array, device: torch.device) -> None:
+        self.rows = rows
+        self.split_log_odds = math.inf if node.split_log_odds > NEGLIGIBLE else node.split_log_odds
+        self.whole = SidePosterior(node.whole, device)
+        self.rank = float(np.median(node.whole.points.y))
+        self.split: SplitPosterior | None = None
+        self.children: list[Tree] = []
+        if (split := node.split) is not None:
+            self.split = SplitPosterior(split, node.whole.points, device)
+            low = Tree(split.low, rows[~split.is_high], device)
+            self.children = [low, Tree(split.high, rows[split.is_high], device)]
+
+    @property
+    def nbytes(self) -> int:
+        own = 8 * len(self.rows) * (len(self.rows) + self.whole.X.shape[1]) + 10_000
+        return own * (1 + len(self.children) // 2) + sum(child.nbytes for child in self.children)
+
+    def at(self, X: Tensor, left_out: Array | None = None) -> "LocalPrediction":
+        """The prediction at ``b x q x d`` points; with q = 1, each may leave out a row."""
+        own = None
+        if left_out is not None:
+            place = np.searchsorted(self.rows, left_out).clip(max=len(self.rows) - 1)
+            own = torch.tensor(
+                np.where(self.rows[place] == left_out, place, -1)[:, None], device=X.device
+            )
+        values = self.whole.at(X, own) if self.split_log_odds < math.inf else None
+        sides = None if self.split is None else self.split.at(X, own)
+        children = [child.at(X, left_out) for child in self.children]
+        return LocalPrediction(
+            self, values, sides, children, X.new_full((len(X), 1), self.split_log_odds)
+        )
+
+
+@dataclass(frozen=True)
+class LocalPrediction:
+    """A tree at test points: with no ``values`` if surely split, and no ``sides`` if unsplit."""
+
+    tree: Tree
+    values: Gaussian | None
+    sides: SideChoice | None
+    children: list["LocalPrediction"]
+    split_log_odds: Tensor
+
+    def walk(self, log_reach: Tensor) -> Iterator[tuple["LocalPrediction", Tensor]]:
+        """Every node, with the log probability that it is a point's side and is not split."""
+        if self.sides is None:
+            yield self, log_reach
+            return
+        yield self, log_reach + logsigmoid(-self.split_log_odds)
+        log_reach = log_reach + logsigmoid(self.split_log_odds)
+        for child, log_side in zip(self.children, self.sides.log_probabilities, strict=True):
+            yield from child.walk(log_reach + log_side)
+
+    def condition(self, observed: Observations, is_near: Tensor) -> Self:
+        """Absorb the observations, which are the first points; those not near have no effect."""
+        local = self
+        for i in range(observed.y.shape[1]):
+            noise = None if observed.noise is None else observed.noise[:, i]
+            local = local._absorb(observed.y[:, i], noise, is_near[:, i])
+        return local
+
+    def _residual(self, values: Gaussian, y: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
+        side = self.tree.whole
+        noise_variance = side.noise if noise is None else noise + JITTER * side.signal
+        return y - values.mean[:, 0], values.covariance[:, 0, 0].relu() + noise_variance
+
+    def _log_likelihood(self, y: Tensor, noise: Tensor | None) -> Tensor:
+        """Of the first point's response, over all of this node's sides."""
+        terms = []
+        for local, log_weight in self.walk(torch.zeros_like(y).unsqueeze(-1)):
+            if local.values is not None:
+                density = _log_density(*local._residual(local.values, y, noise))
+                terms.append(log_weight[:, 0] + density)
+        return torch.stack(terms).logsumexp(0)
+
+    def _absorb(self, y: Tensor, noise: Tensor | None, share: Tensor) -> Self:
+        """Each part learns from the response in the measure that it is likely to own it."""
+        local = self
+        if self.values is not None:
+            residual, variance = self._residual(self.values, y, noise)
+            local = replace(
+                local, values=self.values.absorb(share * residual / variance, share / variance)
+            )
+        if self.sides is None:
+            return local
+        low, high = (child._log_likelihood(y, noise) for child in self.children)
+        # A response that fits one side overrules a boundary that had ruled that side out.
+        log_low, log_high = (side[:, 0].clamp_min(-30) for side in self.sides.log_probabilities)
+        to_high = torch.sigmoid(high + log_high - low - log_low)
+        shares = share * (1 - to_high), share * to_high
+        children = [c._absorb(y, noise, s) for c, s in zip(self.children, shares, strict=True)]
+        sides = self.sides.absorb(high - low, share, to_high)
+        log_odds = self.split_log_odds
+        if self.values is not None:
+            gain = torch.logaddexp(low + log_low, high + log_high) - _log_density(
+                residual, variance
+            )
+            log_odds = log_odds + (share * gain.clamp(-100, 100)).unsqueeze(-1)
+        return replace(local, sides=sides, children=children, split_log_odds=log_odds)
+
+
+def _log_density(residual: Tensor, variance: Tensor) -> Tensor:
+    """A normal's, less the constant."""
+    return -(residual**2 / variance + variance.log()) / 2

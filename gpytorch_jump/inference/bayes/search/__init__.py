@@ -1,0 +1,1 @@
+"""Finding a neighbourhood's sides, and the boundaries between them."""

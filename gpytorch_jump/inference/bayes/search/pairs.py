@@ -1,0 +1,92 @@
+"""Two sides that are fitted to one labelling of some points."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....data.arrays import Array
+from ....data.points import Points
+from ..solvers.side import Side, Solver
+from .proposals import Graph
+
+
+@dataclass(frozen=True)
+class Pair:
+    is_high: Array
+    low: Side
+    high: Side
+
+    @property
+    def log_evidence(self) -> float:
+        return self.low.log_evidence + self.high.log_evidence + _shared_noise(self.low, self.high)
+
+    def preference(self, points: Points) -> Array:
+        high = self.high.log_predictive(points, self.is_high)
+        return high - self.low.log_predictive(points, ~self.is_high)
+
+
+Fitter = Callable[[Array, Pair | None], Pair]
+
+
+def pair_fitter(whole: Side, solver: Solver, graph: Graph) -> Fitter:
+    """What fits a labelling of the whole's points, starting from a pair like it if there is one."""
+    resolution = _resolution(whole, graph)
+
+    def fit_pair(is_high: Array, like: Pair | None) -> Pair:
+        starts = (None, None) if like is None else (like.low, like.high)
+        low, high = (
+            solver.fit_part(whole.points[members], whole, start, resolution)
+            for members, start in zip((~is_high, is_high), starts, strict=True)
+        )
+        return Pair(is_high, low, high)
+
+    return fit_pair
+
+
+def evidence_to_beat(whole: Side) -> float:
+    """What a pair's must pass. A second level could be anywhere in the responses' range."""
+    spread = max(np.ptp(whole.points.y), whole.resolution)
+    return whole.log_evidence + whole.prior.has_level * math.log(spread)
+
+
+def best_pair(
+    points: Points, proposals: list[Array], graph: Graph, fit_pair: Fitter
+) -> Pair | None:
+    """Refine each proposal by moving points to the side that predicts them, and keep the best."""
+    found: dict[bytes, Pair] = {}
+    for is_high in proposals:
+        sides = None
+        for _ in range(4):
+            if is_high.tobytes() in found or is_high.all() or not is_high.any():
+                break
+            found[is_high.tobytes()] = sides = fit_pair(is_high, sides)
+            is_high = graph.relabel(sides.preference(points), is_high)
+    return max(found.values(), key=lambda s: s.log_evidence - graph.cost(s.is_high), default=None)
+
+
+def _resolution(whole: Side, graph: Graph) -> float:
+    """The least noise that sides may claim while they compete with the whole.
+
+    With less than the whole can have, any tight cluster would earn a split. With less than the
+    responses' rounding, so would any scattered points that happen to be equal.
+    """
+    y = whole.points.y
+    values, which, counts = np.unique(y, return_inverse=True, return_counts=True)
+    tied = counts[which] > 1
+    if not tied.any() or (y[graph.links[tied]] == y[tied, None]).mean() > 0.5:
+        return whole.resolution
+    rounding = 0.4 * np.quantile(np.diff(values), 0.5, method="lower")
+    return max(whole.resolution, min(rounding, whole.prior.scale * whole.prior.noise**0.5))
+
+
+def _shared_noise(first: Side, second: Side) -> float:
+    """The log Bayes factor for even odds that two sides, fitted apart, have the same noise."""
+    if first.noise_doubt is None or second.noise_doubt is None:
+        return 0.0
+    one, other = first.prior, second.prior
+    gap = math.log(one.scale / other.scale) + math.log(one.noise / other.noise) / 2
+    same, apart = np.sum([first.noise_doubt, second.noise_doubt], 0)
+    factor = math.sqrt(apart / same) * math.exp(gap**2 / 2 * (1 / (same + apart) - 1 / same))
+    return math.log((1 + factor) / 2)

@@ -1,0 +1,135 @@
+"""Cheap guesses at how a set of points divides into two sides."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import solve
+from scipy.spatial.distance import cdist
+
+from ....data.arrays import Array, snap
+from ..solvers.side import Side
+
+_LINKS = 6
+# The prior cost, in nats, of a point whose links all lead to the other side. At 2 log 2, labels
+# drawn by tossing a coin cost what they should.
+_CROSSING_COST = 1.4
+# About the nats that a few scattered points need, to pay for a boundary and a level of their own.
+_STRAY = 7.0
+
+
+class Graph:
+    """Each point's links to its nearest few: a rough prior that neighbours share a side."""
+
+    def __init__(self, X: Array, lengthscale: Array) -> None:
+        # Coarse, so that rounding in the lengthscales cannot reorder the ties on a grid.
+        self.points = snap(X) * 2 ** np.round(np.log2(lengthscale.min() / lengthscale).clip(-3, 0))
+        squared = cdist(self.points, self.points, "sqeuclidean")
+        np.fill_diagonal(squared, np.inf)
+        count = min(_LINKS, len(X) - 1)
+        self.links = np.argpartition(squared, count - 1)[:, :count]
+        lengths = np.sqrt(np.take_along_axis(squared, self.links, 1))
+        self._allowance = np.sqrt(lengths + np.median(lengths) + 1e-30)
+        self.matrix = np.zeros_like(squared)
+        np.put_along_axis(self.matrix, self.links, 1 / _LINKS, 1)
+        self.matrix = self.matrix + self.matrix.T
+        self.laplacian = np.diag(self.matrix.sum(1)) - self.matrix
+
+    def cost(self, is_high: Array) -> float:
+        return _CROSSING_COST * (is_high @ self.laplacian @ is_high)
+
+    def mixing(self, is_high: Array) -> float:
+        """The share of links that cross, over the share if the sides were scattered."""
+        return (is_high[self.links] != is_high[:, None]).mean() / (2 * is_high.var())
+
+    def shows_jump(self, y: Array, is_high: Array) -> bool:
+        """Whether y changes far more along the links that cross than along the others."""
+        sizes, crossing = self.sizes(y), is_high[self.links] != is_high[:, None]
+        if crossing.all() or not crossing.any():
+            return False
+        return bool(np.median(sizes[crossing]) > 5 * np.median(sizes[~crossing]))
+
+    def sizes(self, y: Array) -> Array:
+        """y's change along each link, allowing for more along a longer one."""
+        return np.abs(y[:, None] - y[self.links]) / self._allowance
+
+    def relabel(self, preference: Array, is_high: Array) -> Array:
+        """The sides that best trade each point's own preference against its neighbours' sides."""
+        for _ in range(4):
+            is_high = preference + 1.5 * _CROSSING_COST * (self.matrix @ (2.0 * is_high - 1)) > 0
+        return is_high
+
+
+def propose(whole: Side, graph: Graph, is_pooled: bool) -> list[Array]:
+    """Up to three labellings that a step in the unsplit side would reward."""
+    y, n = whole.points.y, len(whole.points)
+    scored = []
+    for key, most in _orderings(whole, graph):
+        order = np.argsort(key, kind="stable")
+        rank = np.argsort(order)
+        earlier = rank[:, None] > rank
+        # A step over the first i points explains (Σ alpha)² / Σ precision of the misfit.
+        explained = whole.alpha[order].cumsum()[:-1] ** 2
+        explained /= np.maximum(_leading_sums(whole.precision, earlier, order), 1e-12)
+        gain = -(n - 1) / 2 * np.log1p(-np.minimum(explained / (whole.misfit + 1e-12), 1 - 1e-9))
+        cost = np.minimum(_CROSSING_COST * _leading_sums(graph.laplacian, earlier, order), most)
+        score = np.where(np.diff(key[order]) > 1e-12 * np.ptp(key), gain - cost, -np.inf)
+        is_high = rank > score.argmax()
+        if is_pooled and score.max() < _STRAY and graph.mixing(is_high) > 0.6:
+            # Every neighbourhood has a few extremes of noise, and among many they take most time.
+            continue
+        if score.max() > 0 or (score.max() > -3 and graph.shows_jump(y, is_high)):
+            flipped = y[is_high].mean() < y[~is_high].mean()
+            scored.append((round(score.max(), 6), is_high ^ flipped))
+    ranked = [labels for _, labels in sorted(scored, key=lambda pair: -pair[0])]
+    distinct = list({labels.tobytes(): labels for labels in ranked}.values())[:2]
+    return [*_plateau(y, graph), *distinct]
+
+
+def _leading_sums(matrix: Array, earlier: Array, order: Array) -> Array:
+    """The sums of a symmetric matrix's leading blocks, with its rows and columns in this order."""
+    return (2 * np.einsum("ij,ij->i", matrix, earlier) + matrix.diagonal())[order].cumsum()[:-1]
+
+
+def _orderings(whole: Side, graph: Graph) -> Iterator[tuple[Array, float]]:
+    """Values to put a threshold on, each with a cap on the prior cost of doing so."""
+    X, y = graph.points - graph.points.mean(0), whole.points.y
+    n, dim = X.shape
+    yield y, np.inf
+    slope = solve(X.T @ X + (1e-9 * (X**2).sum() + 1e-30) * np.eye(dim), X.T @ (y - y.mean()))
+    yield _jump_part(y, graph), np.inf
+    if n > 2 * dim + 4:
+        yield _jump_part(y - X @ slope, graph), np.inf
+    # A single wild value need not be the largest or the smallest.
+    surprise = np.abs(whole.alpha) / np.sqrt(np.maximum(whole.precision.diagonal(), 1e-12))
+    yield (np.arange(n) == surprise.round(6).argmax()).astype(float), np.inf
+    for axis in np.argsort(whole.prior.lengthscale.round(6), kind="stable")[:3]:
+        yield X[:, axis], np.log(n * dim) / 2
+    if dim > 1:
+        yield X @ slope, np.log(n) * dim / 2
+
+
+def _jump_part(y: Array, graph: Graph) -> Array:
+    """The field that keeps y's unusually large differences along links, and is flat otherwise.
+
+    It shows a step that a threshold on y would miss, on a slope that rises more than the step.
+    """
+    difference, size = y[:, None] - y[graph.links], graph.sizes(y)
+    kept = difference * size**4 / (size**4 + (4 * np.median(size)) ** 4 + 1e-200)
+    source = kept.sum(1) - np.bincount(graph.links.ravel(), kept.ravel(), len(y))
+    return solve(
+        graph.laplacian + 1e-4 * np.eye(len(y)), source, assume_a="pos", check_finite=False
+    )
+
+
+def _plateau(y: Array, graph: Graph) -> list[Array]:
+    """A region of one exact value, which need not differ in level from its surroundings."""
+    values, counts = np.unique(y, return_counts=True)
+    flat = y == values[counts.argmax()]
+    # Ties among rounded or counted responses are scattered, and make no region.
+    if (
+        counts.max() < 3
+        or flat.all()
+        or flat[graph.links[flat]].mean() < min(0.7, 1.5 * flat.mean())
+    ):
+        return []
+    return [flat ^ (y[flat][0] < y[~flat].mean())]

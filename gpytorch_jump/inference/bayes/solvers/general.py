@@ -1,0 +1,148 @@
+"""The solver for any GPyTorch kernel, mean and Gaussian likelihood: L-BFGS through autograd."""
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch import Module
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean, ZeroMean
+from linear_operator import to_dense
+from linear_operator.utils.errors import NanError
+from scipy.optimize import minimize
+from torch import Tensor
+
+from ....data.arrays import Array, to_numpy
+from ....data.points import Points
+from ....data.units import Units
+from ....defaults import DefaultKernel, DefaultMean
+from ...parts import Setting
+from .algebra import log_prior
+from .parameters import Parameters
+from .side import Prior, Side, Solver
+
+# The width of the prior that holds a side's raw parameters near the model's. Without it, a side of
+# a few points could shrink its variances to nothing, and so earn any split.
+_TETHER = 1.5
+
+
+class _Modules(Module):
+    """One side's copy of the parts."""
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__()
+        parts = setting.parts
+        self.has_level = isinstance(parts.mean_module, DefaultMean)
+        self.kernel, self.likelihood = parts.covar_module, parts.likelihood
+        self.mean = ZeroMean() if self.has_level else parts.mean_module
+
+
+class GeneralPrior(Prior):
+    """The modules work in the parts' units, so ``scale`` is one of those."""
+
+    def __init__(self, modules: _Modules, units: Units, signal: float, dim: int) -> None:
+        self.parts, self._units, self.signal = modules, units, signal
+        self.has_level, self.scale = modules.has_level, 1 / units.y_scale.item()
+        self.noise = 0.0 if modules.likelihood is None else modules.likelihood.noise.item()
+        self.lengthscale, self.floor = np.ones(dim), 1e-7 * signal
+
+    def between(self, X: Array, train_X: Array) -> tuple[Array, Array, Array]:
+        with torch.no_grad():
+            mean, variance, cross = self.at(torch.from_numpy(X[:, None]), torch.from_numpy(train_X))
+        return to_numpy(mean[:, 0]), to_numpy(variance[:, 0, 0]), to_numpy(cross[:, 0])
+
+    def at(self, X: Tensor, train_X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        x, train = (self._units.restore_inputs(part.cpu()) for part in (X, train_X))
+        rows, kernel, shape = x.flatten(0, 1), self.parts.kernel, X.shape[:2]
+        among = kernel(rows, diag=True).reshape(-1, 1, 1) if shape[1] == 1 else kernel(x)
+        cross = to_dense(kernel(rows, train)).unflatten(0, shape)
+        return self.parts.mean(rows).reshape(shape).to(X), to_dense(among).to(X), cross.to(X)
+
+    def modules(self, units: Units) -> tuple[Mean, Kernel]:
+        own = copy.deepcopy(self.parts).to(units.x_scale.device)
+        return own.mean, own.kernel
+
+
+class GeneralSolver(Solver):
+    """Until the parts hold pooled values, an unsplit side is fitted just as in ``SingleTaskGP``."""
+
+    def __init__(self, setting: Setting, is_pooled: bool) -> None:
+        self._setting, self._modules = setting, _Modules(setting)
+        self.is_pooled = is_pooled
+        self._center = Parameters(self._modules).get()
+        self._ties_whole = is_pooled or isinstance(self._modules.kernel, DefaultKernel)
+
+    def fit(self, points: Points, like: Any = None) -> Side:
+        return self._fit(points, like, self._ties_whole or like is not None)
+
+    def fit_part(self, points: Points, whole: Side, like: Any, resolution: float) -> Side:
+        return self._fit(points, like, is_tied=True)
+
+    def pool(self, sides: list[Any], weights: Array) -> None:
+        """The largest side's values: a median of each could give a kernel that fits no side."""
+        largest = sides[weights.argmax()]
+        Parameters(self._modules).set(Parameters(largest.prior.parts).get())
+        if self._modules.has_level:
+            self._setting.parts.mean_module.constant = self._setting.units.y_scale * largest.level
+
+    def _fit(self, points: Points, like: Any, is_tied: bool) -> Side:
+        modules = copy.deepcopy(self._modules).train()
+        free, width = Parameters(modules), np.full(len(self._center), _TETHER)
+        start = self._center if like is None else Parameters(like.prior.parts).get()
+
+        def loss(values: Array) -> tuple[float, Array]:
+            free.set(values)
+            try:
+                value, gradient = self._log_posterior(points, modules, free)
+            except (np.linalg.LinAlgError, NanError, ValueError):
+                # No covariance, or outside a prior's support: the line search must turn back.
+                return 1e10, np.zeros(len(values))
+            tie, stiffness = log_prior(values - self._center, width)
+            return -value - is_tied * tie, is_tied * stiffness * (values - self._center) - gradient
+
+        if len(start):
+            options = {"maxiter": 40, "ftol": 1e-4} if is_tied else {"maxiter": 300, "ftol": 1e-8}
+            best = minimize(
+                loss, start, method="L-BFGS-B", jac=True, bounds=free.bounds, options=options
+            )
+            free.set(best.x)
+        with torch.no_grad():
+            side = self._side(points, modules)[0]
+        # Akaike's charge of a nat for each parameter stands in for their Occam factor.
+        side.log_evidence += log_prior(free.get() - self._center, width)[0] - len(start)
+        side.varies = bool(np.ptp(points.y) > 0)
+        modules.eval()
+        return side
+
+    def _side(self, points: Points, modules: _Modules) -> tuple[Side, Tensor, Tensor]:
+        X = self._setting.units.restore_inputs(torch.from_numpy(points.X))
+        mean, covariance = modules.mean(X), to_dense(modules.kernel(X))
+        signal = covariance.diagonal().mean().item() + 1e-300
+        prior = GeneralPrior(modules, self._setting.units, signal, X.shape[1])
+        return Side(points, prior, to_numpy(mean), to_numpy(covariance).copy()), mean, covariance
+
+    @torch.enable_grad()
+    def _log_posterior(
+        self, points: Points, modules: _Modules, free: Parameters
+    ) -> tuple[float, Array]:
+        side, mean, covariance = self._side(points, modules)
+        # A linear function with the likelihood's gradient, which spares autograd the Cholesky.
+        slope = (np.outer(side.alpha, side.alpha) - side.precision) / 2
+        total = priors = free.log_prior()
+        total = (
+            total
+            + (torch.from_numpy(slope) * covariance).sum()
+            + mean @ torch.from_numpy(side.alpha)
+        )
+        if modules.likelihood is not None:
+            repeats = (side.scatter - side.repeats) / (2 * side.prior.noise)
+            total = total + modules.likelihood.noise[0] * (
+                slope.diagonal() @ (1 / points.count) + repeats
+            )
+        gradient = free.flatten(torch.autograd.grad(total, free.tensors, materialize_grads=True))
+        value = side.log_likelihood + priors.item()
+        if not math.isfinite(value + gradient.sum()):
+            raise np.linalg.LinAlgError("A side's likelihood is not finite.")
+        return value, gradient

@@ -1,0 +1,155 @@
+"""One side's exact GP, under any mean, kernel and noise."""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
+from torch import Tensor
+
+from ....data.arrays import Array
+from ....data.points import Points
+from ....data.units import Units
+from .algebra import inverse_root
+
+# Noise variance that is always there, as a share of the signal's.
+JITTER = 1e-8
+_TAIL_FREEDOM = 10.0
+
+
+class Prior(ABC):
+    """A GP at given hyperparameters. Its means and covariances are in units of ``scale``.
+
+    Attributes:
+        signal, noise: The typical variance of the function, and the learned one of a reading.
+        has_level: Whether an unknown constant is added to the mean, and integrated out.
+        lengthscale: For each input, a rough guide to which points are near.
+        floor: A variance that predictions keep, whatever the data says.
+    """
+
+    scale: float
+    signal: float
+    noise: float
+    has_level: bool
+    lengthscale: Array
+    floor: float
+
+    @abstractmethod
+    def between(self, X: Array, train_X: Array) -> tuple[Array, Array, Array]:
+        """At X: the mean, the variance, and the covariance with the training points, ``m x n``."""
+
+    @abstractmethod
+    def at(self, X: Tensor, train_X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The same at ``b x q x d`` points, differentiably, with the covariance among the q."""
+
+    @abstractmethod
+    def modules(self, units: Units) -> tuple[Mean, Kernel]:
+        """This GP in the parts' units, without its level."""
+
+
+class Side:
+    """The prior, conditioned on the side's points. ``mean`` and ``covariance`` are its own there.
+
+    Attributes:
+        varies: Whether the responses differ by more than rounding.
+        noise_doubt: The variance of the log noise, after the data and before it, if it is known.
+    """
+
+    varies = True
+    noise_doubt: tuple[float, float] | None = None
+
+    def __init__(
+        self, points: Points, prior: Prior, mean: Array | float, covariance: Array
+    ) -> None:
+        self.points, self.prior, scale = points, prior, prior.scale
+        self.noises = self.noises_at(points)
+        covariance.flat[:: len(points) + 1] += self.noises
+        self.root = inverse_root(covariance)
+
+        self.level = points.y[0] if prior.has_level else 0.0
+        whitened = self.root @ ((points.y - self.level) / scale - mean)
+        self.whitened_ones, self.level_precision = np.zeros(len(points)), 1.0
+        if prior.has_level:
+            self.whitened_ones = self.root.sum(1)
+            self.level_precision = self.whitened_ones @ self.whitened_ones
+            shift = self.whitened_ones @ whitened / self.level_precision
+            self.level += scale * shift
+            whitened -= shift * self.whitened_ones
+        self.alpha = whitened @ self.root
+        self.misfit = whitened @ whitened
+        self.repeats, self.scatter = 0.0, 0.0
+        if points.noise is None:
+            self.repeats = points.count.sum() - len(points)
+            self.scatter = points.scatter.sum() / (scale**2 * prior.noise)
+        self.log_likelihood = (
+            np.log(self.root.diagonal()).sum()
+            - (self.misfit + self.scatter + math.log(self.level_precision)) / 2
+            - (len(points) - prior.has_level) * math.log(scale * math.sqrt(2 * math.pi))
+            - (self.repeats and self.repeats * math.log(scale * math.sqrt(prior.noise)))
+        )
+        self.log_evidence = self.log_likelihood
+
+    def noises_at(self, points: Points) -> Array:
+        known = 0.0 if points.noise is None else points.noise / self.prior.scale**2
+        return self.prior.noise / points.count + known + JITTER * self.prior.signal
+
+    @property
+    def resolution(self) -> float:
+        """The least noise that this side could have been given, for numerical safety."""
+        return self.prior.scale * math.sqrt(JITTER * (1 + self.prior.signal))
+
+    @cached_property
+    def precision(self) -> Array:
+        """The inverse covariance, blind to a shift of the level."""
+        pull = self.whitened_ones @ self.root
+        return self.root.T @ self.root - np.outer(pull, pull / self.level_precision)
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """Each response's mean and variance, noise included, given the others."""
+        diagonal, scale = np.maximum(self.precision.diagonal(), 1e-12), self.prior.scale
+        return self.points.y - scale * self.alpha / diagonal, scale**2 / diagonal
+
+    def predict(self, others: Points) -> tuple[Array, Array]:
+        """The same for points that are not its own."""
+        mean, variance, cross = self.prior.between(others.X, self.points.X)
+        whitened = cross @ self.root.T
+        variance = variance - np.einsum("ij,ij->i", whitened, whitened)
+        if self.prior.has_level:
+            variance += (1 - whitened @ self.whitened_ones) ** 2 / self.level_precision
+        scale, variance = self.prior.scale, np.maximum(variance, 0) + self.noises_at(others)
+        return self.level + scale * (mean + cross @ self.alpha), scale**2 * variance
+
+    def log_predictive(self, everyone: Points, members: Array) -> Array:
+        """How well each point fits this side without itself; ``members`` marks the side's own."""
+        mean, variance = np.empty((2, len(everyone)))
+        mean[members], variance[members] = self.leave_one_out()
+        mean[~members], variance[~members] = self.predict(everyone[~members])
+        if len(self.points) == 1:
+            variance[members] = np.ptp(everyone.y) ** 2 / (2 * math.pi) + self.resolution**2
+        # Heavy tails, as the side may not yet hold the right points.
+        surprise = np.log1p((everyone.y - mean) ** 2 / (_TAIL_FREEDOM * variance))
+        return -((_TAIL_FREEDOM + 1) * surprise + np.log(variance)) / 2
+
+
+class Solver(ABC):
+    """Fits sides, starting from the values that the model's parts hold.
+
+    Attributes:
+        is_pooled: Whether those were learned from other neighbourhoods.
+    """
+
+    is_pooled: bool
+
+    @abstractmethod
+    def fit(self, points: Points, like: Side | None = None) -> Side:
+        """The likeliest GP on these points. ``like`` is one on much the same, to start from."""
+
+    @abstractmethod
+    def fit_part(self, points: Points, whole: Side, like: Side | None, resolution: float) -> Side:
+        """The same for some of a side's points, with at least this deviation of noise."""
+
+    @abstractmethod
+    def pool(self, sides: list[Side], weights: Array) -> None:
+        """Give the parts the values that are typical of these sides."""

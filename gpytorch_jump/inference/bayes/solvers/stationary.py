@@ -1,0 +1,223 @@
+"""The fast solver for `DefaultKernel`: Newton steps on derivatives in closed form."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean, ZeroMean
+from scipy.spatial.distance import cdist
+from torch import Tensor
+
+from ....data.arrays import Array, to_numpy
+from ....data.points import Points
+from ....data.units import Units
+from ....defaults import (
+    STRETCH,
+    DefaultKernel,
+    correlation,
+    expected_lengthscale,
+    squared_distances,
+)
+from ...parts import Setting
+from .algebra import correlation_and_slope, lengthscale_gradient, log_prior, weighted_median
+from .side import JITTER, Prior, Side, Solver
+
+# Bounds on the lengthscales, then on the amplitude and the noise relative to the side's own scale.
+_LOW, _HIGH = np.log([1e-6, 1e-2, 1e-4]), np.log([1e3, 30.0, 3.0])
+_CONSTANT_SCALE = 1e-6
+_STEPS = 20
+
+
+class StationaryPrior(Prior):
+    """``theta`` holds the logs of the lengthscales, the amplitude and the noise's deviation."""
+
+    has_level = True
+
+    def __init__(self, nu: float, theta: Array, scale: float) -> None:
+        self.nu, self.theta, self.scale = nu, theta, scale
+        self.lengthscale = np.exp(theta[:-2])
+        self.signal, self.noise = np.exp(2 * theta[-2:])
+        # Rounding in a smaller variance is enough to fail L-BFGS's line search.
+        self.floor = 2e-5 + 1e-7 * self.signal
+
+    def between(self, X: Array, train_X: Array) -> tuple[Array, Array, Array]:
+        squared = cdist(X / self.lengthscale, train_X / self.lengthscale, "sqeuclidean")
+        cross = self.signal * correlation(squared, self.nu)
+        return np.zeros(len(X)), np.full(len(X), self.signal), cross
+
+    def at(self, X: Tensor, train_X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        center, lengthscale = train_X.mean(0), X.new_tensor(self.lengthscale)
+        Z = (X - center) / lengthscale
+        squared = squared_distances(Z, (train_X - center) / lengthscale)
+        cross = self.signal * correlation(squared, self.nu, torch)
+        return X.new_zeros(()), self.signal * correlation_among(Z, self.nu), cross
+
+    def modules(self, units: Units) -> tuple[Mean, Kernel]:
+        kernel = DefaultKernel(len(self.lengthscale), (self.nu,)).to(units.x_scale)
+        _assign(kernel, units, self.lengthscale, self.scale * self.signal**0.5)
+        return ZeroMean(), kernel
+
+
+def correlation_among(Z: Tensor, nu: float) -> Tensor:
+    """``b x q x q``, for points in units of the lengthscales."""
+    if Z.shape[1] == 1:
+        return Z.new_ones(())
+    Z, apart = Z - Z[:, :1].detach(), 1 - torch.eye(Z.shape[1]).to(Z)
+    return correlation(squared_distances(Z, Z) * apart, nu, torch)
+
+
+def _assign(kernel: DefaultKernel, units: Units, lengthscale: Array, amplitude: float) -> None:
+    kernel.lengthscale = units.x_scale * units.x_scale.new_tensor(lengthscale)
+    kernel.initialize(raw_outputscale=2 * (units.y_scale.log() + math.log(amplitude)))
+
+
+class StationarySide(Side):
+    prior: StationaryPrior
+
+    def __init__(self, points: Points, prior: StationaryPrior) -> None:
+        self._Z = (points.X - points.X.mean(0)) / prior.lengthscale
+        values, self._slope = correlation_and_slope(self._Z, prior.nu)
+        super().__init__(points, prior, 0.0, prior.signal * values)
+
+    def derivatives(self) -> tuple[Array, Array]:
+        """The log likelihood's gradient in theta, and the average-information curvature."""
+        Z, alpha, precision = self._Z, self.alpha, self.precision
+        excess = np.outer(alpha, alpha) - precision
+        learned = self.prior.noise / self.points.count
+        noises = self.noises - JITTER * self.prior.signal
+        gradient = np.empty(len(self.prior.theta))
+        gradient[:-2] = self.prior.signal * lengthscale_gradient(excess * self._slope, Z)
+        gradient[-2] = self.misfit - (len(Z) - 1) - excess.diagonal() @ noises
+        gradient[-1] = excess.diagonal() @ learned + self.scatter - self.repeats
+
+        # Each column is the covariance's derivative in one hyperparameter, times alpha.
+        dim, column = Z.shape[1], alpha[:, None]
+        sums = self._slope @ np.hstack([column, Z * column, Z**2 * column])
+        moved = np.empty((len(Z), dim + 2))
+        moved[:, :dim] = Z**2 * sums[:, :1] - 2 * Z * sums[:, 1 : dim + 1] + sums[:, dim + 1 :]
+        moved[:, :dim] *= self.prior.signal
+        moved[:, -2] = 2 * ((self.points.y - self.level) / self.prior.scale - noises * alpha)
+        moved[:, -1] = 2 * learned * alpha
+        curvature = moved.T @ precision @ moved / 2
+        curvature[-1, -1] += self.scatter + self.repeats
+        return gradient, curvature
+
+
+class StationarySolver(Solver):
+    """With a ``noise`` variance, that and the kernel's values are pooled ones, and are expected."""
+
+    def __init__(self, setting: Setting, noise: float | None) -> None:
+        self._setting, kernel, units = setting, setting.parts.covar_module, setting.units
+        self._orders, self._noise, self._amplitude = kernel.orders, noise, 1.0
+        self.is_pooled, dim = noise is not None, len(units.x_scale)
+        self._lengthscale = np.full(dim, expected_lengthscale(dim))
+        if noise is not None:
+            self._lengthscale = to_numpy(kernel.lengthscale[0] / units.x_scale) / STRETCH[kernel.nu]
+            self._amplitude = (kernel.raw_outputscale / 2 - units.y_scale.log()).exp().item()
+
+    def fit(self, points: Points, like: Any = None) -> Side:
+        rivals = []
+        for nu in self._orders:
+            like = self._fit(points, nu, like, 0.0)
+            rivals.append(like)
+        return max(rivals, key=lambda rival: round(rival.log_evidence, 6))
+
+    def fit_part(self, points: Points, whole: Any, like: Any, resolution: float) -> Side:
+        return self._fit(points, whole.prior.nu, like, resolution)
+
+    def pool(self, sides: list[Any], weights: Array) -> None:
+        """Medians, so that a wild value moves nothing."""
+        parts, units, priors = self._setting.parts, self._setting.units, [s.prior for s in sides]
+        lengthscale = weighted_median([p.lengthscale / STRETCH[p.nu] for p in priors], weights)
+        amplitude = weighted_median([p.scale * p.signal**0.5 for p in priors], weights)
+        _assign(parts.covar_module, units, lengthscale * STRETCH[self._orders[0]], float(amplitude))
+        level = weighted_median([side.level for side in sides], weights)
+        parts.mean_module.constant = units.y_scale * float(level)
+
+    def _fit(
+        self, points: Points, nu: float, like: StationarySide | None, resolution: float
+    ) -> StationarySide:
+        """The most probable hyperparameters, with their Laplace evidence."""
+        dim = points.X.shape[1]
+        scale, varies = _scale(points, self._amplitude)
+        scale = max(scale, resolution)
+        low, high = (np.r_[np.full(dim, bound[0]), bound[1:]] for bound in (_LOW, _HIGH))
+        low[-1] = max(low[-1], math.log(resolution / scale + 1e-300))
+        center, width = self._hyperprior(nu, scale, varies)
+        center[-1] = max(center[-1], low[-1])
+        if points.noise is not None:
+            center[-1] = high[-1] = low[-1]
+        if not varies:
+            flat = StationarySide(points, StationaryPrior(nu, center.clip(low, high), scale))
+            flat.varies = False
+            return flat
+        theta = center.copy()
+        if like is not None:
+            theta[:-2] = like.prior.theta[:-2] + math.log(STRETCH[nu] / STRETCH[like.prior.nu])
+            theta[-2:] = like.prior.theta[-2:] + math.log(like.prior.scale / scale)
+        else:
+            if self._noise is None:
+                extent = np.ptp(points.X, axis=0).max() * dim**0.5
+                theta[:-2] = np.minimum(theta[:-2], math.log(extent / 3 + 1e-6))
+                # From little noise, the search would explain noise by short lengthscales.
+                theta[-1] = math.log(0.5)
+            theta[-2:] = theta[-2:].clip(np.log([0.7, 1e-2]), np.log([5.0, 0.7]))
+        start = StationarySide(points, StationaryPrior(nu, theta.clip(low, high), scale))
+        return _climb(start, center, width, low, high)
+
+    def _hyperprior(self, nu: float, scale: float, varies: bool) -> tuple[Array, Array]:
+        """The centre and width of theta's prior."""
+        sizes, widths = [1.0, 0.1], [1.0, 2.0]
+        if self._noise is not None and varies:
+            sizes, widths = [self._amplitude / scale, self._noise**0.5 / scale], [0.4, 0.25]
+        width = np.full(len(self._lengthscale), 1.2 if self._noise is None else 0.2)
+        return np.log(np.r_[self._lengthscale * STRETCH[nu], sizes]), np.r_[width, widths]
+
+
+def _climb(
+    best: StationarySide, center: Array, width: Array, low: Array, high: Array
+) -> StationarySide:
+    """Damped Newton steps on theta, within bounds."""
+
+    def objective(side: StationarySide) -> float:
+        return side.log_likelihood + log_prior(side.prior.theta - center, width)[0]
+
+    reach, improved = 1.0, True
+    for attempt in range(_STEPS + 1):
+        theta = best.prior.theta
+        if improved:
+            gradient, curvature = best.derivatives()
+            stiffness = log_prior(theta - center, width)[1]
+            gradient -= stiffness * (theta - center)
+            curvature += np.diag(stiffness)
+            gradient[np.where(gradient < 0, theta <= low, theta >= high)] = 0
+        # Damping by the gradient's size holds each coordinate's step to about `reach`.
+        damping = np.where(gradient == 0, 1e9, np.abs(gradient) / (2 * reach))
+        step = np.linalg.solve(curvature + np.diag(damping), gradient).clip(-2 * reach, 2 * reach)
+        if attempt == _STEPS or step @ gradient < 0.05:
+            break
+        prior = StationaryPrior(best.prior.nu, (theta + step).clip(low, high), best.prior.scale)
+        trial = StationarySide(best.points, prior)
+        improved = objective(trial) > objective(best)
+        best, reach = (trial, min(2 * reach, 1.0)) if improved else (best, np.abs(step).max() / 8)
+    occam = np.linalg.slogdet(curvature * np.outer(width, width))[1] / 2
+    best.log_evidence = objective(best) - max(occam, 0.0)
+    if best.points.noise is None:
+        best.noise_doubt = np.linalg.inv(curvature)[-1, -1], width[-1] ** 2
+    return best
+
+
+def _scale(points: Points, typical: float) -> tuple[float, bool]:
+    """The responses' spread, drawn towards the typical one; and whether they vary at all."""
+    excess = points.y - points.y[0]
+    extra = (
+        points.scatter.sum() / points.count.sum() if points.noise is None else points.noise.min()
+    )
+    own = math.sqrt(excess.var() + extra)
+    rounding = 1e-13 * abs(points.y[0])
+    varies = own > max(rounding, 1e-14)
+    own = own if varies else max(_CONSTANT_SCALE * typical, 10 * rounding)
+    shrunk = own * (typical / own) ** (1 / points.count.sum())
+    return max(shrunk, own / 3, rounding), varies

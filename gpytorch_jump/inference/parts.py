@@ -1,0 +1,152 @@
+"""The GPyTorch modules that define a model's sides and its boundary."""
+
+import copy
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import torch
+from botorch.models.transforms.input import InputTransform
+from gpytorch import Module
+from gpytorch.constraints import GreaterThan, Positive
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
+from gpytorch.means import Mean
+from linear_operator import to_dense
+from torch import Tensor
+
+from ..boundaries import Boundary
+from ..data.units import Units
+from ..defaults import DefaultKernel, DefaultMean
+from ..local import assign
+
+_KINDS = {
+    "covar_module": Kernel,
+    "mean_module": Mean,
+    "likelihood": Likelihood,
+    "boundary": Boundary,
+}
+
+
+@dataclass(frozen=True)
+class Parts:
+    """Each is None where the user gave none, or where the model has no use for one."""
+
+    covar_module: Any = None
+    mean_module: Any = None
+    likelihood: Any = None
+    boundary: Any = None
+
+    def __post_init__(self) -> None:
+        for name, part in self.named().items():
+            if not isinstance(part, _KINDS[name]):
+                raise TypeError(f"{name} must be a {_KINDS[name].__name__}, got {part!r}.")
+
+    @classmethod
+    def of(cls, model: torch.nn.Module) -> Self:
+        return cls(*(getattr(model, field.name, None) for field in fields(cls)))
+
+    def named(self) -> dict[str, Module]:
+        return {name: part for name, part in vars(self).items() if part is not None}
+
+    @property
+    def has_own_sides(self) -> bool:
+        """Among the parts that a user gave: whether any of them describes the sides."""
+        return bool(self.named().keys() - {"boundary"})
+
+    def describe(self) -> str:
+        return "".join(f" with {name}={type(part).__name__}" for name, part in self.named().items())
+
+    def values(self) -> list[list[float]]:
+        """Every parameter, to tell whether a user has changed one."""
+        return [p.flatten().tolist() for part in self.named().values() for p in part.parameters()]
+
+    def detached(self) -> Self:
+        """A copy in float64 on the CPU, for an engine to keep. Known noise stays with the data."""
+        learned = self.likelihood if isinstance(self.likelihood, GaussianLikelihood) else None
+        parts = copy.deepcopy((self.covar_module, self.mean_module, learned, self.boundary))
+        return type(self)(*(part and part.to("cpu", torch.float64) for part in parts))
+
+    def take_values(self, fitted: Self) -> None:
+        for name, part in fitted.named().items():
+            getattr(self, name).load_state_dict(part.state_dict())
+
+    def completed(self, X: Tensor, units: Units, base_kernel: Kernel | None) -> Self:
+        """The user's parts, checked on inputs like X, with a default for each missing one."""
+        if self.covar_module is not None and base_kernel is not None:
+            raise ValueError("covar_module and base_kernel both name the sides' kernel. Pass one.")
+        for name, part in self.named().items():
+            if getattr(part, "batch_shape", ()):
+                raise ValueError(f"{name} must have no batch shape: each side gets a copy.")
+        kernel, mean = (part and part.to(X) for part in (self.covar_module, self.mean_module))
+        rows = X[:3]
+        for name, part, rank in (("covar_module", kernel, 2), ("mean_module", mean, 1)):
+            if part is not None:
+                _check_output(name, part, rows, (len(rows),) * rank)
+        if isinstance(self.likelihood, GaussianLikelihood):
+            likelihood = self.likelihood.to(X)
+        else:
+            likelihood = default_likelihood(self.has_own_sides).to(X.device)
+        kernel = kernel or DefaultKernel.like(base_kernel, units.x_scale)
+        mean = mean or DefaultMean().to(units.x_scale)
+        boundary = self.boundary and copy.deepcopy(self.boundary).to(units.x_scale)
+        return type(self)(kernel, mean, likelihood, boundary)
+
+    def known_noise(self, rows: int, has_Yvar: bool) -> Tensor | None:
+        """The variances of a fixed-noise likelihood; any that is not Gaussian is refused."""
+        likelihood = self.likelihood
+        if likelihood is None:
+            return None
+        if has_Yvar:
+            raise ValueError("likelihood and train_Yvar both describe the noise. Pass one.")
+        if isinstance(likelihood, GaussianLikelihood) and likelihood.noise.numel() == 1:
+            return None
+        if (
+            isinstance(likelihood, FixedNoiseGaussianLikelihood)
+            and likelihood.second_noise_covar is None
+            and likelihood.noise.shape == (rows,)
+        ):
+            return likelihood.noise.detach().unsqueeze(-1)
+        raise ValueError(
+            f"This {type(likelihood).__name__} cannot work, as each side is an exact GP with one "
+            "source of noise. likelihood must be a GaussianLikelihood with no batch shape, or a "
+            f"FixedNoiseGaussianLikelihood with {rows} variances and no additional noise."
+        )
+
+
+@dataclass(frozen=True)
+class Setting:
+    """An engine's parts, and the way from its units to theirs.
+
+    Attributes:
+        has_own_sides: Whether the user gave a kernel, a mean or a likelihood.
+        input_transform: Leads from the boundary's units to the other parts', if they differ.
+    """
+
+    parts: Parts
+    units: Units
+    has_own_sides: bool
+    input_transform: InputTransform | None
+
+
+def default_likelihood(for_own_sides: bool = False) -> GaussianLikelihood:
+    constraint = GreaterThan(1e-8) if for_own_sides else Positive()
+    likelihood = GaussianLikelihood(noise_constraint=constraint).double()
+    assign(likelihood.noise_covar, "noise", 0.01)
+    return likelihood
+
+
+def check_boundary(boundary: Boundary, X: Tensor) -> None:
+    _check_output("boundary", boundary, X.double(), (len(X),))
+
+
+def _check_output(name: str, part: Any, X: Tensor, shape: tuple[int, ...]) -> None:
+    try:
+        with torch.no_grad():
+            output = to_dense(part(X))
+    except (RuntimeError, IndexError) as error:
+        raise ValueError(f"{name} fails on train_X's {X.shape[-1]} columns: {error}") from error
+    if output.shape != shape or not output.isfinite().all():
+        raise ValueError(
+            f"{name} must give finite values of shape {shape} on {len(X)} rows of train_X, got "
+            f"shape {tuple(output.shape)} with {int((~output.isfinite()).sum())} that are not."
+        )

@@ -1,0 +1,116 @@
+"""Runs an engine over many points a chunk at a time, here or through joblib."""
+
+import pickle
+import uuid
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import cloudpickle
+import joblib
+import numpy as np
+import torch
+from joblib.parallel import get_active_backend
+from torch import Tensor
+from tqdm import tqdm
+
+from ..data.arrays import Array, to_numpy
+from ..data.observations import Observations
+from ..prediction.mixture import Mixture
+from .engine import Engine
+
+# Work shorter than this shows no progress bar.
+QUIET_SECONDS = 3.0
+
+# In a worker process, the engine of the latest call, with its index and its fitted local models.
+_received: dict[str, Engine] = {}
+
+
+def progress_bar(description: str, shown: bool, items: Any = None, **options: Any) -> tqdm:
+    return tqdm(items, description, delay=QUIET_SECONDS, disable=not shown, leave=False, **options)
+
+
+def joint(engine: Engine, X: Tensor, observed: Observations | None, shown: bool = False) -> Mixture:
+    """The mixture at ``b x q x d`` points, differentiably."""
+    if X.numel() == 0:
+        return Mixture.empty(X)
+    size = max(engine.chunk_size * min(X.shape[1], 8) // X.shape[1], 1)
+    if len(X) <= size:
+        return engine.mixture(X, observed)
+    order = torch.as_tensor(_local_order(engine, to_numpy(X[:, -1])), device=X.device)
+
+    def run(rows: Tensor) -> Mixture:
+        return engine.mixture(X[rows], observed and observed[rows])
+
+    return _collect(map(run, order.split(size)), order, shown)
+
+
+@dataclass(frozen=True)
+class _Chunk:
+    """Test points, or training rows to leave out.
+
+    Not a bare array: joblib would scatter that to one Dask worker, and lose it with that worker.
+    """
+
+    items: Array
+
+    def run(self, engine: Engine) -> Mixture:
+        if self.items.ndim == 1:
+            return engine.leave_one_out(self.items)
+        return engine.mixture(torch.tensor(self.items).unsqueeze(1))
+
+
+def spread(engine: Engine, items: Array, n_jobs: int | None, shown: bool) -> Mixture:
+    """The mixture at test points (``m x d``) or left-out rows (``m``), on any number of workers."""
+    order = _local_order(engine, engine.data.X[items] if items.ndim == 1 else items)
+    workers = joblib.effective_n_jobs(n_jobs)
+    size = min(engine.chunk_size, -(-len(items) // workers))
+    chunks = [_Chunk(items[order[i : i + size]]) for i in range(0, len(items), size)]
+    if workers == 1:
+        parts: Iterable[Mixture] = (chunk.run(engine) for chunk in chunks)
+    else:
+        parts = _in_parallel(engine, chunks, n_jobs)
+    return _collect(parts, torch.from_numpy(order), shown)
+
+
+def _local_order(engine: Engine, X: Array) -> Array:
+    return np.argsort(engine.locality(X), kind="stable")
+
+
+def _collect(parts: Iterable[Mixture], order: Tensor, shown: bool) -> Mixture:
+    done = []
+    with progress_bar("Predicting", shown, total=len(order), unit="point") as bar:
+        for part in parts:
+            done.append(part)
+            bar.update(len(part.means))
+    back = order.argsort()
+    return Mixture.concatenate(done).map(lambda tensor: tensor[back])
+
+
+def _in_parallel(engine: Engine, chunks: list[_Chunk], n_jobs: int | None) -> Iterator[Mixture]:
+    """Send the engine to each worker once, and then only chunks."""
+    # Unlike pickle, this can send a part whose class was written in a script or a notebook.
+    pickled, key = cloudpickle.dumps(engine), uuid.uuid4().hex
+    client = getattr(get_active_backend()[0], "client", None)
+    if client is None:
+        # joblib writes an array over max_nbytes to shared memory, once.
+        payload = np.frombuffer(pickled, np.uint8)
+    else:
+        # A task's result, unlike scattered data, is made again if its worker is lost.
+        payload = client.submit(bytes, pickled, key=f"gpytorch-jump-engine-{key}")
+    streams = getattr(get_active_backend()[0], "supports_return_generator", False)
+    parallel = joblib.Parallel(
+        n_jobs, max_nbytes=len(pickled) - 1, return_as="generator" if streams else "list"
+    )
+    # In a tuple, which joblib's Dask backend passes on untouched.
+    for arrays in parallel(joblib.delayed(_work)(key, (payload,), chunk) for chunk in chunks):
+        yield Mixture(*map(torch.tensor, arrays))
+
+
+def _work(key: str, payload: tuple[Any], chunk: _Chunk) -> list[Array]:
+    engine = _received.get(key)
+    if engine is None:
+        engine = pickle.loads(payload[0])
+        _received.clear()
+        _received[key] = engine
+    return [to_numpy(tensor) for tensor in vars(chunk.run(engine)).values()]

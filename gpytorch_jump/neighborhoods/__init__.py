@@ -1,0 +1,1 @@
+"""Which training points inform which place."""

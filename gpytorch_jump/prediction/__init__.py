@@ -1,0 +1,1 @@
+"""The predicted mixture, and its faces for users and for BoTorch."""

@@ -1,0 +1,35 @@
+"""Undoes an outcome transform on a mixture."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from botorch.models.transforms.outcome import OutcomeTransform
+from torch import Tensor
+
+from .mixture import Mixture
+
+
+@dataclass(frozen=True)
+class Warp:
+    """An increasing outcome transform and its inverse, each applied value by value."""
+
+    to_model: Callable[[Tensor], Tensor]
+    to_user: Callable[[Tensor], Tensor]
+
+
+def undo_outcome_transform(
+    transform: OutcomeTransform | None, mixture: Mixture, X: Tensor
+) -> tuple[Mixture, Warp | None]:
+    """The mixture in the user's units, or else the warp that takes its values there."""
+    if transform is None:
+        return mixture, None
+    if transform._is_linear:
+        zeros = torch.zeros_like(mixture.means[..., :1])
+        offset, squared_scale = transform.untransform(zeros, zeros + 1, X=X)
+        assert squared_scale is not None
+        return mixture.rescale(squared_scale.sqrt(), offset), None
+    return mixture, Warp(
+        to_model=lambda y: transform(y.reshape(-1, 1))[0].reshape(y.shape),
+        to_user=lambda y: transform.untransform(y.reshape(-1, 1))[0].reshape(y.shape),
+    )
