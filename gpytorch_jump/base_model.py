@@ -374,9 +374,8 @@ class BaseModel(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
 
     @property
     def _transforms(self) -> Transforms:
-        return Transforms(
-            *(self._modules.get(f"{kind}_transform") for kind in ("input", "outcome"))
-        )  # type: ignore[arg-type]
+        modules: dict[str, Any] = self._modules
+        return Transforms(modules.get("input_transform"), modules.get("outcome_transform"))
 
     def _transformed_data(self) -> Observations:
         return self._transforms.training_data(self._X, self._Y, self._Yvar)

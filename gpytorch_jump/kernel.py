@@ -35,6 +35,8 @@ class JumpKernel(BoundaryHolder, Kernel):
         [[1.0, 0.0], [0.0, 1.0]]
     """
 
+    active_dims: Tensor | None
+
     def __init__(
         self,
         boundary: Boundary,

@@ -20,6 +20,6 @@ def step_model():
 
 
 @pytest.fixture(scope="session")
-def blended_model():
+def overlapping_model():
     """The default model, with many overlapping neighbourhoods."""
     return JumpGP(*step_data(150), num_neighbors=48).fit()

@@ -4,12 +4,15 @@ from functools import partial
 
 import gpytorch
 import torch
+from botorch.sampling import SobolQMCNormalSampler
+from gpytorch.models import ExactGP
+from torch.testing import assert_close
 
-from gpytorch_jump import JumpGP, LocalGP
+from gpytorch_jump import Boundary, JumpGP, JumpKernel, JumpMean, LocalGP
 
 MODELS = {
     "bayes": JumpGP,
-    "blended": partial(JumpGP, num_neighbors=30),
+    "overlapping": partial(JumpGP, num_neighbors=30),
     "mle": partial(JumpGP, inference="mle"),
     "local": LocalGP,
 }
@@ -52,7 +55,7 @@ def doubtful_point(model):
     return X[model.predict(X).side_probability.argmin()]
 
 
-class ExactModel(gpytorch.models.ExactGP):
+class ExactModel(ExactGP):
     def __init__(self, X, y, mean, kernel):
         super().__init__(X, y, gpytorch.likelihoods.GaussianLikelihood())
         self.mean_module, self.covar_module = mean, kernel
@@ -63,3 +66,48 @@ class ExactModel(gpytorch.models.ExactGP):
     def marginal_likelihood(self):
         mll = gpytorch.mlls.ExactMarginalLogLikelihood(self.likelihood, self)
         return mll(self(*self.train_inputs), self.train_targets)
+
+
+class Wavy(Boundary):
+    """Reads the first input, however many there are, as GPyTorch's test cases require."""
+
+    def __init__(self):
+        super().__init__(1, active_dims=[0])
+
+    def forward(self, x):
+        return x[..., 0].sin()
+
+
+def randomized(module):
+    module = module.double()
+    for seed, parameter in enumerate(module.parameters()):
+        parameter.data = normal(parameter.numel(), seed=seed).view_as(parameter)
+    return module
+
+
+def assert_local_model_predicts_the_same(model, points):
+    prediction = model.predict(points)
+    for i, x in enumerate(points):
+        gp = model.local_model(x)
+        assert isinstance(gp, ExactGP)
+        assert isinstance(gp.covar_module, JumpKernel) == isinstance(model, JumpGP)
+        assert isinstance(gp.mean_module, JumpMean) == isinstance(model, JumpGP)
+        exact, variance = gp(x[None]), prediction.component_variances[i, 0]
+        assert (exact.mean - prediction.component_means[i, 0]).abs() < 1e-5 * variance.sqrt()
+        assert_close(exact.variance[0], variance, rtol=1e-4, atol=0)
+
+
+def sobol(count, seed=0):
+    return SobolQMCNormalSampler(torch.Size([count]), seed=seed)
+
+
+def awkward_designs():
+    ticks, X = torch.linspace(0, 1, 9).double(), uniform(60, 2)
+    return {
+        "repeated": torch.cat([X, X[:1].expand(300, 2)]),
+        "grid": torch.cartesian_prod(ticks, ticks),
+        "line": X[:, :1].expand(60, 2),
+        "constant column": X * tensor([1, 0]) + tensor([0, 0.4]),
+        "one place": X[:1].expand(30, 2),
+        **{f"{n} rows": X[:n] for n in (1, 2, 3, 10)},
+    }

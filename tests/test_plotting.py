@@ -46,13 +46,13 @@ def test_side_uncertainty_lies_along_the_boundary(step_model, ax):
     assert len(doubtful) > 20 and np.abs(margin(doubtful)).max() < 0.15
 
 
-@pytest.mark.parametrize("name", ["bayes", "blended", "mle"])
+@pytest.mark.parametrize("name", ["bayes", "overlapping", "mle"])
 def test_neighborhood_shows_the_split(name, ax):
     plotting.plot_neighborhood(MODELS[name](*step_data(80)).fit(), [0.42, 0.5], ax)
     assert margin(labelled(ax, "its side").get_offsets()).max() < 0
     assert margin(labelled(ax, "other side").get_offsets()).min() > 0
 
 
-def test_calibration_is_near_the_diagonal(blended_model, ax):
-    stated, covered = labelled(plotting.plot_calibration(blended_model, ax), "model").get_data()
+def test_calibration_is_near_the_diagonal(overlapping_model, ax):
+    stated, covered = labelled(plotting.plot_calibration(overlapping_model, ax), "model").get_data()
     assert np.abs(stated - covered).max() < 0.12

@@ -1,15 +1,27 @@
 """Saved models, of this format and of every earlier one."""
 
+import copy
+import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 import torch
+from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize, Standardize
+from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from gpytorch.priors import GammaPrior
 from torch.testing import assert_close
 
-from gpytorch_jump import JumpGP
+from gpytorch_jump import JumpGP, JumpKernel, JumpMean, LinearBoundary
 from gpytorch_jump.saving import FORMAT_VERSION
-from tests.examples import MODELS, step_data, uniform
+from tests.examples import MODELS, step, step_data, tensor, uniform
+
+# Released versions wrote these files, and format_1.pt. Never write them again.
+SAVED = Path(__file__).with_name("saved")
+PICKLED = ["default", "transformed", "frame", "mle", "local"]
 
 
 def build(name, data):
@@ -29,19 +41,125 @@ def test_a_saved_model_predicts_the_same(name, tmp_path):
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("version", [1])
 def test_every_released_format_still_opens(name, version):
-    """These files were written by released versions. Never write them again."""
     saved = torch.load(Path(__file__).with_name(f"format_{version}.pt"), weights_only=True)
-    model = build(name, saved["data"])
-    model.load_state_dict(saved[name]["state_dict"])
-    prediction = model.predict(saved["points"])
-    assert_close(prediction.mean, saved[name]["mean"], atol=1e-4, rtol=0)
-    assert_close(prediction.variance, saved[name]["variance"], atol=0, rtol=1e-3)
+    model, entry = build(name, saved["data"]), saved[{"overlapping": "blended"}.get(name, name)]
+    model.load_state_dict(entry["state_dict"])
+    assert_predicts_as_saved(name, model, saved["points"], entry["mean"], entry["variance"])
+
+
+def assert_predicts_as_saved(name, model, points, mean, variance):
+    if name in ("mle", "local", "parts"):
+        posterior = model.posterior(points)
+        assert_close(posterior.mean, mean.view_as(posterior.mean), atol=1e-4, rtol=0)
+        assert_close(posterior.variance, variance.view_as(posterior.mean), atol=0, rtol=1e-3)
+        return
+    # The default model's local fits are not saved, so corrections to them move it a little.
+    median = model.predict(points).median
+    mean, stddev = mean.view_as(median), variance.view_as(median).sqrt()
+    # The jump is 10, so any doubt about the side makes the deviation far larger.
+    is_sure = stddev < 0.3
+    assert is_sure.double().mean() > 0.3
+    assert ((median - mean).abs() < stddev)[is_sure].all()
+
+
+@pytest.fixture
+def pickled():
+    return pickle.loads((SAVED / "models_1.pkl").read_bytes())
+
+
+@pytest.mark.parametrize("name", [*PICKLED, "fantasies", "parts"])
+def test_a_released_pickle_predicts_and_can_be_pickled_again(name, pickled):
+    model = pickled["models"][name]
+    for clone in (pickle.loads(pickle.dumps(model)), copy.deepcopy(model), model):
+        assert_predicts_as_saved(name, clone, pickled["points"], *pickled["expected"][name])
+
+
+@pytest.mark.parametrize("name", ["default", "mle"])
+def test_a_released_local_model_predicts_the_same(name, pickled):
+    gp = pickled["local_models"][name]
+    for clone in (pickle.loads(pickle.dumps(gp)), gp):
+        values = clone(pickled["points"])
+        assert_close((values.mean, values.variance), pickled["local_expected"][name])
+
+
+def built_like(name, X, Y):
+    if name == "transformed":
+        Yvar, kernel = torch.full_like(Y, 0.0025), MaternKernel(1.5)
+        return JumpGP(X, Y, Yvar, Standardize(1), Normalize(2), base_kernel=kernel)
+    return MODELS[{"default": "bayes", "frame": "overlapping"}.get(name, name)](X, Y)
+
+
+@pytest.mark.parametrize("name", PICKLED)
+def test_a_released_pickle_works_as_a_new_model_does(name, pickled):
+    old, points = pickled["models"][name], pickled["points"]
+    new, x = built_like(name, *pickled["data"]), tensor([[0.1, 0.1]])
+    new.load_state_dict(old.state_dict())
+    assert_close(old.predict(points).mean, new.predict(points).mean)
+    observation = x, step(x), tensor([1e-4]) if name == "transformed" else None
+    first, second = (model.condition_on_observations(*observation) for model in (old, new))
+    assert_close(first.predict(points).mean, second.predict(points).mean)
+    fresh = built_like(name, *pickled["data"]).fit()
+    assert_close(old.fit().predict(points).mean, fresh.predict(points).mean)
+    assert old.input_names == (("heat", "time") if name == "frame" else None)
+
+
+def test_a_released_pickle_that_was_never_fitted_can_be(pickled):
+    model, points = pickled["unfitted"], pickled["points"]
+    with pytest.raises(RuntimeError, match="not fitted"):
+        model.predict(points)
+    expected = JumpGP(*pickled["data"]).fit().predict(points).mean
+    assert_close(model.fit().predict(points).mean, expected)
+
+
+def test_released_parts_load_and_still_share_their_boundary(pickled):
+    old, boundary = pickled["models"]["parts"], LinearBoundary(2, sharpness_prior=GammaPrior(2, 1))
+    kernel = JumpKernel(boundary, ScaleKernel(RBFKernel()))
+    new = SingleTaskGP(*pickled["data"], covar_module=kernel, mean_module=JumpMean(boundary))
+    new.load_state_dict(pickled["parts_state_dict"])
+    assert_predicts_as_saved("parts", new, pickled["points"], *pickled["expected"]["parts"])
+    assert old.covar_module.boundary is old.mean_module.boundary
+    values = [
+        ExactMarginalLogLikelihood(gp.likelihood, gp)(
+            gp.train()(*gp.train_inputs), gp.train_targets
+        )
+        for gp in (old, new)
+    ]
+    assert_close(*values)
+
+
+def output_of(program, path):
+    command = [sys.executable, "-c", program, SAVED / path]
+    return subprocess.check_output(command, cwd=SAVED.parents[1], text=True).splitlines()[-1]
+
+
+def test_a_released_pickle_opens_where_nothing_is_imported(pickled):
+    program = """
+import pickle, sys
+saved = pickle.load(open(sys.argv[1], "rb"))
+print(*(model.posterior(saved["points"]).mean.sum().item() for model in saved["models"].values()))
+"""
+    expected = [
+        m.posterior(pickled["points"]).mean.sum().item() for m in pickled["models"].values()
+    ]
+    assert list(map(float, output_of(program, "models_1.pkl").split())) == pytest.approx(expected)
+
+
+def test_a_released_ax_client_predicts_and_goes_on():
+    program = """
+import sys, ax, gpytorch_jump.ax
+client = ax.Client.load_from_json_file(sys.argv[1])
+(trial,) = client.get_next_trials(1)
+model = client._generation_strategy.adapter.generator.surrogate.model
+print(trial, type(model).__name__, client.predict([{"x": 0.2, "y": 0.4}])[0]["score"][0])
+"""
+    trial, model, score = output_of(program, "ax_client_1.json").split()
+    assert (trial, model) == ("14", "JumpGP") and float(score) == pytest.approx(0.2, abs=0.5)
 
 
 @pytest.mark.parametrize("nested", [False, True])
 def test_loading_replaces_what_was_cached(nested):
-    source, points = build("blended", step_data(90, noise=0.5)).fit(), uniform(9, 2)
-    used, fresh = build("blended", step_data(70)).fit(), build("blended", step_data(70))
+    source, points = build("overlapping", step_data(90, noise=0.5)).fit(), uniform(9, 2)
+    used, fresh = build("overlapping", step_data(70)).fit(), build("overlapping", step_data(70))
     before, wrap = used.predict(points).mean, torch.nn.Sequential if nested else lambda m: m
     for model in (used, fresh):
         wrap(model).load_state_dict(wrap(source).state_dict())

@@ -7,20 +7,24 @@ import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.models import ModelList, ModelListGP
 from botorch.posteriors import GPyTorchPosterior
-from botorch.sampling import IIDNormalSampler, ListSampler, SobolQMCNormalSampler
+from botorch.sampling import IIDNormalSampler, ListSampler
 from torch.testing import assert_close
 
 from gpytorch_jump import JumpGP
-from tests.examples import MODELS, doubtful_point, normal, step_data, tensor, uniform
+from tests.examples import (
+    MODELS,
+    doubtful_point,
+    normal,
+    sobol,
+    step_data,
+    tensor,
+    uniform,
+)
 
 
 @pytest.fixture(scope="module", params=MODELS)
 def model(request):
     return MODELS[request.param](*step_data(60)).fit()
-
-
-def sobol(count, seed=0):
-    return SobolQMCNormalSampler(torch.Size([count]), seed=seed)
 
 
 @pytest.mark.parametrize("shape", [(1,), (5,), (4, 1), (2, 3, 4), (300,)])
@@ -60,9 +64,9 @@ def test_covariance_on_one_side_is_the_exact_gps(step_model):
 
 
 @pytest.mark.parametrize("draw", [sobol(4096), lambda p: p.rsample(torch.Size([4096]))])
-def test_samples_follow_the_mixture(blended_model, draw):
-    X = doubtful_point(blended_model) + tensor([[0, 0], [1e-4, 0], [-0.3, 0]])
-    samples, prediction = draw(blended_model.posterior(X))[..., 0], blended_model.predict(X)
+def test_samples_follow_the_mixture(overlapping_model, draw):
+    X = doubtful_point(overlapping_model) + tensor([[0, 0], [1e-4, 0], [-0.3, 0]])
+    samples, prediction = draw(overlapping_model.posterior(X))[..., 0], overlapping_model.predict(X)
     ranks = prediction.cdf(samples).sort(0).values
     assert (ranks - torch.linspace(0, 1, 4096)[:, None]).abs().max() < 0.03
     assert (prediction.log_prob(samples) < -12).double().mean() < 0.005

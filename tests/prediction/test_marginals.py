@@ -7,12 +7,20 @@ from torch.distributions import Categorical, LogNormal, MixtureSameFamily, Norma
 from torch.testing import assert_close
 
 from gpytorch_jump import JumpGP
-from tests.examples import doubtful_point, normal, step_data, tensor, uniform
+from tests.examples import (
+    doubtful_point,
+    normal,
+    step_data,
+    tensor,
+    uniform,
+)
 
 
 @pytest.fixture
-def prediction(blended_model):
-    return blended_model.predict(torch.cat([doubtful_point(blended_model)[None], uniform(9, 2)]))
+def prediction(overlapping_model):
+    return overlapping_model.predict(
+        torch.cat([doubtful_point(overlapping_model)[None], uniform(9, 2)])
+    )
 
 
 def reference(prediction, family=Normal):

@@ -10,7 +10,13 @@ from torch.testing import assert_close
 from gpytorch_jump import JumpGP
 from gpytorch_jump.inference import workers
 from gpytorch_jump.inference.bayes import engine
-from tests.examples import MODELS, clear_of_step, step, step_data, uniform
+from tests.examples import (
+    MODELS,
+    clear_of_step,
+    step,
+    step_data,
+    uniform,
+)
 
 
 def assert_same(first, second):
@@ -30,9 +36,12 @@ def test_much_data_needs_only_the_neighborhoods_asked_about():
     assert_close(model.predict(points).median, step(points), atol=0.03, rtol=0)
 
 
-def test_chunks_and_a_tiny_cache_change_nothing(blended_model, monkeypatch):
+def test_chunks_and_a_tiny_cache_change_nothing(overlapping_model, monkeypatch):
     X = uniform(12, 3, 2)
-    expected = blended_model.predict(X), blended_model.posterior(X).distribution.covariance_matrix
+    expected = (
+        overlapping_model.predict(X),
+        overlapping_model.posterior(X).distribution.covariance_matrix,
+    )
     monkeypatch.setattr(engine.BayesEngine, "chunk_size", 16)
     monkeypatch.setattr(engine, "_CACHE_BYTES", 1)
     model = JumpGP(*step_data(150), num_neighbors=48).fit()
@@ -57,7 +66,7 @@ def test_progress_shows_only_on_long_work_that_asks_for_it(capsys, monkeypatch, 
     assert not output(False)
 
 
-def test_an_interrupt_leaves_the_model_usable(blended_model, monkeypatch):
+def test_an_interrupt_leaves_the_model_usable(overlapping_model, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
@@ -67,10 +76,10 @@ def test_an_interrupt_leaves_the_model_usable(blended_model, monkeypatch):
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
             patch.setattr(engine, "grow", lambda *args, calls=calls: next(calls)(*args))
             work()
-    assert_same(model.predict(X), blended_model.predict(X))
+    assert_same(model.predict(X), overlapping_model.predict(X))
 
 
-@pytest.mark.parametrize("name", ["blended", "mle"])
+@pytest.mark.parametrize("name", ["overlapping", "mle"])
 @pytest.mark.parametrize("backend", ["loky", "threading"])
 def test_joblib_workers_give_the_serial_result(name, backend):
     model, X = MODELS[name](*step_data(60)).fit(), uniform(2, 20, 2)

@@ -1,31 +1,17 @@
-"""The boundaries, JumpKernel and JumpMean, on their own."""
+"""JumpKernel on its own."""
 
-import copy
 import math
-import pickle
 import unittest
 
 import pytest
 import torch
 from gpytorch.kernels import MaternKernel, PeriodicKernel, RBFKernel, ScaleKernel
 from gpytorch.means import ConstantMean, LinearMean
-from gpytorch.priors import GammaPrior
 from gpytorch.test.base_kernel_test_case import BaseKernelTestCase
-from gpytorch.test.base_mean_test_case import BaseMeanTestCase
 from torch.testing import assert_close
 
-from gpytorch_jump import Boundary, JumpKernel, JumpMean, LinearBoundary, PolynomialBoundary
-from tests.examples import ExactModel, margin, normal, step_data, tensor, uniform
-
-
-class Wavy(Boundary):
-    """Reads the first input, however many there are, as GPyTorch's test cases require."""
-
-    def __init__(self):
-        super().__init__(1, active_dims=[0])
-
-    def forward(self, x):
-        return x[..., 0].sin()
+from gpytorch_jump import JumpKernel, JumpMean, LinearBoundary, PolynomialBoundary
+from tests.examples import ExactModel, Wavy, margin, normal, randomized, step_data, tensor, uniform
 
 
 class TestKernelContract(unittest.TestCase, BaseKernelTestCase):
@@ -38,39 +24,10 @@ class TestKernelContract(unittest.TestCase, BaseKernelTestCase):
         return JumpKernel(Wavy(), RBFKernel(ard_num_dims=num_dims, **kwargs))
 
 
-class TestMeanContract(BaseMeanTestCase, unittest.TestCase):
-    def create_mean(self):
-        return JumpMean(Wavy())
-
-
-class TestBatchedMeanContract(BaseMeanTestCase, unittest.TestCase):
-    batch_shape = torch.Size([3])
-
-    def create_mean(self):
-        return JumpMean(LinearBoundary(1, active_dims=[0], batch_shape=self.batch_shape))
-
-
-def randomized(module):
-    module = module.double()
-    for seed, parameter in enumerate(module.parameters()):
-        parameter.data = normal(parameter.numel(), seed=seed).view_as(parameter)
-    return module
-
-
 def batched_kernel(boundary_batch, kernel_batch):
     boundary = PolynomialBoundary(2, batch_shape=boundary_batch)
     base = ScaleKernel(RBFKernel(batch_shape=torch.Size(kernel_batch)))
     return randomized(JumpKernel(boundary, base))
-
-
-def test_boundaries_match_their_formulas():
-    linear, quadratic = LinearBoundary(2).double(), PolynomialBoundary(2).double()
-    linear.weight, linear.bias, linear.sharpness = [3.0, 4.0], -1.0, 2.0
-    quadratic.weight, quadratic.bias = [0.1, 0.2, 0.3, 0.4, 0.5], 0.0
-    x = tensor([[2.0, 1.0]])
-    assert_close(linear(x), tensor([1.0]))
-    assert_close(linear.side(x), tensor([(1 + math.tanh(2.0)) / 2]))
-    assert_close(quadratic(x), tensor([0.2 + 0.2 + 1.2 + 0.8 + 0.5]))
 
 
 def test_equal_kernels_give_the_papers_formula():
@@ -148,62 +105,3 @@ def test_other_side_is_an_independent_copy():
     kernel.base_kernel.lengthscale, mean.base_mean.constant = 5.0, 5.0
     assert kernel.other_kernel.lengthscale < 1
     assert mean.other_mean.constant == 0
-
-
-@pytest.mark.parametrize("holders", ["mean", "kernel", "both", "mean and two kernels"])
-def test_a_shared_boundarys_prior_counts_once(holders):
-    def build(prior):
-        boundary = LinearBoundary(2, sharpness_prior=prior)
-        kernel = RBFKernel() if holders == "mean" else JumpKernel(boundary, RBFKernel())
-        mean = ConstantMean() if holders == "kernel" else JumpMean(boundary)
-        kernel = kernel + JumpKernel(boundary, RBFKernel()) if "two" in holders else kernel
-        return ExactModel(uniform(8, 2), normal(8), mean, kernel).double()
-
-    prior = GammaPrior(2.0, 0.5)
-    for clone in (lambda m: m, copy.deepcopy, lambda m: pickle.loads(pickle.dumps(m))):
-        added = clone(build(prior)).marginal_likelihood() - build(None).marginal_likelihood()
-        assert 8 * added.item() == pytest.approx(prior.log_prob(tensor(5.0)).item())
-
-
-@pytest.mark.parametrize(("angle", "corner"), [(0.5, 0.0), (2.2, 0.0), (4.0, -0.5), (5.5, -0.5)])
-def test_plain_adam_learns_a_tilted_step(angle, corner):
-    def is_high(U):
-        return (U - 0.5) @ torch.tensor([math.cos(angle), math.sin(angle)]) > 0.05
-
-    U, U_test, boundary = torch.rand(80, 2), torch.rand(1000, 2), LinearBoundary(2)
-    y = 3 * is_high(U) + 0.3 * torch.sin(4 * U[:, 0]) + 0.05 * torch.randn(80)
-    kernel = JumpKernel(boundary, ScaleKernel(RBFKernel()))
-    model = ExactModel(U + corner, y, JumpMean(boundary), kernel)
-    optimizer = torch.optim.Adam(model.parameters(), lr=0.1)
-    for _ in range(200):
-        optimizer.zero_grad()
-        (-model.marginal_likelihood()).backward()
-        optimizer.step()
-    assert ((model.eval()(U_test + corner).mean > 1.5) == is_high(U_test)).float().mean() > 0.93
-
-
-def test_start_from_data_in_any_units_and_batches():
-    X, Y = step_data(200)
-    X_raw, sign = X * tensor([1e6, 1e-6]) + tensor([1e9, 0]), tensor([[1], [-1]])
-    boundary = LinearBoundary(2, batch_shape=[2]).double().initialize_from_data(X_raw, sign * Y.T)
-    assert (sign * boundary(X_raw) * margin(X) > 0).double().mean(-1).min() > 0.95
-
-
-@pytest.mark.parametrize(
-    ("call", "message"),
-    [
-        (lambda: LinearBoundary(0), "dim must be"),
-        (lambda: PolynomialBoundary(2, degree=0), "degree must be"),
-        (lambda: LinearBoundary(2, sharpness=-1), "sharpness must be"),
-        (lambda: LinearBoundary(2, active_dims=[0]), "active_dims must name"),
-        (lambda: LinearBoundary(2)(torch.zeros(4, 3)), "reads 2 inputs"),
-        (lambda: LinearBoundary(1).initialize_from_data(torch.zeros(3), torch.zeros(4)), "per row"),
-        (lambda: JumpKernel(RBFKernel(), RBFKernel()), "must be a Boundary"),
-        (lambda: JumpKernel(Wavy(), RBFKernel), "base_kernel must be"),
-        (lambda: JumpMean(Wavy(), 0.0), "base_mean must be"),
-        (lambda: JumpKernel(Wavy(), RBFKernel()).forward(None, None, False, True), "last_dim"),
-    ],
-)
-def test_bad_parts_are_refused(call, message):
-    with pytest.raises((ValueError, TypeError, NotImplementedError), match=message):
-        call()

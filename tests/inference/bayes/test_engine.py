@@ -1,0 +1,78 @@
+"""The default model's accuracy and calibration."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from benchmarks import accuracy, peers, problems
+from gpytorch_jump import JumpGP
+from tests.examples import clear_of_step, doubtful_point, normal, step, step_data, tensor, uniform
+
+
+@pytest.mark.parametrize(
+    ("name", "mae", "nlpd"),
+    [
+        ("curve", 16, 2.2),
+        ("corner", 15, 2.2),
+        ("bands", 13, 2.2),
+        ("islands", 13, 2.2),
+        ("junction", 9, 2.2),
+        ("checkers", 12, 2.2),
+        ("small_jump", 2.8, 2.4),
+        ("fading", 0.4, 0),
+        ("buried", 0.4, 0),
+        ("unequal", 1.5, 0),
+        ("stairs_1d", 1.3, 1.2),
+        ("sparse_10d", 4.5, 1.8),
+        ("smooth", 0.9, 1.5),
+        ("water", 13, 1.8),
+    ],
+)
+def test_accuracy_and_calibration(name, mae, nlpd):
+    scores = accuracy.score(peers.jump_gp, problems.PROBLEMS[name](30))
+    assert scores[0] < mae and scores[1] < nlpd and scores[2] > 0.88
+
+
+def test_it_says_which_side_it_is_on(step_model):
+    assert step_model.predict(clear_of_step(50, 0.15)).side_probability.min() > 0.97
+    doubtful = step_model.predict(doubtful_point(step_model))
+    assert doubtful.side_probability.item() == pytest.approx(0.5, abs=0.05)
+    assert doubtful.component_means[0, :2].diff().abs().item() == pytest.approx(10, abs=0.3)
+
+
+@pytest.mark.parametrize("neighbors", [None, 40])
+def test_noise_free_data_is_interpolated_right_up_to_the_jump(neighbors):
+    X, Y = step_data(120, noise=0)
+    prediction = JumpGP(X, Y, num_neighbors=neighbors).fit().predict(X)
+    assert_close(prediction.mean, Y[:, 0], atol=5e-3, rtol=0)
+    assert prediction.variance.max() < 1e-3
+
+
+def test_leave_one_out_equals_the_exact_gp_without_the_row():
+    X = uniform(20, 1)
+    model = JumpGP(X, torch.sin(5 * X) + 0.1 * normal(20, 1)).fit()
+    gp, left_out = model.local_model(X[3]), model.leave_one_out(observation_noise=False)
+    others = (gp.train_inputs[0] - X[3]).abs()[:, 0] > 1e-9
+    gp.likelihood.noise = gp.likelihood.noise[others]
+    gp.set_train_data(gp.train_inputs[0][others], gp.train_targets[others], strict=False)
+    assert_close(left_out.component_means[3, 0], gp(X[3:4]).mean[0], atol=1e-4, rtol=0)
+    assert_close(left_out.component_variances[3, 0], gp(X[3:4]).variance[0], atol=0, rtol=0.01)
+
+
+@pytest.mark.parametrize("neighbors", [None, 48])
+def test_leave_one_out_is_calibrated_and_does_not_see_the_row(neighbors):
+    X, Y = step_data(200)
+    row = (X - tensor([0.2, 0.3])).norm(dim=-1).argmin()
+    Y[row] += 1000
+    left_out = JumpGP(X, Y, num_neighbors=neighbors).fit().leave_one_out()
+    assert (left_out.mean[row] - step(X[row])).abs() < 0.3
+    assert 0.9 < ((left_out.cdf(Y) - 0.5).abs() < 0.475).double().mean() < 0.99
+    assert left_out.side_probability.min() < 0.9
+
+
+def test_known_noise_discounts_bad_rows():
+    X, Y = step_data(100, noise=0)
+    Yvar = torch.where(torch.arange(100) % 2 == 0, 1e-6, 0.25).double().unsqueeze(-1)
+    Y, points = Y + Yvar.sqrt() * normal(100, 1), clear_of_step(100, 0.15)
+    known, learned = (JumpGP(X, Y, v).fit().predict(points).median for v in (Yvar, None))
+    assert (known - step(points)).abs().mean() < 0.2 * (learned - step(points)).abs().mean()
