@@ -92,9 +92,12 @@ def assert_local_model_predicts_the_same(model, points):
         assert isinstance(gp, ExactGP)
         assert isinstance(gp.covar_module, JumpKernel) == isinstance(model, JumpGP)
         assert isinstance(gp.mean_module, JumpMean) == isinstance(model, JumpGP)
-        exact, variance = gp(x[None]), prediction.component_variances[i, 0]
-        assert (exact.mean - prediction.component_means[i, 0]).abs() < 1e-5 * variance.sqrt()
-        assert_close(exact.variance[0], variance, rtol=1e-4, atol=0)
+        exact, variance = gp(model.transform_inputs(x[None])), prediction.component_variances[i, 0]
+        mean, spread = exact.mean[:, None], exact.variance[:, None]
+        if hasattr(model, "outcome_transform"):
+            mean, spread = model.outcome_transform.untransform(mean, spread)
+        assert (mean - prediction.component_means[i, 0]).abs() < 1e-5 * variance.sqrt()
+        assert_close(spread[0, 0], variance, rtol=1e-4, atol=0)
 
 
 def sobol(count, seed=0):
@@ -111,3 +114,16 @@ def awkward_designs():
         "one place": X[:1].expand(30, 2),
         **{f"{n} rows": X[:n] for n in (1, 2, 3, 10)},
     }
+
+
+class Circle(Boundary):
+    """Its base side is the inside, or with a ``sign`` of -1 the outside."""
+
+    def __init__(self, radius=0.2, middle=(0.5, 0.5), sign=1):
+        super().__init__(2)
+        self.sign = sign
+        self.radius = torch.nn.Parameter(tensor(radius))
+        self.middle = torch.nn.Parameter(tensor(middle))
+
+    def forward(self, x):
+        return self.sign * (self.radius - (x - self.middle).norm(dim=-1))

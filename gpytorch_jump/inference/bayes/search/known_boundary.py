@@ -24,8 +24,8 @@ from .sites import Sites
 BLURS = np.geomspace(0.5, 1e-4, 9)
 # No one response counts for more nats than this, as it may be wild.
 _MOST_PREFERENCE = 12.0
-# Finite differences: in raw parameters, and in standard deviations of their posterior.
-_DIFFERENCE, _NUDGE = 1e-6, 1e-3
+# Finite differences: in B's spread, and in standard deviations of the posterior.
+_DIFFERENCE, _NUDGE = 1e-5, 1e-3
 
 
 @dataclass(frozen=True)
@@ -68,8 +68,9 @@ class KnownBoundary:
 
     def at(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """B's mean, and its loadings on independent standard normals in a last dimension."""
-        mean = self.form(X)
-        steps = [(form(X) - mean) / _NUDGE for form in self.nudged]
+        with torch.set_grad_enabled(torch.is_grad_enabled() and X.requires_grad):
+            mean = self.form(X)
+            steps = [(form(X) - mean) / _NUDGE for form in self.nudged]
         return mean, torch.stack([torch.zeros_like(mean), *steps], -1)
 
     @torch.no_grad()
@@ -90,17 +91,34 @@ def fit_form(form: Form, X: Array, preference: Array, blurs: Array = BLURS) -> K
     sites = Sites(preference.clip(-_MOST_PREFERENCE, _MOST_PREFERENCE))
     line, best_score = _Linearized(form, X), -np.inf
     for blur in blurs:
-        for _ in range(8):
+        for remaining in reversed(range(9)):
             step, root = line.posterior(sites, blur)
             if np.abs(line.features @ step).max() <= blur / 3:
                 break
-            line, step = line.advanced(step), 0 * step
+            if not remaining or (further := line.advanced(step, blur / 30)) is None:
+                step = 0 * step
+                break
+            line = further
         if (score := sites.log_mass.sum()) < best_score - 1:
             break
         best_score, chosen = max(score, best_score), (line, step, root, blur)
     line, step, root, blur = chosen
+    if blur == blurs[0] == BLURS[0]:
+        # The form may be so wrong that it says next to nothing about the sides.
+        return fit_form(form, X, preference, blur * np.array([9, 3, 1]))
     mean, *nudged = (line.moved(step + _NUDGE * axis)[0] for axis in [0 * step, *root.T])
     return KnownBoundary(mean, nudged, float(blur))
+
+
+def approach(form: Form, X: Array, is_high: Array) -> Form:
+    """The form that is nearest to ±1 on these sides. Far from the data, EP would feel no pull."""
+    line = _Linearized(form, X)
+    for _ in range(30):
+        step = (np.where(is_high, 1.0, -1.0) - line.values) @ line.features / len(X)
+        if (further := line.advanced(step, 0.1)) is None:
+            break
+        line = further
+    return line.moved(np.zeros(line.features.shape[1]))[0]
 
 
 class _Linearized:
@@ -109,21 +127,23 @@ class _Linearized:
     def __init__(self, form: Form, X: Array) -> None:
         self._X, self._form = X, replace(form, boundary=copy.deepcopy(form.boundary))
         free = Parameters(self._form.boundary)
-        self._theta, self._bounds = free.get(), free.bounds.T
-        self.values = self._form.measured(X)[1]
+        self._bounds = free.bounds.T
+        self._theta = free.get().clip(*self._bounds)
+        free.set(self._theta)
+        self._form, self.values = self._form.measured(X)
         slopes, pull, stiffness = [np.empty((0, len(X)))], [], []
-        for i, size in enumerate(_DIFFERENCE * np.maximum(np.abs(self._theta), 1e-2)):
-            shift = size * (np.arange(len(self._theta)) == i)
-            free.set(self._theta + shift)
-            slopes.append((self._form.measured(X)[1][None] - self.values) / size)
-            below, here, above = (_log_prior(free, self._theta + k * shift) for k in (-100, 0, 100))
+        for axis in np.eye(len(self._theta)):
+            size, slope = self._slope(free, axis)
+            slopes.append(slope[None])
+            ends = (self._theta + k * size * axis for k in (-100, 0, 100))
+            below, here, above = (_log_prior(free, theta) for theta in ends)
             pull.append((above - below) / (200 * size))
             stiffness.append((2 * here - above - below) / (100 * size) ** 2)
         free.set(self._theta)
-        jacobian = np.nan_to_num(np.concatenate(slopes).T) / len(X) ** 0.5
-        # A parameter that only scales B has no effect but rounding.
+        self._slopes = np.concatenate(slopes).T
+        jacobian = self._slopes / len(X) ** 0.5
         lengths = np.linalg.norm(jacobian, axis=0)
-        lengths[lengths * np.maximum(np.abs(self._theta), 1e-2) < 1e-7] = np.inf
+        lengths[lengths == 0] = np.inf
         left, singular, right = np.linalg.svd(jacobian / lengths, full_matrices=False)
         kept = singular > 1e-4
         self.features = left[:, kept] * len(X) ** 0.5
@@ -132,6 +152,20 @@ class _Linearized:
         stiff = np.nan_to_num(stiffness, posinf=0).clip(0)
         self._precision = np.eye(kept.sum()) + (self._to_theta.T * stiff) @ self._to_theta
         self._pull = np.nan_to_num(pull, posinf=0, neginf=0) @ self._to_theta
+
+    def _slope(self, free: Parameters, axis: Array) -> tuple[float, Array]:
+        """A step that barely moves B, whatever the parameter's units and origin; and B's slope."""
+        size = _DIFFERENCE * max(abs(self._theta @ axis), 1e-2)
+        for _ in range(6):
+            free.set(self._theta + size * axis)
+            form, values = self._form.measured(self._X)
+            change = np.abs(values * form.spread / self._form.spread - self.values).max()
+            if 0.03 < change / _DIFFERENCE < 10:
+                # A parameter that only scales B has no effect but rounding.
+                matters = np.abs(values - self.values).max() > 1e-3 * change
+                return size, matters * (values - self.values) / size
+            size *= min(_DIFFERENCE / (change + 1e-300), 1e4) if np.isfinite(change) else 1e-3
+        return _DIFFERENCE, np.zeros(len(self._X))
 
     def posterior(self, sites: Sites, blur: float) -> tuple[Array, Array]:
         """The mean of w, and a root of its covariance."""
@@ -145,20 +179,25 @@ class _Linearized:
                 break
         return step, root
 
-    def moved(self, step: Array) -> tuple[Form, Array]:
-        theta = (self._theta + self._to_theta @ step).clip(*self._bounds)
-        return self._form.moved(theta, self._X)
+    def _after(self, step: Array) -> Array:
+        return (self._theta + self._to_theta @ step).clip(*self._bounds)
 
-    def advanced(self, step: Array) -> "_Linearized":
-        """Linearised anew, as far along the step as B changes about as foreseen."""
+    def moved(self, step: Array) -> tuple[Form, Array]:
+        return self._form.moved(self._after(step), self._X)
+
+    def advanced(self, step: Array, least: float) -> "_Linearized | None":
+        """Linearised anew, as far along as B changes as foreseen; None if by under ``least``."""
         for _ in range(12):
-            (form, values), foreseen = self.moved(step), self.features @ step
-            free = Parameters(form.boundary)
+            foreseen = self._slopes @ (self._after(step) - self._theta)
+            if np.abs(foreseen).max() < least:
+                break
+            form, values = self.moved(step)
             error = np.linalg.norm(values - self.values - foreseen)
-            if error < np.linalg.norm(foreseen) / 2 and np.isfinite(_log_prior(free, free.get())):
+            log_prior = _log_prior(Parameters(form.boundary), self._after(step))
+            if error < np.linalg.norm(foreseen) / 2 and np.isfinite(log_prior):
                 return _Linearized(form, self._X)
             step = step / 2
-        return self
+        return None
 
 
 @torch.no_grad()

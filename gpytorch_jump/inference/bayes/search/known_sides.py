@@ -10,7 +10,7 @@ from ....data.points import Points
 from ....neighborhoods.spread import spread_subset
 from ...parts import Setting
 from ..solvers.side import Solver
-from .known_boundary import BLURS, Form, KnownBoundary, fit_form
+from .known_boundary import BLURS, Form, KnownBoundary, approach, fit_form
 from .pairs import Fitter, Pair, best_pair, pair_fitter
 from .proposals import Graph, propose
 
@@ -50,7 +50,8 @@ def settle(
         if (pair := _refined(near, is_high, solver)) is not None:
             preference[rows] = pair.preference(near)
         is_judged[rows] = True
-        known = fit_form(known.form, points.X[is_judged], preference[is_judged], BLURS[2:])
+        blurs = BLURS[max(known.blur, BLURS[2]) >= BLURS]
+        known = fit_form(known.form, points.X[is_judged], preference[is_judged], blurs)
     return known, known.sides(points.X, preference)
 
 
@@ -82,12 +83,15 @@ def _first_guess(
         return best
     fit_pair, graph, proposals = _fitter(points, solver)
     starts = [(form, values > 0)]
-    if explore and (found := best_pair(points, proposals, graph, fit_pair)) is not None:
+    if (found := best_pair(points, proposals, graph, fit_pair)) is not None:
         # Either side may be the base side: the one nearer to the user's start has the first try.
         alike = found.is_high ^ (values[found.is_high].mean() < values[~found.is_high].mean())
-        for labels in (alike, ~alike):
-            known = fit_form(form, points.X, np.where(labels, 4.0, -4.0), BLURS[:5])
-            starts.append((known.form, known.z(points.X) > 0))
+        # Where the form is a little wrong, only the responses give sides that are pure.
+        starts.append((form, alike))
+        for labels in (alike, ~alike) if explore else ():
+            near = approach(form, points.X, labels)
+            known = fit_form(near, points.X, np.where(labels, 4.0, -4.0), BLURS[:5])
+            starts.append((known.form, known.sides(points.X, np.where(labels, 4.0, -4.0))))
     best_evidence = -np.inf
     for start, is_high in starts:
         pair = None
@@ -96,7 +100,7 @@ def _first_guess(
                 break
             pair = fit_pair(is_high, pair)
             preference = pair.preference(points)
-            known = fit_form(start, points.X, preference, BLURS if explore else BLURS[2:])
+            known = fit_form(start, points.X, preference)
             start, is_high = known.form, known.sides(points.X, preference)
             # A side that the form cannot hold has a price, or a blurred boundary would do as well.
             evidence = pair.log_evidence - 2 * np.sum(pair.is_high != (known.z(points.X) > 0))
