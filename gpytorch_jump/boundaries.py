@@ -64,7 +64,7 @@ class Boundary(Module):
     _is_placed = False
     # What its holders have told it, so that they can agree on its columns.
     _has_mean = _is_shifted = False
-    _mean_row: list[float] | None = None
+    _mean_columns: Sequence[list[float]] = ()
 
     def __init__(
         self,

@@ -29,13 +29,8 @@ class BoundaryHolder(Module):
             raise TypeError(
                 f"boundary must be a Boundary, such as LinearBoundary(dim), got {boundary!r}."
             )
-        own = (
-            list(range(boundary.dim))
-            if boundary.active_dims is None
-            else boundary.active_dims.tolist()
-        )
         shifts = active_dims is not None and any(
-            i >= len(active_dims) or active_dims[i] != i for i in own
+            i >= len(active_dims) or active_dims[i] != i for i in _read(boundary)
         )
         if (shifts and boundary._has_mean) or (rank == 1 and boundary._is_shifted):
             raise ValueError(_DISAGREEMENT)
@@ -53,15 +48,15 @@ class BoundaryHolder(Module):
 
     def _show_columns(self, x: Tensor) -> None:
         """A mean sees all of x. An enclosing kernel may slice what a JumpKernel sees of it."""
-        if x.numel():
-            self.boundary._mean_row = _first_row(x)
+        self.boundary._mean_columns = _columns(x)
 
     def _check_columns(self, x: Tensor) -> None:
-        whole, columns = self.boundary._mean_row, self.boundary.active_dims
-        if whole is None or columns is None or x.shape[-1] >= len(whole) or not x.numel():
+        whole, seen = self.boundary._mean_columns, _columns(x)
+        if not seen or any(column not in whole for column in seen):
             return
-        row = _first_row(x)
-        if set(row) <= set(whole) and any(row[i] != whole[i] for i in columns.tolist()):
+        # Test points may well be the training grid with its columns swapped.
+        may_differ = self.training or len(seen) < len(whole)
+        if may_differ and any(seen[i : i + 1] != whole[i : i + 1] for i in _read(self.boundary)):
             raise ValueError(_DISAGREEMENT)
 
     def named_children(self) -> Iterator[tuple[str, Module]]:
@@ -74,5 +69,13 @@ class BoundaryHolder(Module):
         return (child for _, child in Module.named_children(self))
 
 
-def _first_row(x: Tensor) -> list[float]:
-    return x[(0,) * (x.dim() - 1)].tolist()
+def _read(boundary: Boundary) -> list[int]:
+    dims = boundary.active_dims
+    return list(range(boundary.dim)) if dims is None else dims.tolist()
+
+
+def _columns(x: Tensor) -> list[list[float]]:
+    """Enough of each column to know it again. In a row or two, they may agree by chance."""
+    if x.numel() == 0 or x.shape[-2] < 3:
+        return []
+    return x[(0,) * (x.dim() - 2)][:: max(x.shape[-2] // 8, 1)].T.tolist()

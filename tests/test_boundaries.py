@@ -4,7 +4,9 @@ import math
 
 import pytest
 import torch
+from gpytorch.constraints import GreaterThan, Interval
 from gpytorch.kernels import RBFKernel, ScaleKernel
+from gpytorch.priors import UniformPrior
 from torch.testing import assert_close
 
 from gpytorch_jump import JumpKernel, JumpMean, LinearBoundary, PolynomialBoundary
@@ -63,3 +65,23 @@ def test_start_from_data_in_any_units_and_batches():
 def test_bad_parts_are_refused(call, message):
     with pytest.raises((ValueError, TypeError, NotImplementedError), match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("settings", "low", "high"),
+    [
+        ({"sharpness_constraint": Interval(10, 100)}, 10, 100),
+        ({"sharpness_constraint": Interval(0.1, 2)}, 0.1, 2),
+        ({"sharpness_constraint": GreaterThan(5.0)}, 5, 20),
+        ({"sharpness_constraint": GreaterThan(10.0, transform=None)}, 10, 40),
+        ({"sharpness_constraint": Interval(10, 100, initial_value=70)}, 69.9, 70.1),
+        ({"sharpness_prior": UniformPrior(20.0, 30.0)}, 20, 30),
+    ],
+)
+def test_the_default_sharpness_obeys_the_constraint_and_the_prior(settings, low, high):
+    assert low < LinearBoundary(1, **settings).sharpness < high
+
+
+def test_a_given_sharpness_outside_the_constraint_is_refused():
+    with pytest.raises(ValueError, match="sharpness must satisfy"):
+        LinearBoundary(1, sharpness=5, sharpness_constraint=Interval(10, 100))
