@@ -1,6 +1,7 @@
 """Acquisition functions that read a model's whole mixture, not just its mean and variance."""
 
 import math
+from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -31,7 +32,7 @@ class _MixtureAcquisition(AcquisitionFunction):
     def _components(self, X: Tensor, noise: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         """The weights, means and variances at ``... x 1 x d`` points, each ``... x components``."""
         if not self._is_checked:
-            posterior = self.model.posterior(X.detach().reshape(-1, X.shape[-1])[:1])
+            posterior: Any = self.model.posterior(X.detach().reshape(-1, X.shape[-1])[:1])
             if isinstance(posterior, TransformedPosterior) or posterior.mean.shape[-2] != 1:
                 raise NotImplementedError(
                     f"{type(self).__name__} needs one Gaussian mixture a point, which a nonlinear "

@@ -3,6 +3,7 @@
 Importing this module registers the models with Ax's storage, so import it before loading a client.
 """
 
+import copy
 from typing import Any
 
 try:
@@ -14,6 +15,7 @@ try:
 except ImportError as error:
     raise ImportError("gpytorch_jump.ax needs Ax: install gpytorch-jump[ax].") from error
 
+from .inference.parts import Parts
 from .model import JumpGP, LocalGP
 
 __all__ = ["generation_strategy"]
@@ -43,7 +45,11 @@ def generation_strategy(
         >>> client.set_generation_strategy(generation_strategy())
     """
     # Ax builds the model only after the first trials have been paid for: check its options now.
-    JumpGP([0.0], [0.0], **model_options)
+    # Those that depend on the number of inputs have to wait.
+    sized = ("covar_module", "mean_module", "boundary", "input_transform")
+    Parts(**{name: model_options.get(name) for name in sized[:3]})
+    early = {name: value for name, value in model_options.items() if name not in sized}
+    JumpGP([0.0], [0.0], **copy.deepcopy(early))
     settings = GenerationStrategyDispatchStruct(
         method="custom",
         initialization_budget=initialization_budget,

@@ -14,13 +14,14 @@ from botorch.models.model import FantasizeMixin
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform, Standardize
 from botorch.posteriors import Posterior
+from botorch.utils.datasets import SupervisedDataset
 from botorch.utils.types import DEFAULT
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from gpytorch.models import ExactGP
 from torch import Tensor
 
 from . import saving
-from .data import checks, tables
+from .data import checks, conditioning, tables
 from .data.dataset import Dataset
 from .data.observations import Observations, append
 from .data.transforms import Transforms, fitted_input_transform, fitted_outcome_transform
@@ -80,16 +81,21 @@ class BaseModel(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
             Yvar = self._transforms.restore_outcomes(X, Y, noise.to(X.device, torch.float64))[1]
         rows = self._transforms.training_data(X, Y, Yvar)
         units, parts = Units.from_data(rows.X, rows.y), Parts(likelihood=default_likelihood())
+        if given.boundary is not None:
+            check_boundary(given.boundary, X)
+            self._transforms.inverse_for(X)
         if options.inference == "bayes":
             parts = given.completed(rows.X.to(X), units, options.base_kernel)
-        if parts.boundary is not None:
-            check_boundary(parts.boundary, X)
-            self._transforms.inverse_for(X)
         for name, part in parts.named().items():
             setattr(self, name, part.to(X.device))
         self._store_data(X, Y, Yvar)
         pooled = ENGINES[options.inference].initial_pooled(rows.X.shape[-1])
         self.state = saving.FittedState(units, pooled, saving.describe(options) + given.describe())
+
+    @classmethod
+    def construct_inputs(cls, training_data: SupervisedDataset, **options: Any) -> dict[str, Any]:
+        """How Ax builds a model. Each model gets its own copy of the parts, as it fits them."""
+        return super().construct_inputs(training_data) | copy.deepcopy(options)
 
     @torch.inference_mode(False)
     def fit(self) -> Self:
@@ -109,10 +115,10 @@ class BaseModel(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
         )
         # The model changes only from here on, so an interrupt leaves it as it was.
         self.state.store(units, engine.pooled, is_fitted=True)
-        Parts.of(self).take_values(engine.setting.parts)
         if rows.noise is None and not self._has_own_sides:
             typical = units.y_scale**2 * float(engine.pooled["noise"])
-            assign(self.likelihood.noise_covar, "noise", typical)
+            assign(engine.setting.parts.likelihood.noise_covar, "noise", typical)
+        Parts.of(self).take_values(engine.setting.parts)
         self._cached = engine, Parts.of(self).values()
         return self.eval()
 
@@ -283,33 +289,14 @@ class BaseModel(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
         """GPyTorch's form of `condition_on_observations`: transformed targets, ``... x p``."""
         self._require_fitted()
         X = self._points(inputs, "X")
-        checks.check_finite(targets.unsqueeze(-1), "Y")
-        if noise is not None:
-            checks.check_variance(noise.unsqueeze(-1), "noise")
-            noise = noise.to(X.device, torch.float64)
-        elif self._Yvar is not None:
-            raise ValueError("The model has train_Yvar, so pass the new variances as noise.")
-        try:
-            batch = torch.broadcast_shapes(X.shape[:-1], targets.shape)[:-1]
-        except RuntimeError:
-            raise ValueError(
-                f"Y's shape {tuple(targets.shape)} does not match X's {tuple(X.shape)}."
-            ) from None
-        new = Observations(X, targets.double().expand(*batch, X.shape[-2]), noise)
+        new = conditioning.checked(X, targets, noise, needs_noise=self._Yvar is not None)
         model = self._copy()
-        if batch or self._observed or X.requires_grad or targets.requires_grad:
+        if self._observed or conditioning.is_fantasy(new):
             model._cached = self._engine(), Parts.of(model).values()
             model._observed = new if self._observed is None else self._observed.extended(new)
-            return model
-        if noise is not None and self._Yvar is None:
-            raise ValueError("The model learns its noise. To pass noise, build it with train_Yvar.")
-        Y, Yvar = self._transforms.restore_outcomes(
-            X, new.y[:, None], None if noise is None else noise[:, None]
-        )
-        if Yvar is not None and self._Yvar is not None:
-            Yvar = torch.cat([self._Yvar, Yvar.to(self._Y).expand(len(X), 1)])
-        X, Y = torch.cat([self._X, X.to(self._X)]), torch.cat([self._Y, Y.to(self._Y)])
-        model._store_data(X, Y, Yvar)
+        else:
+            data = self._X, self._Y, self._Yvar
+            model._store_data(*conditioning.joined(*data, new, self._transforms))
         return model
 
     def train(self, mode: bool = True) -> Self:

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from ax import Client, RangeParameterConfig
 from ax.adapter.cross_validation import cross_validate
+from gpytorch.kernels import MaternKernel, ScaleKernel
 
-from gpytorch_jump import JumpGP
+from gpytorch_jump import JumpGP, LinearBoundary
 from gpytorch_jump.ax import generation_strategy
 
 
@@ -19,12 +20,12 @@ def run(client, trials, metrics=("score",)):
         client.complete_trial(index, {name: outcomes(**parameters)[name] for name in metrics})
 
 
-def started(objective, constraints=None):
+def started(objective, constraints=None, **options):
     client = Client(random_seed=0)
     client.configure_experiment([RangeParameterConfig(name, (0, 1), "float") for name in "xy"])
     client.configure_optimization(objective, constraints)
     client.set_generation_strategy(
-        generation_strategy(initialization_budget=14, initialization_random_seed=0)
+        generation_strategy(initialization_budget=14, initialization_random_seed=0, **options)
     )
     run(client, 14, ["score", "cost"] if constraints else ["score"])
     return client
@@ -66,3 +67,13 @@ def test_several_metrics_get_a_model_each():
 def test_a_bad_option_is_refused_before_any_trial():
     with pytest.raises(ValueError, match="inference must be"):
         generation_strategy(inference="map")
+
+
+def test_parts_for_several_inputs_reach_the_model():
+    kernel = ScaleKernel(MaternKernel(ard_num_dims=2))
+    client = started("score", covar_module=kernel, boundary=LinearBoundary(2), num_neighbors=20)
+    run(client, 1)
+    sides = surrogate(client).boundary(surrogate(client).train_inputs[0]) > 0
+    failed = surrogate(client).train_targets < 0
+    assert (sides == failed).all() or (sides != failed).all()
+    assert isinstance(surrogate(client).covar_module.base_kernel, MaternKernel)

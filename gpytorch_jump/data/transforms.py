@@ -14,6 +14,7 @@ from .checks import check_finite
 from .observations import Observations
 
 
+@torch.inference_mode(False)
 def fitted_input_transform(transform: InputTransform | None, X: Tensor) -> InputTransform | None:
     """A copy that has learned its bounds from X, in eval mode."""
     if transform is None:
@@ -31,6 +32,7 @@ def fitted_input_transform(transform: InputTransform | None, X: Tensor) -> Input
     return transform
 
 
+@torch.inference_mode(False)
 def fitted_outcome_transform(
     transform: OutcomeTransform | None, X: Tensor, Y: Tensor, Yvar: Tensor | None
 ) -> OutcomeTransform | None:

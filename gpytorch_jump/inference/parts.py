@@ -15,6 +15,7 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from ..boundaries import Boundary
+from ..data.checks import check_variance
 from ..data.units import Units
 from ..defaults import DefaultKernel, DefaultMean
 from ..local import assign
@@ -66,6 +67,8 @@ class Parts:
         parts = copy.deepcopy((self.covar_module, self.mean_module, learned, self.boundary))
         return type(self)(*(part and part.to("cpu", torch.float64) for part in parts))
 
+    # Parts that were made in inference mode can be written only there.
+    @torch.inference_mode()
     def take_values(self, fitted: Self) -> None:
         for name, part in fitted.named().items():
             getattr(self, name).load_state_dict(part.state_dict())
@@ -77,11 +80,10 @@ class Parts:
         for name, part in self.named().items():
             if getattr(part, "batch_shape", ()):
                 raise ValueError(f"{name} must have no batch shape: each side gets a copy.")
+        for name, rank in (("covar_module", 2), ("mean_module", 1)):
+            if name in self.named():
+                _check_output(name, self.named()[name], X[:3], rank)
         kernel, mean = (part and part.to(X) for part in (self.covar_module, self.mean_module))
-        rows = X[:3]
-        for name, part, rank in (("covar_module", kernel, 2), ("mean_module", mean, 1)):
-            if part is not None:
-                _check_output(name, part, rows, (len(rows),) * rank)
         if isinstance(self.likelihood, GaussianLikelihood):
             likelihood = self.likelihood.to(X)
         else:
@@ -105,6 +107,7 @@ class Parts:
             and likelihood.second_noise_covar is None
             and likelihood.noise.shape == (rows,)
         ):
+            check_variance(likelihood.noise.detach(), "likelihood.noise")
             return likelihood.noise.detach().unsqueeze(-1)
         raise ValueError(
             f"This {type(likelihood).__name__} cannot work, as each side is an exact GP with one "
@@ -136,13 +139,20 @@ def default_likelihood(for_own_sides: bool = False) -> GaussianLikelihood:
 
 
 def check_boundary(boundary: Boundary, X: Tensor) -> None:
-    _check_output("boundary", boundary, X.double(), (len(X),))
+    if boundary.batch_shape:
+        raise ValueError("boundary must have no batch shape: there is one for the whole domain.")
+    _check_output("boundary", boundary, X.double(), 1)
 
 
-def _check_output(name: str, part: Any, X: Tensor, shape: tuple[int, ...]) -> None:
+@torch.no_grad()
+def _check_output(name: str, part: Any, X: Tensor, rank: int) -> None:
+    """Try a copy, as a fit would start it: within any constraints that are not enforced."""
+    part, shape = copy.deepcopy(part).to(X), (len(X),) * rank
+    for _, raw, constraint in part.named_parameters_and_constraints():
+        if constraint is not None and not constraint.enforced and raw.requires_grad:
+            raw.clamp_(*constraint)
     try:
-        with torch.no_grad():
-            output = to_dense(part(X))
+        output = to_dense(part(X))
     except (RuntimeError, IndexError) as error:
         raise ValueError(f"{name} fails on train_X's {X.shape[-1]} columns: {error}") from error
     if output.shape != shape or not output.isfinite().all():

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import threading
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from gpytorch import Module
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean, ZeroMean
 from linear_operator import to_dense
-from linear_operator.utils.errors import NanError
+from linear_operator.utils.errors import NanError, NotPSDError
 from scipy.optimize import minimize
 from torch import Tensor
 
@@ -26,6 +27,10 @@ from .side import Prior, Side, Solver
 # The width of the prior that holds a side's raw parameters near the model's. Without it, a side of
 # a few points could shrink its variances to nothing, and so earn any split.
 _TETHER = 1.5
+# No covariance, or a value outside a prior's support.
+_FAILURES = np.linalg.LinAlgError, torch.linalg.LinAlgError, NanError, NotPSDError, ValueError
+# GPyTorch unsets a kernel's active_dims while it evaluates it, which other threads would see.
+_EVALUATING = threading.RLock()
 
 
 class _Modules(Module):
@@ -56,9 +61,13 @@ class GeneralPrior(Prior):
     def at(self, X: Tensor, train_X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         x, train = (self._units.restore_inputs(part.cpu()) for part in (X, train_X))
         rows, kernel, shape = x.flatten(0, 1), self.parts.kernel, X.shape[:2]
-        among = kernel(rows, diag=True).reshape(-1, 1, 1) if shape[1] == 1 else kernel(x)
-        cross = to_dense(kernel(rows, train)).unflatten(0, shape)
-        return self.parts.mean(rows).reshape(shape).to(X), to_dense(among).to(X), cross.to(X)
+        with _EVALUATING, torch.set_grad_enabled(torch.is_grad_enabled() and X.requires_grad):
+            among = kernel(rows, diag=True).reshape(-1, 1, 1) if shape[1] == 1 else kernel(x)
+            cross = to_dense(kernel(rows, train)).unflatten(0, shape)
+            values = self.parts.mean(rows).reshape(shape), to_dense(among), cross
+            # Copies, as a constant mean is a view of its parameter, and would ask for gradients.
+            mean, among, cross = (value.to(X, copy=True) for value in values)
+        return mean, among, cross
 
     def modules(self, units: Units) -> tuple[Mean, Kernel]:
         own = copy.deepcopy(self.parts).to(units.x_scale.device)
@@ -71,7 +80,8 @@ class GeneralSolver(Solver):
     def __init__(self, setting: Setting, is_pooled: bool) -> None:
         self._setting, self._modules = setting, _Modules(setting)
         self.is_pooled = is_pooled
-        self._center = Parameters(self._modules).get()
+        free = Parameters(self._modules)
+        self._center = free.get().clip(*free.bounds.T)
         self._ties_whole = is_pooled or isinstance(self._modules.kernel, DefaultKernel)
 
     def fit(self, points: Points, like: Any = None) -> Side:
@@ -92,15 +102,20 @@ class GeneralSolver(Solver):
         free, width = Parameters(modules), np.full(len(self._center), _TETHER)
         start = self._center if like is None else Parameters(like.prior.parts).get()
 
+        worst = None
+
         def loss(values: Array) -> tuple[float, Array]:
+            nonlocal worst
             free.set(values)
             try:
                 value, gradient = self._log_posterior(points, modules, free)
-            except (np.linalg.LinAlgError, NanError, ValueError):
-                # No covariance, or outside a prior's support: the line search must turn back.
-                return 1e10, np.zeros(len(values))
+            except _FAILURES:
+                # The line search must turn back. From a huge loss, it would go all the way.
+                return worst or 1e10, np.zeros(len(values))
             tie, stiffness = log_prior(values - self._center, width)
-            return -value - is_tied * tie, is_tied * stiffness * (values - self._center) - gradient
+            total = -value - is_tied * tie
+            worst = worst or total + abs(total) + 10
+            return total, is_tied * stiffness * (values - self._center) - gradient
 
         if len(start):
             options = {"maxiter": 40, "ftol": 1e-4} if is_tied else {"maxiter": 300, "ftol": 1e-8}
@@ -118,7 +133,8 @@ class GeneralSolver(Solver):
 
     def _side(self, points: Points, modules: _Modules) -> tuple[Side, Tensor, Tensor]:
         X = self._setting.units.restore_inputs(torch.from_numpy(points.X))
-        mean, covariance = modules.mean(X), to_dense(modules.kernel(X))
+        with _EVALUATING:
+            mean, covariance = modules.mean(X), to_dense(modules.kernel(X))
         signal = covariance.diagonal().mean().item() + 1e-300
         prior = GeneralPrior(modules, self._setting.units, signal, X.shape[1])
         return Side(points, prior, to_numpy(mean), to_numpy(covariance).copy()), mean, covariance

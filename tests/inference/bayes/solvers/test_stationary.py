@@ -2,15 +2,21 @@
 
 import numpy as np
 import pytest
+import torch
+from gpytorch.kernels import ConstantKernel
+from gpytorch.means import ZeroMean
 from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal, norm
+from torch.testing import assert_close
 
 from gpytorch_jump.data.points import Points
-from gpytorch_jump.defaults import STRETCH
+from gpytorch_jump.defaults import STRETCH, DefaultKernel
 from gpytorch_jump.inference.bayes.solvers.stationary import StationaryPrior, StationarySide
 from tests.examples import (
+    ExactModel,
     normal,
     step_data,
+    tensor,
     uniform,
 )
 
@@ -43,3 +49,22 @@ def test_a_sides_likelihood_is_that_of_a_wide_prior_on_the_level():
     covariance = 4 * np.exp(-(cdist(X, X) ** 2) / 0.18) + np.eye(12) + 1e6
     expected = multivariate_normal(cov=covariance).logpdf(y) - norm.logpdf(0, scale=1e3)
     assert side.log_likelihood == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("nu", STRETCH)
+def test_it_gives_gpytorchs_own_result_with_the_default_kernel(nu):
+    X, y, points = uniform(15, 2), normal(15), uniform(6, 2, seed=3)
+    kernel, level = DefaultKernel(2, (nu,)), ConstantKernel()
+    gp = ExactModel(X, y, ZeroMean(), kernel + level).double()
+    kernel.lengthscale, level.constant, gp.likelihood.noise = tensor([0.3, 0.6]), tensor(1e6), 0.25
+    kernel.initialize(raw_outputscale=tensor(4.0).log())
+
+    def as_points(X, y):
+        return Points(X.numpy(), y.numpy(), np.ones(len(y)), np.zeros(len(y)), None)
+
+    side = side_at(as_points(X, y), nu, np.log([0.3, 0.6, 1, 0.25]), 2.0)
+    expected = 15 * gp.marginal_likelihood().item() - norm.logpdf(0, scale=1e3)
+    assert side.log_likelihood == pytest.approx(expected, abs=1e-4)
+    exact = gp.likelihood(gp.eval()(points))
+    ours = tuple(map(torch.from_numpy, side.predict(as_points(points, normal(6)))))
+    assert_close(ours, (exact.mean, exact.variance), atol=1e-5, rtol=0)

@@ -1,0 +1,43 @@
+"""New observations for a fitted model: their checks, and how they join its data."""
+
+import torch
+from torch import Tensor
+
+from .checks import check_finite, check_variance
+from .observations import Observations
+from .transforms import Transforms
+
+
+def checked(X: Tensor, targets: Tensor, noise: Tensor | None, needs_noise: bool) -> Observations:
+    """The observations, with the targets in float64 and broadcast to the whole batch."""
+    check_finite(targets.unsqueeze(-1), "Y")
+    if noise is not None:
+        check_variance(noise.unsqueeze(-1), "noise")
+        noise = noise.to(X.device, torch.float64)
+    elif needs_noise:
+        raise ValueError("The model has train_Yvar, so pass the new variances as noise.")
+    try:
+        batch = torch.broadcast_shapes(X.shape[:-1], targets.shape)[:-1]
+    except RuntimeError:
+        raise ValueError(
+            f"Y's shape {tuple(targets.shape)} does not match X's {tuple(X.shape)}."
+        ) from None
+    return Observations(X, targets.double().expand(*batch, X.shape[-2]), noise)
+
+
+def is_fantasy(new: Observations) -> bool:
+    """Whether they have batches or gradients, which training data cannot."""
+    return new.y.dim() > 1 or new.X.requires_grad or new.y.requires_grad
+
+
+def joined(
+    X: Tensor, Y: Tensor, Yvar: Tensor | None, new: Observations, transforms: Transforms
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The user's data with the new rows, whose outcomes come in the transform's units."""
+    if new.noise is not None and Yvar is None:
+        raise ValueError("The model learns its noise. To pass noise, build it with train_Yvar.")
+    noise = None if new.noise is None else new.noise[:, None]
+    outcomes, noise = transforms.restore_outcomes(new.X, new.y[:, None], noise)
+    if noise is not None and Yvar is not None:
+        Yvar = torch.cat([Yvar, noise.to(Y).expand(len(new.X), 1)])
+    return torch.cat([X, new.X.to(X)]), torch.cat([Y, outcomes.to(Y)]), Yvar
