@@ -16,6 +16,7 @@ from tests.examples import (
     tensor,
     uniform,
 )
+from tests.strategies import data_sets, models, quick
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -67,23 +68,6 @@ def test_constant_response(name, level):
     prediction = MODELS[name](uniform(40, 2), [level] * 40).fit().predict(uniform(5, 2, seed=3))
     assert_close(prediction.mean, torch.full((5,), level, dtype=torch.float64))
     assert (prediction.variance > 0).all() and not prediction.split_probability.any()
-
-
-quick = settings(max_examples=30, deadline=None, derandomize=True, database=None)
-
-
-models = st.sampled_from(sorted(MODELS))
-
-
-@st.composite
-def data_sets(draw):
-    rng = np.random.default_rng(draw(st.integers(0, 10**6)))
-    n, dim = draw(st.integers(1, 50)), draw(st.integers(1, 4))
-    X = rng.uniform(size=(n, dim))
-    X = np.round(4 * X) / 4 if draw(st.booleans()) else X
-    y = np.sin(4 * X.sum(1)) + draw(st.sampled_from([0, 3, 1e4])) * (X[:, 0] > 0.4)
-    y = y + draw(st.sampled_from([0, 0.1])) * rng.normal(size=n)
-    return X, y, X.min(0) + np.ptp(X, axis=0) * rng.uniform(-0.2, 1.2, (6, dim))
 
 
 @st.composite

@@ -13,6 +13,7 @@ from tests.examples import (
     tensor,
     uniform,
 )
+from tests.strategies import data_sets, models, quick
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -26,23 +27,6 @@ def test_units_change_nothing_but_the_units(name, y_scale, y_shift, stock_transf
     scaled, plain = model.predict(points * scale + shift), MODELS[name](X, Y).fit().predict(points)
     assert_close((scaled.mean - y_shift) / y_scale, plain.mean, atol=1e-4, rtol=0)
     assert_close(scaled.variance / y_scale**2, plain.variance, atol=0, rtol=1e-3)
-
-
-quick = settings(max_examples=30, deadline=None, derandomize=True, database=None)
-
-
-models = st.sampled_from(sorted(MODELS))
-
-
-@st.composite
-def data_sets(draw):
-    rng = np.random.default_rng(draw(st.integers(0, 10**6)))
-    n, dim = draw(st.integers(1, 50)), draw(st.integers(1, 4))
-    X = rng.uniform(size=(n, dim))
-    X = np.round(4 * X) / 4 if draw(st.booleans()) else X
-    y = np.sin(4 * X.sum(1)) + draw(st.sampled_from([0, 3, 1e4])) * (X[:, 0] > 0.4)
-    y = y + draw(st.sampled_from([0, 0.1])) * rng.normal(size=n)
-    return X, y, X.min(0) + np.ptp(X, axis=0) * rng.uniform(-0.2, 1.2, (6, dim))
 
 
 @settings(quick, max_examples=60)
