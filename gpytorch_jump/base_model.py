@@ -428,5 +428,5 @@ class BaseModel(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
             noise = tables.noise_column(observation_noise, mixture.split_probability.shape)
             mixture = mixture.observe(noise.to(mixture.means))
         elif observation_noise:
-            mixture = mixture.observe(mixture.noises)
+            mixture = mixture.observe()
         return undo_outcome_transform(self._transforms.outcome, mixture, X)

@@ -1,5 +1,6 @@
 """The change from a user's units to those in which the models work."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -10,6 +11,8 @@ from .observations import Observations
 
 # Scaled inputs are held within this many data ranges; any farther, and their squares overflow.
 _FAR = 1e6
+# Scaled responses past this size are kept by their logarithms, for the same reason.
+_HUGE = 1e70
 
 
 @dataclass(frozen=True)
@@ -39,8 +42,20 @@ class Units:
         return self.x_low.to(X) + self.x_scale.to(X) * X
 
     def scale(self, rows: Observations) -> Observations:
-        noise = None if rows.noise is None else rows.noise / self.y_scale**2
-        return Observations(self.scale_inputs(rows.X), rows.y / self.y_scale, noise)
+        noise = None if rows.noise is None else rows.noise / self.y_scale / self.y_scale
+        y, limit = rows.y, _HUGE * self.y_scale
+        if (is_huge := y.abs() > limit).any():
+            excess = y.abs().clamp_min(limit).log() - limit.log()
+            y = (y.sign() * limit * (1 + excess)).where(is_huge, y)
+        return Observations(self.scale_inputs(rows.X), y / self.y_scale, noise)
+
+    def restore_responses(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The responses in the user's units, and their slope in the scaled ones."""
+        if not (is_huge := y.abs() > _HUGE).any():
+            return y * self.y_scale, self.y_scale
+        log_slope = (y.detach().abs() / _HUGE - 1).relu() + self.y_scale.log()
+        huge = y.detach().sign() * (log_slope + math.log(_HUGE)).exp().nan_to_num()
+        return huge.where(is_huge, y * self.y_scale), log_slope.exp().nan_to_num()
 
 
 def _spread(y: Tensor) -> Tensor:
@@ -49,4 +64,6 @@ def _spread(y: Tensor) -> Tensor:
     if len(values) == 1:
         return values[0].abs().where(values[0] != 0, 1.0)
     steps = max((len(values) - 1) // 2, 1)
-    return (values[steps:] - values[:-steps]).min()
+    # Beside values that fade towards zero, such as a narrow peak's tails, the peak must still fit.
+    least = 1e-60 * values.abs().max().clamp_max(1)
+    return (values[steps:] - values[:-steps]).min().clamp(least.item(), 1e300)

@@ -24,7 +24,7 @@ class Predictor:
 
     def joint(self, X: Tensor) -> Mixture:
         """The mixture at ``... x q x d`` points, with its correlations."""
-        return self._joint(X, self.fantasies, shown=False).rescale(self.units.y_scale)
+        return self._restored(self._joint(X, self.fantasies, shown=False))
 
     def marginals(self, X: Tensor, n_jobs: int | None = 1, shown: bool = False) -> Mixture:
         """The mixture with each point on its own, so without any q x q matrix."""
@@ -48,7 +48,10 @@ class Predictor:
 
     def _pointwise(self, singles: Mixture) -> Mixture:
         rank, scale = singles.split_probability.dim() - 1, self.units.y_scale
-        return singles.map(lambda tensor: tensor.squeeze(rank).to(scale.device)).rescale(scale)
+        return self._restored(singles.map(lambda tensor: tensor.squeeze(rank).to(scale.device)))
+
+    def _restored(self, mixture: Mixture) -> Mixture:
+        return mixture.stretched(*self.units.restore_responses(mixture.means))
 
     def _joint(self, X: Tensor, fantasies: Observations | None, shown: bool) -> Mixture:
         X, batch = self.units.scale_inputs(X), X.shape[:-2]

@@ -1,6 +1,7 @@
-"""Divides the data into small cores, each the core of one neighbourhood."""
+"""Neighbourhoods of a fixed size, each around a small core of the data."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -52,14 +53,22 @@ class Cover:
             ]
         return np.sort(pool[: self._size])
 
-    def votes(self, X: Tensor, left_out: Array | None = None) -> tuple[Array, Tensor]:
+    def shares(self, X: Tensor, is_left_out: bool) -> Iterator[tuple[int, Tensor, Tensor]]:
+        """Cores, each with the rows of X where it has a say, and its weights, which sum to one."""
+        owners, votes = self._votes(X, is_left_out)
+        for core in np.unique(owners):
+            voted = torch.as_tensor(owners == core, device=X.device)
+            rows = voted.any(1).nonzero()[:, 0]
+            yield int(core), rows, (votes[rows] * voted[rows]).sum(1)
+
+    def _votes(self, X: Tensor, is_left_out: bool) -> tuple[Array, Tensor]:
         """The cores of each point's nearest training points, and weights that sum to one.
 
         A voter's weight falls to zero as it drops out of the nearest, so that predictions pass
         from one neighbourhood to the next without a seam.
         """
-        rows = self.nearest(to_numpy(X), _VOTERS + 1 + (left_out is not None))
-        rows = rows if left_out is None else rows[:, 1:]
+        rows = self.nearest(to_numpy(X), _VOTERS + 1 + is_left_out)
+        rows = rows[:, 1:] if is_left_out else rows
         if rows.shape[1] == 1:
             return self.owner[rows], torch.ones_like(X[:, :1])
         offsets = (X * X.new_tensor(self._relevance)).unsqueeze(1) - X.new_tensor(

@@ -16,20 +16,23 @@ from .outcome import Warp
 
 
 class Prediction:
-    """A Gaussian mixture at each point, with a component for each side that the point may be on.
+    """A Gaussian mixture at each point, with components for each side that the point may be on.
 
     ``predict`` and ``leave_one_out`` return one. Every result has a value per point, in the units
     of ``train_Y``. Use `median` for the least absolute error, and `mean` for the least squared.
     """
 
     def __init__(self, mixture: Mixture, dtype: torch.dtype, warp: Warp | None = None) -> None:
-        log_weights, order = mixture.log_weights.sort(dim=-1, descending=True, stable=True)
+        log_weights, means, stddevs = mixture.components()
+        log_weights, order = log_weights.sort(dim=-1, descending=True, stable=True)
+        used = max(int((log_weights > -math.inf).reshape(-1, order.shape[-1]).any(0).sum()), 1)
+        log_weights, order = log_weights[..., :used], order[..., :used]
         # Padding repeats the likeliest component, so that it stretches no range.
         order = order.where(log_weights > -math.inf, order[..., :1])
         self._log_weights = log_weights
-        self._means = mixture.means.gather(-1, order)
-        self._stddevs = mixture.variances.gather(-1, order).sqrt()
-        self._split_probability = mixture.split_probability
+        self._means = means.gather(-1, order)
+        self._stddevs = stddevs.gather(-1, order)
+        self._sides = mixture
         self._dtype = dtype
         self._warp = warp
 
@@ -50,7 +53,7 @@ class Prediction:
     @property
     def component_variances(self) -> Tensor:
         """``... x components``."""
-        return self._component_moments[1].to(self._dtype)
+        return self._as_variance(self._component_moments[1] ** 2)
 
     @property
     def mean(self) -> Tensor:
@@ -59,7 +62,7 @@ class Prediction:
     @property
     def variance(self) -> Tensor:
         _, within, between = moments(self._log_weights, *self._component_moments)
-        return (within + between).to(self._dtype)
+        return self._as_variance(within + between)
 
     @cached_property
     def median(self) -> Tensor:
@@ -68,18 +71,20 @@ class Prediction:
     @property
     def split_probability(self) -> Tensor:
         """The probability that a boundary crosses the point's neighbourhood."""
-        return self._split_probability.to(self._dtype)
+        return self._sides.split_probability.to(self._dtype)
 
     @property
     def side_probability(self) -> Tensor:
         """The probability of the likeliest side: near 1/2 on a boundary, and 1 far from any.
 
-        Overlapping local models each give a component for the same side, so components whose
-        means lie within three standard deviations of each other count as one side.
+        Overlapping local models each speak of the same side, so those whose means lie within
+        three standard deviations of each other count as one.
         """
-        gap = self._means.unsqueeze(-1) - self._means.unsqueeze(-2)
-        reach = 3 * torch.hypot(self._stddevs.unsqueeze(-1), self._stddevs.unsqueeze(-2))
-        agreeing = (self._log_weights.exp().unsqueeze(-2) * (gap.abs() <= reach)).sum(-1)
+        means, cores = self._sides.means, self._sides.stddevs[..., 0]
+        gap = means.unsqueeze(-1) - means.unsqueeze(-2)
+        reach = 3 * torch.hypot(cores.unsqueeze(-1), cores.unsqueeze(-2))
+        weights = self._sides.log_weights.exp()
+        agreeing = (weights.unsqueeze(-2) * (gap.abs() <= reach)).sum(-1) * (weights > 0)
         return agreeing.amax(-1).clamp_max(1).to(self._dtype)
 
     def quantile(self, probability: float | Sequence[float] | Tensor) -> Tensor:
@@ -90,15 +95,21 @@ class Prediction:
         level = level.reshape((*level.shape, *[1] * (self._means.dim() - 1)))
         with torch.no_grad():
             each = self._means + self._stddevs * ndtri(level).unsqueeze(-1)
-            low, high = each.amin(-1), each.amax(-1)
+            largest = torch.finfo(each.dtype).max
+            low, high = (_ordinal(end) for end in each.clamp(-largest, largest).aminmax(dim=-1))
             tolerance = 1e-12 * self._stddevs.amin(-1)
-            for _ in range(200):
-                root = (low + high) / 2
-                unsettled = (high - low > tolerance) & (low < root) & (root < high)
+            # Halving the count of floats between the ends takes 64 steps at most, at any range.
+            for _ in range(64):
+                middle = (low >> 1) + (high >> 1) + (low & high & 1)
+                unsettled = (_float(high) - _float(low) > tolerance) & (middle > low)
                 if not unsettled.any():
                     break
-                below = self._cdf(root) < level
-                low, high = root.where(below & unsettled, low), root.where(~below & unsettled, high)
+                below = self._cdf(_float(middle)) < level
+                low, high = (
+                    middle.where(below & unsettled, low),
+                    middle.where(~below & unsettled, high),
+                )
+            root = _float(high)
         if self._means.requires_grad:
             # Adds nothing to the value, and gives it the gradient of an implicit function.
             cdf, density = self._cdf(root), self._log_density(root).exp().detach()
@@ -135,11 +146,15 @@ class Prediction:
     @cached_property
     def _component_moments(self) -> tuple[Tensor, Tensor]:
         if self._warp is None:
-            return self._means, self._stddevs**2
+            return self._means, self._stddevs
         nodes, weights = map(self._means.new_tensor, np.polynomial.hermite_e.hermegauss(48))
         values = self._warp.to_user(self._means[..., None] + self._stddevs[..., None] * nodes)
         mean = values @ weights / weights.sum()
-        return mean, (values - mean[..., None]) ** 2 @ weights / weights.sum()
+        return mean, ((values - mean[..., None]) ** 2 @ weights / weights.sum()).sqrt()
+
+    def _as_variance(self, values: Tensor) -> Tensor:
+        limits = torch.finfo(self._dtype)
+        return values.clamp(limits.tiny, limits.max).to(self._dtype)
 
     def _to_user(self, values: Tensor) -> Tensor:
         return values if self._warp is None else self._warp.to_user(values)
@@ -157,11 +172,23 @@ class Prediction:
             ) from None
         return y
 
+    def _standardized(self, y: Tensor) -> Tensor:
+        return ((y.unsqueeze(-1) - self._means) / self._stddevs).clamp(-1e150, 1e150)
+
     def _cdf(self, y: Tensor) -> Tensor:
-        z = (y.unsqueeze(-1) - self._means) / self._stddevs
+        z = self._standardized(y)
         return (self._log_weights.exp() * ndtr(z)).sum(-1)
 
     def _log_density(self, y: Tensor) -> Tensor:
-        z = (y.unsqueeze(-1) - self._means) / self._stddevs
+        z = self._standardized(y)
         each = self._log_weights - z**2 / 2 - self._stddevs.log()
         return each.logsumexp(-1) - math.log(2 * math.pi) / 2
+
+
+def _ordinal(values: Tensor) -> Tensor:
+    """Each float's place among all floats, counted from zero."""
+    return values.abs().view(torch.int64) * values.sign().long()
+
+
+def _float(ordinals: Tensor) -> Tensor:
+    return ordinals.abs().view(torch.float64) * ordinals.sign()

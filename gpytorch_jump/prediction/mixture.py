@@ -7,17 +7,23 @@ from typing import Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-_PADDING = {"log_weights": -math.inf, "means": 0.0, "variances": 1.0, "noises": 0.0}
+# What fills the places of sides that a point does not have; all else is padded with zeros.
+_PADDING = {"log_weights": -math.inf, "stddevs": 1.0}
+_SIDE_DIM = {"log_weights": -1, "means": -1, "shares": -2, "stddevs": -2, "noises": -2}
+_FLOAT = torch.finfo(torch.float64)
 
 
 @dataclass(frozen=True)
 class Mixture:
-    """Components at q points, from the lowest side to the highest, then padding of weight zero.
+    """Sides at q points, from the lowest to the highest, then padding of weight zero.
+
+    A side is a few Gaussians of one mean and different widths. These are standard deviations, as
+    the squares of extreme responses are beyond a float.
 
     Attributes:
-        log_weights, means, variances, noises: ``... x q x components``.
+        log_weights, means: ``... x q x sides``.
+        shares, stddevs, noises: ``... x q x sides x widths``, the side's core first.
         split_probability: ``... x q``.
         value_correlation: Between the points' deviations from their sides' means, ``... x q x q``.
         side_correlation: Between the latent normals that pick the points' sides, ``... x q x q``.
@@ -26,33 +32,43 @@ class Mixture:
 
     log_weights: Tensor
     means: Tensor
-    variances: Tensor
+    shares: Tensor
+    stddevs: Tensor
     noises: Tensor
     split_probability: Tensor
     value_correlation: Tensor
     side_correlation: Tensor
 
     @classmethod
+    def gaussian(
+        cls, mean: Tensor, variance: Tensor, noise: Tensor, split: Tensor, correlation: Tensor
+    ) -> Self:
+        """One side of one width at each point."""
+        mean, sizes = mean.unsqueeze(-1), (v.sqrt()[..., None, None] for v in (variance, noise))
+        shares = torch.ones_like(mean).unsqueeze(-1)
+        return cls(torch.zeros_like(mean), mean, shares, *sizes, split, correlation, correlation)  # type: ignore[call-arg]
+
+    @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
         """Join along the first dimension."""
         if len(parts) == 1:
             return parts[0]
-        width = max(part.means.shape[-1] for part in parts)
+        sides = max(part.means.shape[-1] for part in parts)
 
         def padded(part: Self, name: str) -> Tensor:
-            tensor = getattr(part, name)
-            if name not in _PADDING:
+            tensor, dim = getattr(part, name), _SIDE_DIM.get(name)
+            if dim is None:
                 return tensor
-            return pad(tensor, (0, width - tensor.shape[-1]), value=_PADDING[name])
+            ends = (0, 0) * (-dim - 1) + (0, sides - tensor.shape[dim])
+            return torch.nn.functional.pad(tensor, ends, value=_PADDING.get(name, 0.0))
 
         return cls(*(torch.cat([padded(part, f.name) for part in parts]) for f in fields(cls)))
 
     @classmethod
     def empty(cls, X: Tensor) -> Self:
         """The mixture at ``b x q x d`` points, where b or q is zero."""
-        batch, q = X.shape[:2]
-        components, pairs = X.new_zeros(batch, q, 1), X.new_zeros(batch, q, q)
-        return cls(components, components, components, components, X.sum(-1), pairs, pairs)
+        values, pairs = X.sum(-1), X.new_zeros(*X.shape[:2], X.shape[1])
+        return cls.gaussian(values, values, values, values, pairs)
 
     def map(self, change: Callable[[Tensor], Tensor]) -> Self:
         return type(self)(*(change(getattr(self, f.name)) for f in fields(self)))
@@ -62,29 +78,42 @@ class Mixture:
         return self.map(lambda tensor: tensor.reshape((*batch_shape, *tensor.shape[1:])))
 
     def rescale(self, scale: Tensor, offset: Tensor | float = 0.0) -> Self:
-        return replace(
-            self,
-            means=self.means * scale + offset,
-            variances=self.variances * scale**2,
-            noises=self.noises * scale**2,
-        )
+        return self.stretched(self.means * scale + offset, scale)
 
-    def observe(self, noises: Tensor) -> Self:
-        """The mixture of noisy observations, whose noise is independent from point to point."""
-        variances = self.variances + noises
+    def stretched(self, means: Tensor, slope: Tensor) -> Self:
+        """With these means, and widths that are ``slope`` times as large."""
+        stddevs, noises = (
+            (size * slope.unsqueeze(-1)).clamp(_FLOAT.tiny, _FLOAT.max / 64)
+            for size in (self.stddevs, self.noises)
+        )
+        return replace(self, means=means, stddevs=stddevs, noises=noises)
+
+    def observe(self, variances: Tensor | None = None) -> Self:
+        """The mixture of readings, with the sides' own noise or else these ``... x q x 1``."""
+        noises = self.noises if variances is None else variances.sqrt().unsqueeze(-1)
+        stddevs = torch.hypot(self.stddevs, noises)
         if self.value_correlation.shape[-1] == 1:
-            return replace(self, variances=variances)
-        shared = (self.log_weights.exp() * (self.variances / variances).sqrt()).sum(-1)
+            return replace(self, stddevs=stddevs)
+        # Noise is independent from point to point.
+        shared = (self.log_weights.exp() * (self.shares * self.stddevs / stddevs).sum(-1)).sum(-1)
         correlation = shared.unsqueeze(-1) * self.value_correlation * shared.unsqueeze(-2)
         correlation = correlation + torch.diag_embed(1 - shared**2)
-        return replace(self, variances=variances, value_correlation=correlation)
+        return replace(self, stddevs=stddevs, value_correlation=correlation)
+
+    def components(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Every Gaussian's log weight, mean and standard deviation, ``... x q x components``."""
+        log_weights = self.log_weights.unsqueeze(-1) + self.shares.log()
+        means = self.means.unsqueeze(-1).expand_as(self.stddevs)
+        return log_weights.flatten(-2), means.flatten(-2), self.stddevs.flatten(-2)
 
 
-def moments(log_weights: Tensor, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def moments(log_weights: Tensor, means: Tensor, stddevs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """A mixture's mean, and its variance within and between the components."""
-    weights = log_weights.exp()
-    # Measured from the likeliest mean, so that a large common level costs no precision.
-    anchor = means.gather(-1, log_weights.argmax(-1, keepdim=True)).detach()
-    shift = (weights * (means - anchor)).sum(-1, keepdim=True)
-    between = (weights * (means - anchor - shift) ** 2).sum(-1)
-    return (anchor + shift).squeeze(-1), (weights * variances).sum(-1), between
+    roots = (log_weights / 2).exp()
+    # Measured from the likeliest mean, so that a large common level costs no precision. Halved, so
+    # that the difference of any two floats is one.
+    anchor = means.gather(-1, log_weights.argmax(-1, keepdim=True)).detach() / 2
+    shift = (roots**2 * (means / 2 - anchor)).sum(-1, keepdim=True)
+    between = 4 * (roots * (means / 2 - anchor - shift)).square().sum(-1)
+    within = (roots * stddevs).square().sum(-1).clamp_min(_FLOAT.tiny)
+    return 2 * (anchor + shift).squeeze(-1), within, between

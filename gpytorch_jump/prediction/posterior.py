@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -11,7 +12,7 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
-from torch.special import ndtri
+from torch.special import ndtr, ndtri
 
 from .marginals import Prediction
 from .mixture import Mixture, moments
@@ -19,6 +20,7 @@ from .outcome import Warp
 
 # The most covariance entries, batch x q x q, that a posterior will form: 1 GiB in float64.
 MAX_JOINT_ENTRIES = 2**27
+_DIGITS = 4099
 _EAGER_POINTS, _EAGER_ENTRIES = 256, 2**25
 
 
@@ -58,7 +60,13 @@ class JumpPosterior(GPyTorchPosterior):
     ) -> None:
         """``joint`` computes the correlations, unless ``marginals`` already has them."""
         # GPyTorchPosterior.__init__ would need the distribution, which is built on first use.
-        self._marginals = marginals
+        limit = torch.finfo(dtype).max ** (1 / 3)
+        means, stddevs = (
+            marginals.means.clamp(-limit, limit),
+            marginals.stddevs.clamp(1 / limit, limit),
+        )
+        # Acquisition functions square their samples, and divide by variances.
+        self._marginals = replace(marginals, means=means, stddevs=stddevs)
         self._compute_joint = joint
         self._shape = marginals.means.shape[:-1]
         self._is_fantasy = fantasize.on()
@@ -67,8 +75,7 @@ class JumpPosterior(GPyTorchPosterior):
 
     @cached_property
     def _moments(self) -> tuple[Tensor, Tensor, Tensor]:
-        mixture = self._marginals
-        return moments(mixture.log_weights, mixture.means, mixture.variances)
+        return moments(*self._marginals.components())
 
     @cached_property
     def _correlations(self) -> tuple[Tensor, Tensor]:
@@ -158,16 +165,27 @@ class JumpPosterior(GPyTorchPosterior):
         mixture, (side_correlation, value_correlation) = self._marginals, self._correlations
         base = base.reshape(sample_shape.numel(), *self.base_sample_shape).movedim(0, -1)
         value = _correlate(value_correlation, base[..., 1::2, :])
-        means, stddevs = mixture.means.unsqueeze(-1), mixture.variances.sqrt().unsqueeze(-1)
-        draws = means[..., 0, :] + stddevs[..., 0, :] * value
-        if means.shape[-2] > 1:
+        # The first base sample's low digits are as good as a uniform draw of their own.
+        width = (ndtr(base[..., :1, :].double()) * _DIGITS).frac()
+        draws = _side_draws(mixture, 0, value, width)
+        if mixture.means.shape[-1] > 1:
             side = _correlate(side_correlation, base[..., ::2, :])
             for higher, threshold in enumerate(_thresholds(mixture.log_weights).unbind(-1), 1):
                 excess = side - threshold.unsqueeze(-1)
                 share = torch.sigmoid(excess / softness) if softness else (excess > 0).double()
-                above = means[..., higher, :] + stddevs[..., higher, :] * value
+                above = _side_draws(mixture, higher, value, width)
                 draws = torch.lerp(draws, above, share)
         return draws.movedim(-1, 0).reshape(self._extended_shape(sample_shape)).to(self._dtype)
+
+
+def _side_draws(mixture: Mixture, side: int, value: Tensor, width: Tensor) -> Tensor:
+    """``width`` is uniform, and picks the same one of the side's Gaussians at every point."""
+    stddevs, ends = mixture.stddevs[..., side, :], mixture.shares[..., side, :].cumsum(-1)
+    stddev = stddevs[..., :1]
+    for wider in range(1, stddevs.shape[-1]):
+        if (is_wider := width > ends[..., wider - 1, None]).any():
+            stddev = stddevs[..., wider, None].where(is_wider, stddev)
+    return torch.addcmul(mixture.means[..., side, None], stddev, value)
 
 
 def _correlate(correlation: Tensor, normals: Tensor) -> Tensor:

@@ -1,7 +1,8 @@
 """Predictions from the neighbourhoods around each point."""
 
-from collections.abc import Iterator
-from functools import cache, cached_property
+import math
+from collections.abc import Callable, Hashable, Iterator
+from functools import cache, cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,24 +11,27 @@ from gpytorch.models import ExactGP
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
-from ...data.arrays import Array, to_numpy
+from ...data.arrays import Array, snap, to_numpy
 from ...data.dataset import Dataset
 from ...data.observations import Observations
 from ...data.points import Points
+from ...neighborhoods.boxes import Box
 from ...neighborhoods.cover import Cover
+from ...neighborhoods.nearest import NeighborIndex
 from ...prediction.mixture import Mixture
 from ..cache import BoundedCache
 from ..engine import Engine, Pooled, Progress
 from ..options import Options
 from ..parts import Setting
 from . import pooling
+from .predict.doubt import surroundings
 from .predict.local_model import local_model
 from .predict.mixing import MixtureBuilder
 from .predict.tree import LocalPrediction, Tree
+from .refinement import MOST_ROWS, Refinement
 from .search import known_sides
+from .search.dense import DenseSearch, Findings
 from .search.known_boundary import KnownBoundary
-from .search.node import Node
-from .search.tree import grow, split_at
 from .solvers.general import GeneralSolver
 from .solvers.side import Solver
 from .solvers.stationary import StationarySolver
@@ -48,14 +52,20 @@ def _one_thread() -> Any:
 
 
 class BayesEngine(Engine):
-    """Serves ``inference="bayes"``."""
+    """Serves ``inference="bayes"``.
 
-    chunk_size = 1024
+    Neighbourhoods are boxes, from coarse to fine, unless the options fix their size or their kind.
+    """
+
+    chunk_size = 2048
 
     def __init__(self, data: Dataset, options: Options, setting: Setting, pooled: Pooled) -> None:
         super().__init__(data, options, setting, pooled)
         self._points, self._place = Points.merged(data)
-        self._trees: BoundedCache[Tree] = BoundedCache(_CACHE_BYTES)
+        self._fits: BoundedCache[_Neighborhood] = BoundedCache(_CACHE_BYTES)
+        size = round(np.clip(256 * (data.X.shape[1] / 2) ** 1.5, 256, 1024))
+        self._size = options.num_neighbors or size
+        self._is_fixed = options.num_neighbors is not None or options.neighborhood == "greedy"
 
     @classmethod
     def initial_pooled(cls, dim: int) -> Pooled:
@@ -64,17 +74,15 @@ class BayesEngine(Engine):
     @classmethod
     def fit(cls, data: Dataset, options: Options, setting: Setting, progress: Progress) -> Self:
         first = cls(data, options, setting, pooling.initial(data.X.shape[1]))
-        cover, size, solver = first._cover, first._size, first._solver(is_pooled=False)
+        solver, samples = first._solver(is_pooled=False), first._samples()
         if setting.parts.boundary is not None:
             first._known = first._settle(solver, explore=True)
-        count = min(max(_POOLED_POINTS // size, 1), -(-len(first._points) // size))
-        chosen = ((np.arange(count) + 0.5) * len(cover) / count).astype(int)
-        trees = [first._grow(cover.neighborhood(core), solver) for core in progress(chosen)]
-        engine = cls(data, options, setting, pooling.pool(trees, solver))
+        found = [first._search(rows, solver, first.pooled) for rows in progress(samples)]
+        engine = cls(data, options, setting, pooling.pool([each.node for each in found], solver))
         if first._known is not None:
             known_sides.store(first._known[0], setting)
-        elif len(cover) == 1 and not setting.has_own_sides:
-            engine._remember(0, trees[0], cover.neighborhood(0), torch.device("cpu"))
+        elif len(samples[0]) == len(first._points) and not setting.has_own_sides:
+            engine._remember((), samples[0], found[0])
         return engine
 
     def mixture(self, X: Tensor, observed: Observations | None = None) -> Mixture:
@@ -83,43 +91,48 @@ class BayesEngine(Engine):
     def leave_one_out(self, rows: Array) -> Mixture:
         if len(self._points) < 2:
             raise ValueError("leave_one_out needs at least two distinct inputs, got one.")
-        places = self._place[rows]
-        X = torch.from_numpy(self._points.X[places]).unsqueeze(1)
-        return self._mixture(X, left_out=places)
+        left_out = self._points[self._place[rows]]
+        return self._mixture(torch.from_numpy(left_out.X).unsqueeze(1), left_out=left_out)
 
     def local_model(self, x: Tensor) -> ExactGP:
         sides = [
-            (log_weight.item(), root.tree, node.tree)
+            (log_weight.item() + math.log(node.tree.whole.shares[0]), root.tree, node)
             for root, _, _, weight in self._local_predictions(x.view(1, 1, -1))
             for node, log_weight in root.walk(weight.log())
+            if node.tree.whole is not None
         ]
         _, root, side = max(sides, key=lambda entry: entry[0])
-        return local_model(root, side, self._points, x, self.setting.units)
+        assert side.values is not None
+        return local_model(root, side.tree, side.values.factors[0, 0, 0], x, self.setting.units)
 
     def locality(self, X: Array) -> Array:
-        if len(self._cover) == 1:
+        if len(self._points) <= self._size:
             return super().locality(X)
-        return self._cover.owner[self._cover.nearest(X, 1)[:, 0]]
+        if self._is_fixed:
+            return self._cover.owner[self._cover.nearest(X, 1)[:, 0]]
+        return self._refinement.locality(X)
 
-    @cached_property
-    def _size(self) -> int:
-        if self.options.num_neighbors is not None:
-            return self.options.num_neighbors
-
-        def default(inputs: float) -> int:
-            return round(np.clip(128 * (inputs / 2) ** 1.5, 64, 512))
-
-        relevance = self.pooled["relevance"]
-        # One larger fit costs less than the many that would overlap, and has no seams.
-        if len(self._points) <= 2 * default(len(relevance)):
-            return len(self._points)
-        return default(np.minimum(3 * relevance, 1).sum())
+    def _samples(self) -> list[Array]:
+        """The rows of the neighbourhoods from which the pooled values are learned."""
+        n = len(self._points)
+        if not self._is_fixed:
+            return [np.linspace(0, n - 1, min(n, MOST_ROWS)).round().astype(int)]
+        count = min(max(_POOLED_POINTS // self._size, 1), -(-n // self._size))
+        cores = ((np.arange(count) + 0.5) * len(self._cover) / count).astype(int)
+        return [self._cover.neighborhood(core) for core in cores]
 
     @cached_property
     def _cover(self) -> Cover:
         return Cover(
             self._points.X, self.pooled["relevance"], self._size, self.options.neighborhood
         )
+
+    @cached_property
+    def _refinement(self) -> Refinement:
+        return Refinement(self._points.X, self.pooled["relevance"], self._size, self._findings)
+
+    def _findings(self, box: Box) -> Findings:
+        return self._neighborhood(box.path, lambda: box.neighborhood).findings
 
     def _solver(self, is_pooled: bool) -> Solver:
         if self.setting.has_own_sides:
@@ -139,29 +152,56 @@ class BayesEngine(Engine):
             return known_sides.settle(self._points, self.setting, solver, explore)
 
     @torch.inference_mode(False)
-    def _grow(self, rows: Array, solver: Solver) -> Node:
-        known = self._known
+    def _search(self, rows: Array, solver: Solver, pooled: Pooled) -> Findings:
+        known = self._known and (self._known[0], self._known[1][rows])
         with _one_thread():
-            if known is None:
-                return grow(self._points[rows], solver)
-            return split_at(known[0], self._points[rows], known[1][rows], solver)
+            return DenseSearch(solver, self._size, self._points[rows]).run(
+                pooled["relevance"], known
+            )
 
-    def _tree(self, core: int, device: torch.device) -> Tree:
-        if (tree := self._trees.get((core, device))) is not None:
-            return tree
-        # A lone neighbourhood has only itself to borrow from, which would count its data twice.
-        solver, rows = self._solver(len(self._cover) > 1), self._cover.neighborhood(core)
-        return self._remember(core, self._grow(rows, solver), rows, device)
+    def _neighborhood(self, key: Hashable, find_rows: Callable[[], Array]) -> "_Neighborhood":
+        if (fit := self._fits.get(key)) is not None:
+            return fit
+        rows = find_rows()
+        # A neighbourhood of all the data has only itself to borrow from, which would count it twice.
+        is_pooled = len(rows) < len(self._points)
+        pooled = self.pooled if is_pooled else pooling.initial(self._points.X.shape[1])
+        return self._remember(key, rows, self._search(rows, self._solver(is_pooled), pooled))
 
-    def _remember(self, core: int, node: Node, rows: Array, device: torch.device) -> Tree:
-        # Tensors made in inference mode could never serve a later gradient.
-        with torch.inference_mode(False):
-            tree = Tree(node, rows, device)
-        self._trees.put((core, device), tree, tree.nbytes)
-        return tree
+    def _remember(self, key: Hashable, rows: Array, findings: Findings) -> "_Neighborhood":
+        spread = None if self.setting.has_own_sides else float(np.ptp(self._points.y))
+        fit = _Neighborhood(rows, findings, spread)
+        self._fits.put(key, fit, fit.nbytes)
+        return fit
+
+    def _shares(
+        self, X: Tensor, is_left_out: bool
+    ) -> Iterator[tuple["_Neighborhood", Tensor, Tensor]]:
+        """Neighbourhoods, each with the rows of X where it has a say, and its weights there."""
+        if len(self._points) <= self._size:
+            whole = self._neighborhood((), partial(np.arange, len(self._points)))
+            yield whole, torch.arange(len(X), device=X.device), torch.ones_like(X[:, 0])
+        elif self._is_fixed:
+            for core, rows, weight in self._cover.shares(X, is_left_out):
+                yield (
+                    self._neighborhood(core, partial(self._cover.neighborhood, core)),
+                    rows,
+                    weight,
+                )
+        else:
+            boxes: dict[Box, list[tuple[Tensor, Tensor]]] = {}
+            for box, rows, weight in self._refinement.shares(X):
+                boxes.setdefault(box, []).append((rows, weight))
+            for box, parts in boxes.items():
+                rows, weight = map(torch.cat, zip(*parts, strict=True))
+                yield (
+                    self._neighborhood(box.path, partial(getattr, box, "neighborhood")),
+                    rows,
+                    weight,
+                )
 
     def _mixture(
-        self, X: Tensor, observed: Observations | None = None, left_out: Array | None = None
+        self, X: Tensor, observed: Observations | None = None, left_out: Points | None = None
     ) -> Mixture:
         builder = MixtureBuilder(X)
         for local, batches, columns, weight in self._local_predictions(X, observed, left_out):
@@ -169,29 +209,54 @@ class BayesEngine(Engine):
         return builder.mixture()
 
     def _local_predictions(
-        self, X: Tensor, observed: Observations | None = None, left_out: Array | None = None
+        self, X: Tensor, observed: Observations | None = None, left_out: Points | None = None
     ) -> Iterator[tuple[LocalPrediction, Tensor, Tensor, Tensor]]:
         """Each tree with a say at X, evaluated at the batches and columns where it has one."""
-        if len(self._cover) == 1:
-            owners, votes = np.zeros((X.shape[:2].numel(), 1), int), torch.ones_like(X[..., :1])
-        else:
-            owners, votes = self._cover.votes(X.flatten(0, 1), left_out)
-        owners, votes = owners.reshape(*X.shape[:2], -1), votes.view(*X.shape[:2], -1)
+        q = X.shape[1]
         if observed is not None:
-            anchors = self._cover.nearest(to_numpy(observed.X.flatten(0, 1)), 1).reshape(len(X), -1)
-        for core in np.unique(owners):
-            tree, voted = self._tree(int(core), X.device), owners == core
-            rows = np.unique(np.flatnonzero(voted) // voted[0].size)
-            voted = torch.as_tensor(voted[rows], device=X.device)
-            batches, columns = (
-                torch.as_tensor(rows, device=X.device),
-                voted.any(2).any(0).nonzero()[:, 0],
+            anchors = self._index.nearest(
+                snap(to_numpy(observed.X.flatten(0, 1))) * self.pooled["relevance"], 1
+            ).reshape(len(X), -1)
+        for fit, rows, shares in self._shares(X.flatten(0, 1), left_out is not None):
+            (batches, i), (columns, j) = (
+                part.unique(return_inverse=True) for part in (rows // q, rows % q)
             )
-            points = X[batches[:, None], columns]
+            weight = X.new_zeros(len(batches), len(columns)).index_put(
+                (i, j), shares, accumulate=True
+            )
+            tree, points = fit.tree(X.device), X[batches[:, None], columns]
             if observed is None:
-                local = tree.at(points, None if left_out is None else left_out[rows])
+                local = tree.at(points, left_out and left_out[to_numpy(batches)])
             else:
-                new = observed[batches]
-                is_near = X.new_tensor(np.isin(anchors[rows], tree.rows))
-                local = tree.at(torch.cat([new.X, points], 1)).condition(new, is_near)
-            yield local, batches, columns, (votes[batches] * voted).sum(-1)[:, columns]
+                new, is_near = observed[batches], np.isin(anchors[to_numpy(batches)], fit.rows)
+                local = tree.at(torch.cat([new.X, points], 1)).condition(new, X.new_tensor(is_near))
+            yield local, batches, columns, weight
+
+    @cached_property
+    def _index(self) -> NeighborIndex:
+        return NeighborIndex(snap(self._points.X) * self.pooled["relevance"])
+
+
+class _Neighborhood:
+    def __init__(self, rows: Array, findings: Findings, spread: float | None) -> None:
+        self.rows, self.findings, self._spread = rows, findings, spread
+        self._trees: dict[torch.device, Tree] = {}
+
+    @property
+    def nbytes(self) -> int:
+        sizes = [len(node.whole.points) for node, _ in self.findings.node.walk()]
+        return 200 * len(self.rows) + sum(64 * size**2 + 10_000 for size in sizes)
+
+    # Tensors made in inference mode could never serve a later gradient.
+    @torch.inference_mode(False)
+    def tree(self, device: torch.device) -> Tree:
+        if device not in self._trees:
+            node = self.findings.node
+            with _one_thread():
+                around = (
+                    None
+                    if self._spread is None
+                    else surroundings(node, len(self.rows), self._spread)
+                )
+                self._trees[device] = Tree(node, around, device)
+        return self._trees[device]

@@ -74,13 +74,13 @@ class LikelihoodEngine(Engine):
                 pull = (observed.y[:, i] - mean[:, 0]) * shrink
                 mean, covariance = absorb(mean, covariance, pull, shrink)
             variance, correlation = standardize(covariance, 1e-9 * variance[:, -q:])
-        return _single_component(mean, variance, noise[:, -q:], split[:, -q:], correlation)
+        return Mixture.gaussian(mean, variance, noise[:, -q:], split[:, -q:], correlation)
 
     def leave_one_out(self, rows: Array) -> Mixture:
         X = self.data.X[rows]
         columns = self._predict(torch.from_numpy(X), self._neighbors(X, rows)).unsqueeze(1)
         mean, variance, noise, split = columns.unbind(-1)
-        return _single_component(mean, variance, noise, split, torch.ones_like(mean).unsqueeze(-1))
+        return Mixture.gaussian(mean, variance, noise, split, torch.ones_like(mean).unsqueeze(-1))
 
     def local_model(self, x: Tensor) -> ExactGP:
         rows, units = self._neighbors(to_numpy(x)[None]), self.setting.units
@@ -177,10 +177,3 @@ class LikelihoodEngine(Engine):
         gap = (level.unsqueeze(-1) - level.unsqueeze(-2)).square()
         place = place - place[:, :1].detach()
         return standardize(torch.exp(-(squared_distances(place, place) + gap) / 2), 0.0)[1]
-
-
-def _single_component(
-    mean: Tensor, variance: Tensor, noise: Tensor, split: Tensor, correlation: Tensor
-) -> Mixture:
-    mean, variance, noise = mean.unsqueeze(-1), variance.unsqueeze(-1), noise.unsqueeze(-1)
-    return Mixture(torch.zeros_like(mean), mean, variance, noise, split, correlation, correlation)

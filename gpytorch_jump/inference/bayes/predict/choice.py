@@ -29,12 +29,20 @@ _PINNED = 0.2
 class SplitPosterior:
     """A boundary, with the training points on either side of it."""
 
-    def __init__(self, split: Split, points: Points, device: torch.device) -> None:
+    def __init__(self, split: Split, device: torch.device) -> None:
+        self._points = points = split.points
         X, fit = torch.tensor(points.X, device=device), split.boundary
         self.boundary: BoundaryPosterior = (
             LearnedPosterior(fit, X) if isinstance(fit, LearnedBoundary) else KnownPosterior(fit, X)
         )
         self.blur, self.is_high = fit.blur, torch.tensor(split.is_high, device=device)
+        # A second reading at the same input may well be on the other side of a noisy split.
+        self.pinned = 1e-30 if split.is_noisy else _PINNED
+        trust = X.new_tensor(split.trust).view(2, 1, 1)
+        self.log_trust, self.log_distrust = (
+            trust.log().clamp_min(-1e5),
+            (-trust).log1p().clamp_min(-1e5),
+        )
         self._middle = X.mean(0)
         self._places = (X - self._middle) / self.boundary.lengthscale
         sides = points.y[~split.is_high], points.y[split.is_high]
@@ -43,7 +51,10 @@ class SplitPosterior:
         # A boundary cannot tell a stray point or two from a small chance of more anywhere.
         self.unlikely = X.new_tensor([[[_UNLIKELY + 0.2 / len(y) ** 2]] for y in sides])
 
-    def at(self, X: Tensor, own: Tensor | None) -> "SideChoice":
+    def at(self, X: Tensor, left_out: Points | None) -> "SideChoice":
+        own = None
+        if left_out is not None:
+            own = torch.tensor(self._points.places_of(left_out.ids)[:, None], device=X.device)
         places, count = (X - self._middle) / self.boundary.lengthscale, len(self._places)
         squared = squared_distances(places, self._places) + 1e-18
         if own is not None:
@@ -77,7 +88,7 @@ class SideChoice:
         z = self.latent.mean * variance.rsqrt()
         ratio = (self.to_low / self.to_high).log()
         # EP's Gaussian leaves some doubt even at a training point, whose side is known.
-        pinned = torch.stack([-ratio, ratio]) + 2 * math.log(_PINNED)
+        pinned = torch.stack([-ratio, ratio]) + 2 * math.log(self.split.pinned)
         odds = log_ndtr(torch.stack([-z, z])) + torch.logaddexp(
             2 * pinned, torch.zeros_like(pinned)
         )
@@ -86,7 +97,10 @@ class SideChoice:
         likely = (odds.exp() / self.split.unlikely - 1).relu() / 2
         kept = (self.split.nearness * near + likely).clamp_max(1)
         fade = (kept**2 * (3 - 2 * kept)).clamp_min(1e-300).log().where(kept > 0, -1e4)
-        return tuple((odds + fade).log_softmax(0))
+        odds = (odds + fade).log_softmax(0)
+        # What an untrusted side loses, the other gains.
+        lost = (odds + self.split.log_distrust).flip(0)
+        return tuple(torch.logaddexp(odds + self.split.log_trust, lost))
 
     def correlation(self) -> Tensor:
         return standardize(self.latent.covariance, self.split.blur**2 / 100)[1]

@@ -38,15 +38,18 @@ class MixtureBuilder:
         log_weight = weight.clamp_min(1e-300).log().where(weight > 0, 10 * _DROPPED)
         nodes, values = list(local.walk(log_weight)), []
         for node, log_share in nodes:
-            if node.values is not None:
-                side = node.tree.whole
-                variance, correlation = standardize(node.values.covariance, 1e-14 * side.signal)
-                noise = torch.full_like(variance, side.noise)
-                table = torch.stack([log_share, node.values.mean, variance, noise], -1).flatten(
-                    0, 1
+            if node.values is not None and (side := node.tree.whole) is not None:
+                gaussian = node.values.gaussian
+                variance, correlation = standardize(gaussian.covariance, 1e-14 * side.signal)
+                stddevs = (variance.unsqueeze(-1) * node.values.factors).sqrt()
+                widths = (
+                    side.shares.expand_as(stddevs),
+                    stddevs,
+                    (node.values.noises + 1e-300).sqrt(),
                 )
-                kept = table[:, 0] > _DROPPED
-                self._components.append((node.tree.rank, points[kept], table[kept]))
+                table = torch.cat([log_share[..., None], gaussian.mean[..., None], *widths], -1)
+                kept = log_share.flatten() > _DROPPED
+                self._components.append((node.tree.rank, points[kept], table.flatten(0, 1)[kept]))
                 values.append((log_share, correlation))
         if self._shape[1] == 1:
             return
@@ -68,14 +71,18 @@ class MixtureBuilder:
             slots.append(filled[where])
             tables.append(table)
             filled[where] += 1
-        padding = self._split.new_tensor([-math.inf, 0.0, 1.0, 0.0])
+        count = (tables[0].shape[-1] - 2) // 3
+        padding = self._split.new_tensor([-math.inf, 0.0] + [1 / count] * count + [1.0] * 2 * count)
         table = padding.repeat(len(filled), int(filled.max()), 1)
         table = table.index_put((torch.cat(points), torch.cat(slots)), torch.cat(tables))
-        log_weights, means, variances, noises = table.unflatten(0, self._shape).unbind(-1)
+        table = table.unflatten(0, self._shape)
+        shares, stddevs, noises = table[..., 2:].chunk(3, -1)
         split = self._split.view(self._shape).clamp_max(1)
         if self._shape[1] == 1:
             self._value = self._side = torch.ones_like(self._value)
-        return Mixture(log_weights, means, variances, noises, split, self._value, self._side)
+        return Mixture(
+            table[..., 0], table[..., 1], shares, stddevs, noises, split, self._value, self._side
+        )
 
 
 def _side_terms(choices: list[SideChoice], log_weight: Tensor) -> list[tuple[Tensor, Tensor]]:

@@ -10,49 +10,37 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from ....data.arrays import Array
 from ....data.observations import Observations
-from ....prediction.gaussian import Gaussian
+from ....data.points import Points
 from ..search.node import NEGLIGIBLE, Node
 from ..solvers.side import JITTER
 from .choice import SideChoice, SplitPosterior
-from .side import SidePosterior
+from .doubt import Surroundings
+from .side import SidePosterior, SideValues
 
 
 class Tree:
-    """A tree's node in the form that predicts. ``rows`` are its points' places in the data."""
+    """A node in the form that predicts. ``whole`` is None where it is surely split."""
 
-    def __init__(self, node: Node, rows: Array, device: torch.device) -> None:
-        self.rows = rows
+    def __init__(self, node: Node, surroundings: Surroundings | None, device: torch.device) -> None:
+        self.node, self.rank = node, float(np.median(node.whole.points.y))
         self.split_log_odds = math.inf if node.split_log_odds > NEGLIGIBLE else node.split_log_odds
-        self.whole = SidePosterior(node.whole, device)
-        self.rank = float(np.median(node.whole.points.y))
+        self.whole: SidePosterior | None = None
         self.split: SplitPosterior | None = None
         self.children: list[Tree] = []
+        if self.split_log_odds < math.inf:
+            self.whole = SidePosterior(node.whole, surroundings, device)
         if (split := node.split) is not None:
-            self.split = SplitPosterior(split, node.whole.points, device)
-            low = Tree(split.low, rows[~split.is_high], device)
-            self.children = [low, Tree(split.high, rows[split.is_high], device)]
+            self.split = SplitPosterior(split, device)
+            self.children = [Tree(child, surroundings, device) for child in (split.low, split.high)]
 
-    @property
-    def nbytes(self) -> int:
-        own = 8 * len(self.rows) * (len(self.rows) + self.whole.X.shape[1]) + 10_000
-        return own * (1 + len(self.children) // 2) + sum(child.nbytes for child in self.children)
-
-    def at(self, X: Tensor, left_out: Array | None = None) -> "LocalPrediction":
-        """The prediction at ``b x q x d`` points; with q = 1, each may leave out a row."""
-        own = None
-        if left_out is not None:
-            place = np.searchsorted(self.rows, left_out).clip(max=len(self.rows) - 1)
-            own = torch.tensor(
-                np.where(self.rows[place] == left_out, place, -1)[:, None], device=X.device
-            )
-        values = self.whole.at(X, own) if self.split_log_odds < math.inf else None
-        sides = None if self.split is None else self.split.at(X, own)
+    def at(self, X: Tensor, left_out: Points | None = None) -> "LocalPrediction":
+        """The prediction at ``b x q x d`` points; with q = 1, they may be training points left out."""
+        values = self.whole and self.whole.at(X, left_out)
+        sides = self.split and self.split.at(X, left_out)
         children = [child.at(X, left_out) for child in self.children]
-        return LocalPrediction(
-            self, values, sides, children, X.new_full((len(X), 1), self.split_log_odds)
-        )
+        log_odds = X.new_full((len(X), 1), self.split_log_odds)
+        return LocalPrediction(self, values, sides, children, log_odds)
 
 
 @dataclass(frozen=True)
@@ -60,7 +48,7 @@ class LocalPrediction:
     """A tree at test points: with no ``values`` if surely split, and no ``sides`` if unsplit."""
 
     tree: Tree
-    values: Gaussian | None
+    values: SideValues | None
     sides: SideChoice | None
     children: list["LocalPrediction"]
     split_log_odds: Tensor
@@ -83,10 +71,13 @@ class LocalPrediction:
             local = local._absorb(observed.y[:, i], noise, is_near[:, i])
         return local
 
-    def _residual(self, values: Gaussian, y: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
-        side = self.tree.whole
+    def _residual(
+        self, values: SideValues, y: Tensor, noise: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        side, gaussian = self.tree.whole, values.gaussian
+        assert side is not None
         noise_variance = side.noise if noise is None else noise + JITTER * side.signal
-        return y - values.mean[:, 0], values.covariance[:, 0, 0].relu() + noise_variance
+        return y - gaussian.mean[:, 0], gaussian.covariance[:, 0, 0].relu() + noise_variance
 
     def _log_likelihood(self, y: Tensor, noise: Tensor | None) -> Tensor:
         """Of the first point's response, over all of this node's sides."""

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import blas, lapack
+from scipy.spatial.distance import cdist
 
 from ....data.arrays import Array
-from ....defaults import RBF
+from ....defaults import RBF, correlation
 from ..solvers.algebra import correlation_and_slope, lengthscale_gradient, log_prior
 from .sites import Sites
 
@@ -32,6 +33,7 @@ class LearnedBoundary:
         log_evidence: Of the sides' log likelihood ratios, summed over all labellings.
     """
 
+    X: Array
     center: Array
     lengthscale: Array
     blur: float
@@ -40,6 +42,16 @@ class LearnedBoundary:
     left_out: Array
     is_high: Array
     log_evidence: float
+
+    def z(self, X: Array) -> Array:
+        """The latent mean over its standard deviation."""
+        Z, own = ((part - self.center) / self.lengthscale for part in (X, self.X))
+        root, blocks = self.root[np.abs(self.root).max(1) > 1e-4].T, []
+        for start in range(0, len(Z), 512):
+            cross = correlation(cdist(Z[start : start + 512], own, "sqeuclidean"), RBF) + OFFSET
+            variance = np.maximum(1 + OFFSET - ((cross @ root) ** 2).sum(1), 0)
+            blocks.append(cross @ self.weights / np.sqrt(variance + self.blur**2))
+        return np.concatenate(blocks)
 
 
 class _LatentGP:
@@ -78,12 +90,15 @@ class _LatentGP:
         return lapack.dtrtri(self.factor, lower=True)[0] * self.scaling
 
 
-def learn_boundary(X: Array, preference: Array, hint: Array) -> LearnedBoundary:
+def learn_boundary(
+    X: Array, preference: Array, hint: Array, like: LearnedBoundary | None = None
+) -> LearnedBoundary:
     """Fit the boundary's posterior, and its lengthscales and blur by their evidence.
 
     Args:
         preference: Each response's log likelihood on the high side, less that on the low side.
         hint: The lengthscales of an unsplit GP, which are short in the inputs that cross the jump.
+        like: A boundary through much the same points, to start from.
     """
     center, dim = X.mean(0), X.shape[1]
     relevance = np.maximum(hint.min() / hint, 0.02) ** 0.5
@@ -92,12 +107,17 @@ def learn_boundary(X: Array, preference: Array, hint: Array) -> LearnedBoundary:
     # The logarithms of a stretch for all inputs, one for each input, and one for the blur.
     width = np.r_[1.5, np.full(dim, 0.5), 1.5]
     theta, pace, previous = np.zeros(dim + 2), np.full(dim + 2, 0.3), np.zeros(dim + 2)
-    for step in range(_STEPS + 1):
+    steps = _STEPS if like is None else _STEPS // 3
+    if like is not None:
+        stretch = np.log(like.lengthscale / lengthscale)
+        theta = np.r_[stretch.mean(), stretch - stretch.mean(), math.log(like.blur / _BLUR)]
+        pace[:-1], pace[-1] = 0.1, 0.5
+    for step in range(steps + 1):
         stretched = lengthscale * np.exp(theta[0] + theta[1:-1])
         blur = _BLUR * math.exp(theta[-1])
         Z = (X - center) / stretched
         values, slope = correlation_and_slope(Z, RBF)
-        if step == _STEPS:
+        if step == steps:
             latent.settle(values + OFFSET, blur, 30, 0.02)
             break
         latent.settle(values + OFFSET, blur, 8 if step else 15, 0.3)
@@ -117,6 +137,7 @@ def learn_boundary(X: Array, preference: Array, hint: Array) -> LearnedBoundary:
         theta[-1] = max(theta[-1], math.log(_MIN_BLUR / _BLUR))
     log_evidence = latent.log_evidence + log_prior(theta, width)[0]
     return LearnedBoundary(
+        X,
         center,
         stretched,
         blur,

@@ -4,10 +4,12 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from scipy.special import expit
+import numpy as np
+from scipy.special import expit, log_ndtr
 
 from ....data.arrays import Array
-from ..solvers.side import Side
+from ....data.points import Points
+from ..solvers.side import Side, log_density
 from .known_boundary import KnownBoundary
 from .learned_boundary import LearnedBoundary
 
@@ -23,6 +25,33 @@ class Node:
     split: "Split | None" = None
     split_log_odds: float = -math.inf
 
+    @property
+    def is_surely_split(self) -> bool:
+        split = self.split
+        return (
+            split is not None
+            and self.split_log_odds > NEGLIGIBLE
+            and min(split.trust) > 0.99
+            and not split.is_noisy
+        )
+
+    def sides(self) -> Iterator[Side]:
+        """Those of the likeliest splits."""
+        if self.split is None or self.split_log_odds < 0:
+            yield self.whole
+        else:
+            yield from self.split.low.sides()
+            yield from self.split.high.sides()
+
+    def log_density(self, points: Points) -> Array:
+        """How well it foresees each response, without that response."""
+        if self.split is None or self.split_log_odds < 0:
+            return log_density(points.y, *self.whole.foresee(points))
+        # A response that fits one side overrules a boundary that had ruled that side out.
+        z = self.split.boundary.z(points.X).clip(-3.5, 3.5)
+        low, high = (child.log_density(points) for child in (self.split.low, self.split.high))
+        return np.logaddexp(low + log_ndtr(-z), high + log_ndtr(z))
+
     def walk(self, probability: float = 1.0) -> Iterator[tuple["Node", float]]:
         """Every node, with the probability that its points are a side, split further or not."""
         yield self, probability
@@ -33,7 +62,14 @@ class Node:
 
 @dataclass(frozen=True)
 class Split:
+    """``points`` are those that the boundary was drawn through, and ``is_high`` their sides."""
+
     boundary: LearnedBoundary | KnownBoundary
+    points: Points
     is_high: Array
     low: Node
     high: Node
+    # For the low and the high side, the probability that it is a region, not some wild readings.
+    trust: tuple[float, float] = (1.0, 1.0)
+    # Whether the sides mingle in place and are close in value, as the parts of lumpy noise do.
+    is_noisy: bool = False

@@ -22,6 +22,16 @@ class Pair:
     def log_evidence(self) -> float:
         return self.low.log_evidence + self.high.log_evidence + _shared_noise(self.low, self.high)
 
+    def by_size(self) -> tuple[Side, Side]:
+        """The side of fewer points, then the other."""
+        return (self.high, self.low) if self.is_high.mean() < 0.5 else (self.low, self.high)
+
+    def are_a_step_apart(self) -> bool:
+        """Whether rounding, or a count's noise, could be all that parts their responses."""
+        low, high = self.low.points, self.high.points
+        gap = max(high.y.min() - low.y.max(), low.y.min() - high.y.max())
+        return bool(0 < gap < 1.5 * low.step)
+
     def preference(self, points: Points) -> Array:
         high = self.high.log_predictive(points, self.is_high)
         return high - self.low.log_predictive(points, ~self.is_high)
@@ -32,7 +42,7 @@ Fitter = Callable[[Array, Pair | None], Pair]
 
 def pair_fitter(whole: Side, solver: Solver, graph: Graph) -> Fitter:
     """What fits a labelling of the whole's points, starting from a pair like it if there is one."""
-    resolution = _resolution(whole, graph)
+    resolution = _resolution(whole)
 
     def fit_pair(is_high: Array, like: Pair | None) -> Pair:
         starts = (None, None) if like is None else (like.low, like.high)
@@ -66,19 +76,14 @@ def best_pair(
     return max(found.values(), key=lambda s: s.log_evidence - graph.cost(s.is_high), default=None)
 
 
-def _resolution(whole: Side, graph: Graph) -> float:
+def _resolution(whole: Side) -> float:
     """The least noise that sides may claim while they compete with the whole.
 
-    With less than the whole can have, any tight cluster would earn a split. With less than the
-    responses' rounding, so would any scattered points that happen to be equal.
+    With less than the whole can have, any tight cluster would earn a split. And a rounded response
+    has a probability of at most 1, which is a density of 1 / step, or that of noise of 0.4 steps.
     """
-    y = whole.points.y
-    values, which, counts = np.unique(y, return_inverse=True, return_counts=True)
-    tied = counts[which] > 1
-    if not tied.any() or (y[graph.links[tied]] == y[tied, None]).mean() > 0.5:
-        return whole.resolution
-    rounding = 0.4 * np.quantile(np.diff(values), 0.5, method="lower")
-    return max(whole.resolution, min(rounding, whole.prior.scale * whole.prior.noise**0.5))
+    noise = whole.prior.scale * whole.prior.noise**0.5
+    return max(whole.resolution, min(0.4 * whole.points.step, noise))
 
 
 def _shared_noise(first: Side, second: Side) -> float:

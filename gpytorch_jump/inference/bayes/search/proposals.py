@@ -60,7 +60,7 @@ class Graph:
 
 
 def propose(whole: Side, graph: Graph, is_pooled: bool) -> list[Array]:
-    """Up to three labellings that a step in the unsplit side would reward."""
+    """A few labellings that a step in the unsplit side would reward."""
     y, n = whole.points.y, len(whole.points)
     scored = []
     for key, most in _orderings(whole, graph):
@@ -82,7 +82,14 @@ def propose(whole: Side, graph: Graph, is_pooled: bool) -> list[Array]:
             scored.append((round(score.max(), 6), is_high ^ flipped))
     ranked = [labels for _, labels in sorted(scored, key=lambda pair: -pair[0])]
     distinct = list({labels.tobytes(): labels for labels in ranked}.values())[:2]
-    return [*_plateau(y, graph), *distinct]
+    return [*_plateau(y, graph), *distinct, *_wild(whole)]
+
+
+def _wild(whole: Side) -> list[Array]:
+    """Several readings that stand far out from the rest's residuals, in either direction."""
+    surprise = np.abs(whole.alpha) / np.sqrt(np.maximum(whole.precision.diagonal(), 1e-12))
+    is_wild = surprise > max(7 * np.median(surprise), 1.5)
+    return [is_wild] if 1 < is_wild.sum() < len(surprise) / 6 else []
 
 
 def _leading_sums(matrix: Array, earlier: Array, order: Array) -> Array:
@@ -114,7 +121,8 @@ def _jump_part(y: Array, graph: Graph) -> Array:
     It shows a step that a threshold on y would miss, on a slope that rises more than the step.
     """
     difference, size = y[:, None] - y[graph.links], graph.sizes(y)
-    kept = difference * size**4 / (size**4 + (4 * np.median(size)) ** 4 + 1e-200)
+    ratio = np.minimum(size / (4 * np.median(size) + 1e-50), 1e10) ** 4
+    kept = difference * ratio / (ratio + 1)
     source = kept.sum(1) - np.bincount(graph.links.ravel(), kept.ravel(), len(y))
     return solve(
         graph.laplacian + 1e-4 * np.eye(len(y)), source, assume_a="pos", check_finite=False

@@ -14,6 +14,11 @@ from ....data.arrays import Array
 _DAMPING = 0.6
 
 
+def log_odds(z: Array) -> Array:
+    """Of the high side, where the latent mean is z standard deviations."""
+    return log_ndtr(z) - log_ndtr(-z)
+
+
 class Sites:
     """In natural parameters. A preference is a log likelihood on the high side, less the low's.
 

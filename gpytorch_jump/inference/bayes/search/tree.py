@@ -1,18 +1,20 @@
 """Splits a neighbourhood into sides, and those again, as far as the evidence goes."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import entr, log_ndtr
+from scipy.special import entr, expit, log_ndtr
 
 from ....data.arrays import Array
 from ....data.points import Points
-from ..solvers.side import Side, Solver
-from .known_boundary import KnownBoundary
+from ..solvers.side import Side, Solver, log_density
 from .learned_boundary import LearnedBoundary, learn_boundary
 from .node import NEGLIGIBLE, Node, Split
+from .outliers import leave_out, scattered_evidence
 from .pairs import Fitter, Pair, best_pair, evidence_to_beat, pair_fitter
 from .proposals import Graph, propose
+from .sites import log_odds
 
 # The prior odds of a split. The evidence already charges for its boundary and its second side.
 _SPLIT_LOG_ODDS = -0.5
@@ -25,64 +27,108 @@ _CLEAR = 7.0
 _SIMPLE_BOUNDARY = 8.0
 # Nats by which moving points may turn out worse than each one's own preference foresaw.
 _MISJUDGED = 3.0
+_SURE = 2.5
 
 
-def split_at(boundary: KnownBoundary, points: Points, is_high: Array, solver: Solver) -> Node:
-    """The tree of points whose sides a user's boundary has settled."""
-    whole = solver.fit(points)
-    if is_high.all() or not is_high.any():
-        return Node(whole)
-    low, high = (Node(solver.fit(points[members])) for members in (~is_high, is_high))
-    log_odds = Pair(is_high, low.whole, high.whole).log_evidence - evidence_to_beat(whole)
-    return (
-        Node(whole, Split(boundary, is_high, low, high), log_odds)
-        if log_odds > -NEGLIGIBLE
-        else Node(whole)
-    )
-
-
-def grow(points: Points, solver: Solver, like: Side | None = None, depth: int = 0) -> Node:
+def grow(points: Points, solver: Solver, like: Side | None = None) -> Node:
     """The tree of these points. ``like`` is a side to start from."""
-    whole = solver.fit(points, like)
-    leaf = Node(whole)
-    if depth == _MAX_DEPTH or len(points) < 4 or np.ptp(points.y) == 0:
-        return leaf
-    needed = evidence_to_beat(whole) - _SPLIT_LOG_ODDS
+    return _Search(solver, len(points)).grow(points, like, 0.0)
 
-    graph = Graph(points.X, whole.prior.lengthscale)
-    fit_pair = pair_fitter(whole, solver, graph)
-    sides = best_pair(points, propose(whole, graph, solver.is_pooled), graph, fit_pair)
-    if sides is None:
-        return leaf
+
+@dataclass(frozen=True)
+class _Search:
+    solver: Solver
+    size: int
+
+    def grow(self, points: Points, like: Side | None, depth: float) -> Node:
+        whole = self.solver.fit(points, like)
+        if depth >= _MAX_DEPTH or len(points) < 4 or np.ptp(points.y) == 0:
+            return Node(whole)
+        graph = Graph(points.X, whole.prior.lengthscale)
+        fit_pair = pair_fitter(whole, self.solver, graph)
+        sides = best_pair(points, propose(whole, graph, self.solver.is_pooled), graph, fit_pair)
+        if sides is None:
+            return Node(whole)
+        node, rest = self._explain(whole, sides, graph, fit_pair, depth)
+        # Points along a boundary can pass for a side of their own. Once the rest are split, it
+        # shows: they belong to the rest's sides.
+        if rest is not None and (labels := _rejoined(whole, sides, rest)) is not None:
+            again = best_pair(points, [labels], graph, fit_pair)
+            if again is not None and (again.is_high != sides.is_high).any():
+                other = self._explain(whole, again, graph, fit_pair, depth + 1)[0]
+                return other if other.split_log_odds > 0 else node
+        return node
+
+    def _explain(
+        self, whole: Side, sides: Pair, graph: Graph, fit_pair: Fitter, depth: float
+    ) -> tuple[Node, Node | None]:
+        """The tree that starts from these sides, and that of the larger one, if it was grown."""
+        points, few_are_high = whole.points, sides.is_high.mean() < 0.5
+        needed = evidence_to_beat(whole) - _SPLIT_LOG_ODDS - 1.0 * math.log(len(points) / self.size)
+        as_wild = sides.log_evidence + scattered_evidence(sides, graph) - needed
+        drawn, boundary, as_region = _as_regions(whole, sides, graph, fit_pair, needed)
+        if as_wild > max(as_region + _SURE * (drawn is sides), 0):
+            few, many = sides.by_size()
+            rest = self.grow(many.points, many, depth + 0.4)
+            return leave_out(rest, few.points), rest
+        if boundary is None:
+            return Node(whole), None
+
+        low, high = (self.grow(side.points, side, depth + 1) for side in (drawn.low, drawn.high))
+        trust = [1.0, 1.0]
+        if drawn is sides and as_wild > -NEGLIGIBLE:
+            trust[int(few_are_high)] = expit(as_region - as_wild)
+            as_region = np.logaddexp(as_region, as_wild)
+        log_odds = as_region + np.logaddexp(0, [low.split_log_odds, high.split_log_odds]).sum()
+        if log_odds < -NEGLIGIBLE:
+            return Node(whole), None
+        preference, is_high = drawn.preference(points), boundary.is_high
+        crossed = np.mean((boundary.z(points.X) > 0) != is_high)
+        is_noisy = crossed > 0.015 and (
+            drawn.are_a_step_apart()
+            or min(_clarity(preference, is_high), _clarity(preference, ~is_high)) < _CLEAR
+        )
+        split = Split(boundary, points, is_high, low, high, (trust[0], trust[1]), is_noisy)
+        return Node(whole, split, log_odds), low if few_are_high else high
+
+
+def _rejoined(whole: Side, sides: Pair, rest: Node) -> Array | None:
+    """The labels of the rest's split, for all the points, if it foresees the few as well."""
+    few, split = sides.by_size()[0], rest.split
+    if split is None or rest.split_log_odds < NEGLIGIBLE or len(few.points) > len(whole.points) / 4:
+        return None
+    alone = log_density(few.points.y, *few.leave_one_out())
+    if len(few.points) < 2 or np.median(rest.log_density(few.points) - alone) < -2:
+        return None
+    preference = split.high.log_density(whole.points) - split.low.log_density(whole.points)
+    return preference + log_odds(split.boundary.z(whole.points.X)).clip(-4, 4) > 0
+
+
+def _as_regions(
+    whole: Side, sides: Pair, graph: Graph, fit_pair: Fitter, needed: float
+) -> tuple[Pair, LearnedBoundary | None, float]:
+    """The sides that a boundary makes of these, that boundary, and the log odds of the split."""
+    points = whole.points
     # One step of a long staircase gains nothing until the others are split as well.
     patience = math.inf if graph.shows_jump(points.y, sides.is_high) else _PATIENCE
     if sides.log_evidence - graph.cost(sides.is_high) / 2 < needed - patience / 4:
-        return leaf
+        return sides, None, -math.inf
     sides, boundary, preference = _draw_boundary(whole, sides, fit_pair)
-    if (boundary.is_high != sides.is_high).any() or not _is_boundary(boundary, graph, preference):
-        return leaf
+    is_high = boundary.is_high
+    if (is_high != sides.is_high).any() or not _is_boundary(boundary, graph, preference, sides):
+        return sides, None, -math.inf
     # The boundary measures each point's likelihood from its preferred side, not from its given one.
-    labelling = (
-        boundary.log_evidence + np.abs(preference)[(preference > 0) != boundary.is_high].sum()
-    )
+    labelling = boundary.log_evidence + np.abs(preference)[(preference > 0) != is_high].sum()
     log_odds = sides.log_evidence + labelling - needed
     if log_odds < -patience:
-        return leaf
-
-    low, high = (grow(side.points, solver, side, depth + 1) for side in (sides.low, sides.high))
-    log_odds += np.logaddexp(0, [low.split_log_odds, high.split_log_odds]).sum()
-    if (
-        min(_clarity(preference, boundary.is_high), _clarity(preference, ~boundary.is_high))
-        < _CLEAR
-    ):
+        return sides, None, -math.inf
+    if min(points.count[is_high].sum(), points.count[~is_high].sum()) == 1:
+        log_odds -= 1.0 * math.log(max(len(points) / 10, 1))
+    if min(_clarity(preference, is_high), _clarity(preference, ~is_high)) < _CLEAR:
         # With no plain gap between the sides, a winding boundary is likelier the contour of a
         # smooth peak than a jump, so it pays for its shape twice.
         log_odds += min(labelling + _SIMPLE_BOUNDARY, 0.0)
-    return (
-        Node(whole, Split(boundary, boundary.is_high, low, high), log_odds)
-        if log_odds > -NEGLIGIBLE
-        else leaf
-    )
+    return sides, boundary, log_odds
 
 
 def _draw_boundary(
@@ -114,12 +160,15 @@ def _clarity(preference: Array, members: Array) -> float:
     return float(np.median(np.abs(preference[members])))
 
 
-def _is_boundary(boundary: LearnedBoundary, graph: Graph, preference: Array) -> bool:
+def _is_boundary(boundary: LearnedBoundary, graph: Graph, preference: Array, sides: Pair) -> bool:
     """Whether the sides are apart in place or in value. The tail of skewed noise is neither."""
     share = boundary.is_high.mean()
     foreseen = log_ndtr(np.where(boundary.is_high, boundary.left_out, -boundary.left_out)).mean()
     return (
         foreseen > -0.6 * entr([share, 1 - share]).sum()
         or graph.mixing(boundary.is_high) < 0.5
-        or _clarity(preference, boundary.is_high == (share < 0.5)) > _CLEAR
+        or (
+            not sides.are_a_step_apart()
+            and _clarity(preference, boundary.is_high == (share < 0.5)) > _CLEAR
+        )
     )

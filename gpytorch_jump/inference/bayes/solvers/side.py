@@ -17,6 +17,8 @@ from .algebra import inverse_root
 # Noise variance that is always there, as a share of the signal's.
 JITTER = 1e-8
 _TAIL_FREEDOM = 10.0
+# Covariances with this many points at a time stay in the processor's cache.
+_BLOCK = 256
 
 
 class Prior(ABC):
@@ -55,10 +57,14 @@ class Side:
     Attributes:
         varies: Whether the responses differ by more than rounding.
         noise_doubt: The variance of the log noise, after the data and before it, if it is known.
+        rows: The distinct inputs that its points were gathered from, if they are groups.
+        outliers: Readings in its region that it leaves out as wild.
     """
 
     varies = True
     noise_doubt: tuple[float, float] | None = None
+    rows: Points | None = None
+    outliers: Points | None = None
 
     def __init__(
         self, points: Points, prior: Prior, mean: Array | float, covariance: Array
@@ -81,7 +87,7 @@ class Side:
         self.misfit = whitened @ whitened
         self.repeats, self.scatter = 0.0, 0.0
         if points.noise is None:
-            self.repeats = points.count.sum() - len(points)
+            self.repeats = points.freedom.sum()
             self.scatter = points.scatter.sum() / (scale**2 * prior.noise)
         self.log_likelihood = (
             np.log(self.root.diagonal()).sum()
@@ -113,13 +119,37 @@ class Side:
 
     def predict(self, others: Points) -> tuple[Array, Array]:
         """The same for points that are not its own."""
-        mean, variance, cross = self.prior.between(others.X, self.points.X)
-        whitened = cross @ self.root.T
-        variance = variance - np.einsum("ij,ij->i", whitened, whitened)
-        if self.prior.has_level:
-            variance += (1 - whitened @ self.whitened_ones) ** 2 / self.level_precision
-        scale, variance = self.prior.scale, np.maximum(variance, 0) + self.noises_at(others)
-        return self.level + scale * (mean + cross @ self.alpha), scale**2 * variance
+        means, variances = np.empty((2, len(others)))
+        for start in range(0, len(others), _BLOCK):
+            block = slice(start, start + _BLOCK)
+            mean, variance, cross = self.prior.between(others.X[block], self.points.X)
+            whitened = cross @ self.root.T
+            variance = variance - np.einsum("ij,ij->i", whitened, whitened)
+            if self.prior.has_level:
+                variance += (1 - whitened @ self.whitened_ones) ** 2 / self.level_precision
+            means[block], variances[block] = mean + cross @ self.alpha, np.maximum(variance, 0)
+        scale = self.prior.scale
+        return self.level + scale * means, scale**2 * (variances + self.noises_at(others))
+
+    def foresee(self, others: Points) -> tuple[Array, Array]:
+        """The same for any distinct inputs, each without its own response."""
+        mean, variance = np.empty((2, len(others)))
+        own = self.points.places_of(others.ids)
+        mean[own >= 0], variance[own >= 0] = (part[own[own >= 0]] for part in self.leave_one_out())
+        rest = np.flatnonzero(own < 0)
+        mean[rest], variance[rest] = self.predict(others[rest])
+        if self.rows is not None:
+            # A member of a group has pulled the mean towards itself, by its leverage.
+            inside = rest[self.rows.places_of(others.ids[rest]) >= 0]
+            noise = self.prior.scale**2 * self.noises_at(others[inside])
+            leverage = np.minimum(variance[inside] / noise - 1, 0.5)
+            mean[inside] -= (others.y[inside] - mean[inside]) * leverage / (1 - leverage)
+            variance[inside] = noise / (1 - leverage)
+        return mean, variance
+
+    def rougher(self) -> "Side | None":
+        """The same side under lengthscales as short as its data allows, if they are in doubt."""
+        return None
 
     def log_predictive(self, everyone: Points, members: Array) -> Array:
         """How well each point fits this side without itself; ``members`` marks the side's own."""
@@ -128,9 +158,13 @@ class Side:
         mean[~members], variance[~members] = self.predict(everyone[~members])
         if len(self.points) == 1:
             variance[members] = np.ptp(everyone.y) ** 2 / (2 * math.pi) + self.resolution**2
-        # Heavy tails, as the side may not yet hold the right points.
-        surprise = np.log1p((everyone.y - mean) ** 2 / (_TAIL_FREEDOM * variance))
-        return -((_TAIL_FREEDOM + 1) * surprise + np.log(variance)) / 2
+        return log_density(everyone.y, mean, variance)
+
+
+def log_density(y: Array, mean: Array, variance: Array) -> Array:
+    """Less a constant, and with heavy tails, as a side may not yet hold the right points."""
+    surprise = np.log1p((y - mean) ** 2 / (_TAIL_FREEDOM * variance))
+    return -((_TAIL_FREEDOM + 1) * surprise + np.log(variance)) / 2
 
 
 class Solver(ABC):

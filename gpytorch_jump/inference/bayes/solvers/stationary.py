@@ -75,11 +75,22 @@ def _assign(kernel: DefaultKernel, units: Units, lengthscale: Array, amplitude: 
 
 class StationarySide(Side):
     prior: StationaryPrior
+    # The covariance of theta, once that is fitted.
+    doubt: Array | None = None
 
     def __init__(self, points: Points, prior: StationaryPrior) -> None:
         self._Z = (points.X - points.X.mean(0)) / prior.lengthscale
         values, self._slope = correlation_and_slope(self._Z, prior.nu)
         super().__init__(points, prior, 0.0, prior.signal * values)
+
+    def rougher(self) -> Side | None:
+        if self.doubt is None or (spread := np.sqrt(self.doubt.diagonal()[:-2])).max() < 0.15:
+            return None
+        shorter = -1.0 * np.minimum(spread, 1.5)
+        # The amplitude and the noise go along with the lengthscales.
+        others = self.doubt[-2:, :-2] @ np.linalg.solve(self.doubt[:-2, :-2], shorter)
+        theta = self.prior.theta + np.r_[shorter, others.clip(-0.5, 0.5)]
+        return StationarySide(self.points, StationaryPrior(self.prior.nu, theta, self.prior.scale))
 
     def derivatives(self) -> tuple[Array, Array]:
         """The log likelihood's gradient in theta, and the average-information curvature."""
@@ -142,17 +153,15 @@ class StationarySolver(Solver):
         """The most probable hyperparameters, with their Laplace evidence."""
         dim = points.X.shape[1]
         scale, varies = _scale(points, self._amplitude)
+        if not varies:
+            return self._flat(points, nu, scale, resolution)
         scale = max(scale, resolution)
         low, high = (np.r_[np.full(dim, bound[0]), bound[1:]] for bound in (_LOW, _HIGH))
         low[-1] = max(low[-1], math.log(resolution / scale + 1e-300))
-        center, width = self._hyperprior(nu, scale, varies)
+        center, width = self._hyperprior(nu, scale)
         center[-1] = max(center[-1], low[-1])
         if points.noise is not None:
             center[-1] = high[-1] = low[-1]
-        if not varies:
-            flat = StationarySide(points, StationaryPrior(nu, center.clip(low, high), scale))
-            flat.varies = False
-            return flat
         theta = center.copy()
         if like is not None:
             theta[:-2] = like.prior.theta[:-2] + math.log(STRETCH[nu] / STRETCH[like.prior.nu])
@@ -167,10 +176,21 @@ class StationarySolver(Solver):
         start = StationarySide(points, StationaryPrior(nu, theta.clip(low, high), scale))
         return _climb(start, center, width, low, high)
 
-    def _hyperprior(self, nu: float, scale: float, varies: bool) -> tuple[Array, Array]:
+    def _flat(self, points: Points, nu: float, scale: float, resolution: float) -> StationarySide:
+        """Equal responses, each as likely as one with noise at the resolution could be."""
+        theta = np.r_[np.log(self._lengthscale * STRETCH[nu]), 0.0, math.log(0.01)]
+        flat = StationarySide(points, StationaryPrior(nu, theta, scale))
+        flat.varies, readings = False, len(points) - 1 + flat.repeats
+        sharpest = max(resolution, scale)
+        flat.log_evidence = (
+            -readings * math.log(sharpest) - (len(points) - 1) * math.log(2 * math.pi) / 2
+        )
+        return flat
+
+    def _hyperprior(self, nu: float, scale: float) -> tuple[Array, Array]:
         """The centre and width of theta's prior."""
         sizes, widths = [1.0, 0.1], [1.0, 2.0]
-        if self._noise is not None and varies:
+        if self._noise is not None:
             sizes, widths = [self._amplitude / scale, self._noise**0.5 / scale], [0.4, 0.25]
         width = np.full(len(self._lengthscale), 1.2 if self._noise is None else 0.2)
         return np.log(np.r_[self._lengthscale * STRETCH[nu], sizes]), np.r_[width, widths]
@@ -204,8 +224,9 @@ def _climb(
         best, reach = (trial, min(2 * reach, 1.0)) if improved else (best, np.abs(step).max() / 8)
     occam = np.linalg.slogdet(curvature * np.outer(width, width))[1] / 2
     best.log_evidence = objective(best) - max(occam, 0.0)
+    best.doubt = np.linalg.inv(curvature)
     if best.points.noise is None:
-        best.noise_doubt = np.linalg.inv(curvature)[-1, -1], width[-1] ** 2
+        best.noise_doubt = best.doubt[-1, -1], width[-1] ** 2
     return best
 
 
@@ -213,11 +234,15 @@ def _scale(points: Points, typical: float) -> tuple[float, bool]:
     """The responses' spread, drawn towards the typical one; and whether they vary at all."""
     excess = points.y - points.y[0]
     extra = (
-        points.scatter.sum() / points.count.sum() if points.noise is None else points.noise.min()
+        points.scatter.sum() / (len(points) + points.freedom.sum())
+        if points.noise is None
+        else points.noise.min()
     )
     own = math.sqrt(excess.var() + extra)
     rounding = 1e-13 * abs(points.y[0])
     varies = own > max(rounding, 1e-14)
     own = own if varies else max(_CONSTANT_SCALE * typical, 10 * rounding)
+    if not varies:
+        return own, False
     shrunk = own * (typical / own) ** (1 / points.count.sum())
     return max(shrunk, own / 3, rounding), varies
