@@ -105,7 +105,8 @@ class BaseModel(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
         """
         self._require_unbatched("fit")
         rows = self._transformed_data()
-        units = Units.from_data(rows.X, rows.y)
+        linear = self._setting(Units.from_data(rows.X, rows.y))
+        units = ENGINES[self._options.inference].choose_units(rows, linear)
         data, progress = (
             Dataset.sorted(units.scale(rows)),
             partial(progress_bar, "Fitting", self.progress),

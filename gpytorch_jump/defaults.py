@@ -11,6 +11,8 @@ from gpytorch.means import ConstantMean
 from torch import Tensor
 from torch.nn import Parameter
 
+from .data.units import Units
+
 RBF = math.inf
 # For each smoothness ν, the lengthscale that fits data much as an RBF's lengthscale of 1 does.
 STRETCH = {0.5: 4.0, 1.5: 2.0, 2.5: 1.5, RBF: 1.0}
@@ -34,7 +36,7 @@ def squared_distances(a: Tensor, b: Tensor) -> Tensor:
 
 def expected_lengthscale(dim: int) -> float:
     """For an RBF on inputs of unit range. Distances grow as the root of their number."""
-    return 0.25 * dim**0.5
+    return 0.4 * dim**0.5
 
 
 class DefaultKernel(Kernel):
@@ -45,6 +47,8 @@ class DefaultKernel(Kernel):
     """
 
     has_lengthscale = True
+    # In a local model with a logarithmic input, what takes x to its stationary scale.
+    units: Units | None = None
 
     def __init__(self, dim: int, orders: tuple[float, ...]) -> None:
         # On a log scale, so that they keep their precision in any units.
@@ -69,6 +73,8 @@ class DefaultKernel(Kernel):
         return self.raw_outputscale.exp()
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        if (units := self.units) is not None:
+            x1, x2 = (units.x_scale * units.scale_inputs(x) for x in (x1, x2))
         center = x1[..., :1, :].detach()
         z1, z2 = ((x - center) / self.lengthscale for x in (x1, x2))
         squared = (z1 - z2).square().sum(-1) if diag else squared_distances(z1, z2)
@@ -84,7 +90,7 @@ class DefaultMean(ConstantMean):
 
 def _orders(kernel: Kernel | None) -> tuple[float, ...]:
     if kernel is None:
-        return 2.5, RBF
+        return 2.5, RBF, 1.5
     is_plain = (
         isinstance(kernel, RBFKernel | MaternKernel)
         and kernel.active_dims is None

@@ -24,7 +24,7 @@ from .inference.engine import Pooled
 from .inference.options import Options
 
 FORMAT_VERSION = 2
-_UNITS = ("x_low", "x_scale", "y_scale")
+_UNITS = ("x_low", "x_scale", "y_scale", "x_bend")
 
 
 class FittedState(Module):
@@ -61,7 +61,7 @@ class FittedState(Module):
 
     @property
     def positive_names(self) -> tuple[str, ...]:
-        return *_UNITS[1:], *self._pooled_names
+        return "x_scale", "y_scale", *self._pooled_names
 
     def check_origin(self, saved: Mapping[str, Any], prefix: str) -> int:
         """The format's version, if such a model saved it. ``prefix`` leads to this part."""
@@ -101,6 +101,7 @@ def upgrade_in_place(saved: dict[str, Any], model: Any, prefix: str) -> None:
     state, expected = f"{prefix}state.", model.state_dict(prefix=prefix)
     if model.state.check_origin(saved, state) == 1:
         saved[f"{state}format_version"] = torch.tensor(FORMAT_VERSION)
+        saved[f"{state}x_bend"] = torch.zeros_like(expected[f"{state}x_bend"])
         if model._options.inference == "bayes":
             sizes = {f"{state}{name}": expected[f"{state}{like}"] for name, like in _MOVED.items()}
             _check_entries(saved, sizes, list(sizes))
@@ -121,6 +122,7 @@ def upgrade_unpickled(model: Any) -> None:
     inference = state._description.removeprefix("(inference=").split(",")[0]
     model._options = Options(inference, **vars(model._options))
     state.format_version = torch.full_like(state.format_version, FORMAT_VERSION)
+    state.register_buffer("x_bend", torch.zeros_like(state.x_low))
     if inference == "bayes":
         values = {name: getattr(state, name) for name in _MOVED}
         for name, part in _default_parts(values, model._options.base_kernel).items():

@@ -1,7 +1,7 @@
 """Training data with its repeated inputs merged, and dense rows gathered into groups."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -73,24 +73,18 @@ class Points:
         freedom = np.minimum(count - 1, _MOST_FREEDOM)
         ids = np.where(size == 1, np.bincount(group, self.ids).astype(int), -1)
         noise = None if self.noise is None else 1 / total
-        scatter *= freedom / np.maximum(count - 1, 1)
+        scatter = scatter * freedom / np.maximum(count - 1, 1)
         return replace(
             self, X=X, y=y, count=count, scatter=scatter, freedom=freedom, noise=noise, ids=ids
         )
 
     def joined(self, other: Self) -> Self:
-        names = (
-            "X",
-            "y",
-            "count",
-            "scatter",
-            "freedom",
-            "ids",
-            *(["noise"] * (self.noise is not None)),
-        )
-        return replace(
-            self, **{n: np.concatenate([getattr(self, n), getattr(other, n)]) for n in names}
-        )
+        names = ["X", "y", "count", "scatter", "freedom", "ids"]
+        names += ["noise"] * (self.noise is not None)
+        columns: dict[str, Any] = {
+            name: np.concatenate([getattr(self, name), getattr(other, name)]) for name in names
+        }
+        return replace(self, **columns)
 
     def places_of(self, ids: Array) -> Array:
         """Where each of these distinct inputs is among the points, or −1."""

@@ -22,24 +22,29 @@ class Units:
     BoTorch's own transforms will not do: they leave tiny ranges unscaled, and one huge penalty
     value would set the scale of everything. The response is not centred, which would round away
     small values beside a huge one; each local model centres its own.
+
+    Attributes:
+        x_bend: For each input, 0 for a linear scale, or else the argument of `bent`.
     """
 
     x_low: Tensor
     x_scale: Tensor
     y_scale: Tensor
+    x_bend: Tensor
 
     @classmethod
     def from_data(cls, X: Tensor, y: Tensor) -> Self:
         low, high = X.amin(0), X.amax(0)
         size = torch.maximum(low.abs(), high.abs())
         varies = high - low > 4 * torch.finfo(X.dtype).eps * size
-        return cls(low, torch.where(varies, high - low, size.where(size > 0, 1.0)), _spread(y))
+        scale = torch.where(varies, high - low, size.where(size > 0, 1.0))
+        return cls(low, scale, _spread(y), torch.zeros_like(low))
 
     def scale_inputs(self, X: Tensor) -> Tensor:
-        return ((X.double() - self.x_low) / self.x_scale).clamp(-_FAR, _FAR)
+        return bent(((X.double() - self.x_low) / self.x_scale).clamp(-_FAR, _FAR), self.x_bend)
 
     def restore_inputs(self, X: Tensor) -> Tensor:
-        return self.x_low.to(X) + self.x_scale.to(X) * X
+        return self.x_low.to(X) + self.x_scale.to(X) * bent(X, self.x_bend.to(X), undo=True)
 
     def scale(self, rows: Observations) -> Observations:
         noise = None if rows.noise is None else rows.noise / self.y_scale / self.y_scale
@@ -56,6 +61,21 @@ class Units:
         log_slope = (y.detach().abs() / _HUGE - 1).relu() + self.y_scale.log()
         huge = y.detach().sign() * (log_slope + math.log(_HUGE)).exp().nan_to_num()
         return huge.where(is_huge, y * self.y_scale), log_slope.exp().nan_to_num()
+
+
+def bent(X: Tensor, bend: Tensor, undo: bool = False) -> Tensor:
+    """log(1 + k x) / log(1 + k), which keeps 0 and 1. A negative k counts from 1, not from 0.
+
+    Past that end it is mirrored, so that it holds for any x.
+    """
+    if not bend.any():
+        return X
+    k, is_reversed = bend.abs().where(bend != 0, 1.0), bend < 0
+    X_from_end = (1 - X).where(is_reversed, X)
+    sign = 1 - 2 * (X_from_end < 0).to(X)
+    size = sign * X_from_end
+    size = (size * k.log1p()).expm1() / k if undo else (k * size).log1p() / k.log1p()
+    return (1 - sign * size).where(is_reversed, sign * size).where(bend != 0, X)
 
 
 def _spread(y: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..data.arrays import Array
 from ..data.dataset import Dataset
 from ..data.observations import Observations
+from ..data.units import Units
 from ..prediction.mixture import Mixture
 from .options import Options
 from .parts import Setting
@@ -35,6 +36,11 @@ class Engine(ABC):
     @abstractmethod
     def initial_pooled(cls, dim: int) -> Pooled:
         """The pooled values before fitting: all positive, and one of them ``noise``."""
+
+    @classmethod
+    def choose_units(cls, rows: Observations, setting: Setting) -> Units:
+        """The units to fit in, given a setting with the linear ones."""
+        return setting.units
 
     @classmethod
     @abstractmethod

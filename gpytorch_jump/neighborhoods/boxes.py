@@ -78,5 +78,5 @@ class Box:
             )
             if np.float32(score) > best_score:
                 best = axis, values[start - 1], values[end], values[bottom], values[top - 1]
-                best_score = np.float32(score)
+                best_score = float(np.float32(score))
         return best

@@ -30,7 +30,7 @@ def spread_groups(X: Array, count: int) -> Array:
 
 
 def _thinned(X: Array, count: int) -> Array:
-    """Rows at a regular stride, and one from each box of a grid, so that no lone point is missed."""
+    """Rows at a regular stride, and one from each box of a grid, to miss no lone point."""
     if len(X) <= 2 * count:
         return np.arange(len(X))
     low, extent = X.min(0), np.ptp(X, axis=0)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterator
+from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import Any, Self
 
@@ -15,6 +16,7 @@ from ...data.arrays import Array, snap, to_numpy
 from ...data.dataset import Dataset
 from ...data.observations import Observations
 from ...data.points import Points
+from ...data.units import Units
 from ...neighborhoods.boxes import Box
 from ...neighborhoods.cover import Cover
 from ...neighborhoods.nearest import NeighborIndex
@@ -24,7 +26,8 @@ from ..engine import Engine, Pooled, Progress
 from ..options import Options
 from ..parts import Setting
 from . import pooling
-from .predict.doubt import surroundings
+from .bending import choose_bends
+from .doubt.unseen import UnseenRegion
 from .predict.local_model import local_model
 from .predict.mixing import MixtureBuilder
 from .predict.tree import LocalPrediction, Tree
@@ -70,6 +73,15 @@ class BayesEngine(Engine):
     @classmethod
     def initial_pooled(cls, dim: int) -> Pooled:
         return pooling.initial(dim)
+
+    @classmethod
+    def choose_units(cls, rows: Observations, setting: Setting) -> Units:
+        if setting.has_own_sides:
+            return setting.units
+        points = Points.merged(Dataset.sorted(setting.units.scale(rows)))[0]
+        with _one_thread():
+            bends = choose_bends(points, StationarySolver(setting, None))
+        return replace(setting.units, x_bend=setting.units.x_low.new_tensor(bends))
 
     @classmethod
     def fit(cls, data: Dataset, options: Options, setting: Setting, progress: Progress) -> Self:
@@ -163,7 +175,7 @@ class BayesEngine(Engine):
         if (fit := self._fits.get(key)) is not None:
             return fit
         rows = find_rows()
-        # A neighbourhood of all the data has only itself to borrow from, which would count it twice.
+        # A neighbourhood of all the data would borrow from itself, and so count its rows twice.
         is_pooled = len(rows) < len(self._points)
         pooled = self.pooled if is_pooled else pooling.initial(self._points.X.shape[1])
         return self._remember(key, rows, self._search(rows, self._solver(is_pooled), pooled))
@@ -256,7 +268,7 @@ class _Neighborhood:
                 around = (
                     None
                     if self._spread is None
-                    else surroundings(node, len(self.rows), self._spread)
+                    else UnseenRegion.beside(node, len(self.rows), self._spread)
                 )
                 self._trees[device] = Tree(node, around, device)
         return self._trees[device]

@@ -1,4 +1,4 @@
-"""Goes from coarse neighbourhoods to fine ones, only where the data shows more than they explain."""
+"""Goes from coarse neighbourhoods to fine ones, where the data shows more than they explain."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -16,11 +16,13 @@ from .search.dense import Findings
 MOST_ROWS = 2**15
 # Neighbouring residuals must agree by this many standard errors to count as unexplained detail.
 _SIGNIFICANT = 4.0
+# So do this many rows that a boundary misplaces.
+_MISPLACED = 3
 
 
 @dataclass(frozen=True)
 class _Fit:
-    """What a box's fit leaves to explain, with its rows in an order that keeps neighbours together."""
+    """What a box's fit leaves to explain, in an order that keeps neighbours together."""
 
     box: Box
     rows: Array
@@ -29,11 +31,13 @@ class _Fit:
 
     def explains(self, rows: Array) -> bool:
         inside = np.isin(self.rows, rows, kind="table")
-        return self.is_misplaced[inside].sum() < 3 and not _has_pattern(self.residuals[inside])
+        return self.is_misplaced[inside].sum() < _MISPLACED and not _has_pattern(
+            self.residuals[inside]
+        )
 
 
 class Refinement:
-    """Says which boxes predict where. ``search`` fits a box, and may be asked again for the same."""
+    """Says which boxes predict where. ``search`` fits a box."""
 
     def __init__(
         self, X: Array, relevance: Array, size: int, search: Callable[[Box], Findings]

@@ -9,7 +9,7 @@ from gpytorch.constraints import Positive
 from torch import Tensor
 
 from ....boundaries import Boundary
-from ....data.units import Units
+from ....data.units import Units, bent
 from ....defaults import RBF, correlation, squared_distances
 from ....local import HARD, assign
 from ....prediction.gaussian import Gaussian, gram
@@ -24,16 +24,19 @@ class BoundaryPosterior(Boundary):
     Attributes:
         blur: The standard deviation of B's noise.
         lengthscale: For each input, the unit in which distances from the boundary compare.
+        bend: That of the `Units`, in a local model.
         crossed: Points whose side is given, and is not the mean's.
     """
 
     lengthscale: Tensor
     crossed: Tensor
+    bend: Tensor
 
     def __init__(self, lengthscale: Tensor, blur: float) -> None:
         super().__init__(len(lengthscale))
         self.blur = blur
         self.register_buffer("lengthscale", lengthscale)
+        self.register_buffer("bend", torch.zeros_like(lengthscale))
         self.register_buffer("crossed", lengthscale.new_empty(0, self.dim))
 
     def latent(self, X: Tensor, own: Tensor | None = None) -> Gaussian:
@@ -41,7 +44,7 @@ class BoundaryPosterior(Boundary):
         raise NotImplementedError
 
     def forward(self, x: Tensor) -> Tensor:
-        mean = self.latent(x.reshape(-1, 1, self.dim)).mean.view(x.shape[:-1])
+        mean = self.latent(bent(x, self.bend).reshape(-1, 1, self.dim)).mean.view(x.shape[:-1])
         is_crossed = ((x.unsqueeze(-2) - self.crossed).abs().amax(-1) < 1e-12).any(-1)
         return mean * (1 - 2 * is_crossed.to(x))
 
@@ -53,6 +56,7 @@ class BoundaryPosterior(Boundary):
         """
         hard = _hardened(self, given)
         hard.center, hard.scale = units.x_low.unsqueeze(0), units.x_scale.unsqueeze(0)
+        hard.bend = units.x_bend
         hard.crossed = ((given - hard.center) / hard.scale)[(hard(given) > 0) != is_high]
         return hard
 

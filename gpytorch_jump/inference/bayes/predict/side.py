@@ -1,7 +1,7 @@
 """A fitted side at test points."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Self
 
@@ -15,8 +15,9 @@ from ....data.points import Points
 from ....data.units import Units
 from ....local import assign
 from ....prediction.gaussian import Gaussian, gram
+from ..doubt.unseen import UnseenRegion
+from ..doubt.widths import Widths
 from ..solvers.side import Side
-from .doubt import Doubt, Surroundings
 
 # A side's level has a prior variance this many times what its data leaves: flat, for all purposes.
 _LEVEL_VARIANCE = 100.0
@@ -63,43 +64,32 @@ class _ExactPosterior:
 
 
 class SidePosterior:
-    """Without ``surroundings`` it is the GP alone, as a user's own parts define it."""
+    """Without ``unseen`` it is the GP alone, as a user's own parts define it."""
 
-    def __init__(self, side: Side, surroundings: Surroundings | None, device: torch.device) -> None:
+    def __init__(self, side: Side, unseen: UnseenRegion | None, device: torch.device) -> None:
         self.side, prior = side, side.prior
         self.signal, self.floor = (float(prior.scale**2 * v) for v in (prior.signal, prior.floor))
-        self.noise = float(
-            prior.scale**2
-            * (
-                prior.noise + (side.noises * side.points.count - prior.noise).clip(0).mean()
-                if side.points.noise is not None
-                else side.noises_at(replace(side.points[:1], count=np.ones(1)))[0]
-            )
-        )
+        self.noise = side.reading_noise
         self._exact = _ExactPosterior(side, device)
-        self._doubt = surroundings and Doubt(side, surroundings)
-        rougher = surroundings and side.rougher()
+        self._widths = unseen and Widths(side, unseen)
+        rougher = side.rougher() if unseen else None
         self._rougher = rougher and _ExactPosterior(rougher, device)
-        self.shares = torch.tensor(self._doubt.shares if self._doubt else np.ones(1), device=device)
+        shares = self._widths.shares if self._widths else np.ones(1)
+        self.shares = torch.tensor(shares, device=device)
 
     def at(self, X: Tensor, left_out: Points | None) -> SideValues:
         """At ``b x q x d`` points; or, with q = 1, at training points that are left out."""
         exact = self._exact.at(X, left_out)
-        gaussian = Gaussian(exact.mean, exact.covariance + self.floor)
-        if not self._doubt:
-            ones = torch.ones_like(exact.mean).unsqueeze(-1)
+        mean, gaussian = exact.mean, Gaussian(exact.mean, exact.covariance + self.floor)
+        if not self._widths:
+            ones = torch.ones_like(mean).unsqueeze(-1)
             return SideValues(gaussian, ones, self.noise * ones)
         rough = None
         if self._rougher:
             other = self._rougher.at(X.flatten(0, 1).unsqueeze(1), left_out)
-            rough = (
-                other.covariance.view_as(exact.mean).relu()
-                + (other.mean.view_as(exact.mean) - exact.mean) ** 2
-            )
+            rough = other.covariance.view_as(mean).relu() + (other.mean.view_as(mean) - mean) ** 2
         variance = exact.covariance.diagonal(dim1=-2, dim2=-1).relu()
-        return SideValues(
-            gaussian, *self._doubt.at(X, exact.mean, variance, self.floor, rough, self.noise)
-        )
+        return SideValues(gaussian, *self._widths.at(X, mean, variance, rough, self.noise))
 
     def modules(self, units: Units) -> tuple[Mean, Kernel]:
         prior = self.side.prior

@@ -12,32 +12,32 @@ from torch.nn.functional import logsigmoid
 
 from ....data.observations import Observations
 from ....data.points import Points
-from ..search.node import NEGLIGIBLE, Node
+from ..doubt.unseen import UnseenRegion
+from ..search.node import Node
 from ..solvers.side import JITTER
 from .choice import SideChoice, SplitPosterior
-from .doubt import Surroundings
 from .side import SidePosterior, SideValues
 
 
 class Tree:
     """A node in the form that predicts. ``whole`` is None where it is surely split."""
 
-    def __init__(self, node: Node, surroundings: Surroundings | None, device: torch.device) -> None:
+    def __init__(self, node: Node, unseen: UnseenRegion | None, device: torch.device) -> None:
         self.node, self.rank = node, float(np.median(node.whole.points.y))
-        self.split_log_odds = math.inf if node.split_log_odds > NEGLIGIBLE else node.split_log_odds
+        self.split_log_odds = node.hedged_log_odds
         self.whole: SidePosterior | None = None
         self.split: SplitPosterior | None = None
         self.children: list[Tree] = []
         if self.split_log_odds < math.inf:
-            self.whole = SidePosterior(node.whole, surroundings, device)
+            self.whole = SidePosterior(node.whole, unseen, device)
         if (split := node.split) is not None:
             self.split = SplitPosterior(split, device)
-            self.children = [Tree(child, surroundings, device) for child in (split.low, split.high)]
+            self.children = [Tree(child, unseen, device) for child in (split.low, split.high)]
 
     def at(self, X: Tensor, left_out: Points | None = None) -> "LocalPrediction":
-        """The prediction at ``b x q x d`` points; with q = 1, they may be training points left out."""
-        values = self.whole and self.whole.at(X, left_out)
-        sides = self.split and self.split.at(X, left_out)
+        """At ``b x q x d`` points; or, with q = 1, at training points that are left out."""
+        values = self.whole.at(X, left_out) if self.whole else None
+        sides = self.split.at(X, left_out) if self.split else None
         children = [child.at(X, left_out) for child in self.children]
         log_odds = X.new_full((len(X), 1), self.split_log_odds)
         return LocalPrediction(self, values, sides, children, log_odds)

@@ -9,7 +9,7 @@ from ....data.arrays import Array
 from ....data.points import Points
 from ....neighborhoods.spread import spread_subset
 from ...parts import Setting
-from ..solvers.side import Solver
+from ..solvers.side import Side, Solver
 from .known_boundary import BLURS, Form, KnownBoundary, approach, fit_form
 from .pairs import Fitter, Pair, best_pair, pair_fitter
 from .proposals import Graph, propose
@@ -60,17 +60,17 @@ def store(known: KnownBoundary, setting: Setting) -> None:
     setting.parts.boundary.load_state_dict(known.form.boundary.state_dict())
 
 
-def _fitter(points: Points, solver: Solver) -> tuple[Fitter, Graph, list[Array]]:
+def _fitter(points: Points, solver: Solver) -> tuple[Side, Fitter, Graph, list[Array]]:
     whole = solver.fit(points)
-    graph = Graph(points.X, whole.prior.lengthscale)
-    return pair_fitter(whole, solver, graph), graph, propose(whole, graph, is_pooled=False)
+    graph = Graph(points.X, whole.prior.relevance)
+    return whole, pair_fitter(whole, solver, graph), graph, propose(whole, graph, is_pooled=False)
 
 
 def _refined(points: Points, is_high: Array, solver: Solver) -> Pair | None:
     """The best pair near this labelling, with its sides the same way round."""
-    fit_pair, graph, proposals = _fitter(points, solver)
+    whole, fit_pair, graph, proposals = _fitter(points, solver)
     alike = [labels ^ ((labels == is_high).mean() < 0.5) for labels in proposals]
-    return best_pair(points, [is_high, *alike], graph, fit_pair)
+    return best_pair(whole, [is_high, *alike], graph, fit_pair)
 
 
 def _first_guess(
@@ -81,9 +81,9 @@ def _first_guess(
     best = KnownBoundary(form, [], BLURS[-1]), np.zeros(len(points))
     if len(points) < 4 or np.ptp(points.y) == 0:
         return best
-    fit_pair, graph, proposals = _fitter(points, solver)
+    whole, fit_pair, graph, proposals = _fitter(points, solver)
     starts = [(form, values > 0)]
-    if (found := best_pair(points, proposals, graph, fit_pair)) is not None:
+    if (found := best_pair(whole, proposals, graph, fit_pair)) is not None:
         # Either side may be the base side: the one nearer to the user's start has the first try.
         alike = found.is_high ^ (values[found.is_high].mean() < values[~found.is_high].mean())
         # Where the form is a little wrong, only the responses give sides that are pure.

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, log_ndtr
+from scipy.special import expit, log_ndtr, logit
 
 from ....data.arrays import Array
 from ....data.points import Points
@@ -15,6 +15,8 @@ from .learned_boundary import LearnedBoundary
 
 # A hypothesis this many nats behind its rival is dropped.
 NEGLIGIBLE = 5.0
+# A vague split has at most this weight, and comes near it this many nats before it breaks even.
+_MOST_VAGUE, _VAGUE_LEAD = 0.6, 2.0
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,17 @@ class Node:
             and min(split.trust) > 0.99
             and not split.is_noisy
         )
+
+    @property
+    def hedged_log_odds(self) -> float:
+        """Those by which it predicts. Unclear sides were chosen to please the evidence, so their
+        odds count for less, and they never wholly replace the unsplit GP.
+        """
+        odds = math.inf if self.split_log_odds > NEGLIGIBLE else self.split_log_odds
+        if self.split is None or (vagueness := self.split.vagueness) == 0:
+            return odds
+        hedged = _MOST_VAGUE * expit(odds + _VAGUE_LEAD)
+        return float(logit((1 - vagueness) * expit(odds) + vagueness * hedged))
 
     def sides(self) -> Iterator[Side]:
         """Those of the likeliest splits."""
@@ -73,3 +86,5 @@ class Split:
     trust: tuple[float, float] = (1.0, 1.0)
     # Whether the sides mingle in place and are close in value, as the parts of lumpy noise do.
     is_noisy: bool = False
+    # From 0, if either their values or their places tell the sides apart plainly, to 1.
+    vagueness: float = 0.0

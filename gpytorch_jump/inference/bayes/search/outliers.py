@@ -19,7 +19,7 @@ _DETERMINISTIC = 5.0
 
 
 def scattered_evidence(pair: Pair, graph: Graph) -> float:
-    """The log probability of the labels if the smaller side is wild readings; −∞ if it cannot be."""
+    """The log probability of the labels if the smaller side is wild readings, or −∞."""
     few, many = pair.by_size()
     wild, tame = len(few.points), len(many.points)
     if (

@@ -11,6 +11,9 @@ from ....data.points import Points
 from ..solvers.side import Side, Solver
 from .proposals import Graph
 
+# Nats of evidence that are given up to keep plain pieces whole.
+_INTACT = 30.0
+
 
 @dataclass(frozen=True)
 class Pair:
@@ -61,11 +64,9 @@ def evidence_to_beat(whole: Side) -> float:
     return whole.log_evidence + whole.prior.has_level * math.log(spread)
 
 
-def best_pair(
-    points: Points, proposals: list[Array], graph: Graph, fit_pair: Fitter
-) -> Pair | None:
+def best_pair(whole: Side, proposals: list[Array], graph: Graph, fit_pair: Fitter) -> Pair | None:
     """Refine each proposal by moving points to the side that predicts them, and keep the best."""
-    found: dict[bytes, Pair] = {}
+    points, found = whole.points, dict[bytes, Pair]()
     for is_high in proposals:
         sides = None
         for _ in range(4):
@@ -73,7 +74,21 @@ def best_pair(
                 break
             found[is_high.tobytes()] = sides = fit_pair(is_high, sides)
             is_high = graph.relabel(sides.preference(points), is_high)
-    return max(found.values(), key=lambda s: s.log_evidence - graph.cost(s.is_high), default=None)
+
+    def score(sides: Pair) -> float:
+        return sides.log_evidence - graph.cost(sides.is_high)
+
+    best = max(found.values(), key=score, default=None)
+    pieces = graph.pieces(points.y)
+    counts = np.bincount(pieces)
+    if best is None or np.sum(counts > 2) < 3:
+        return best
+    # While each side still holds jumps, its evidence is a poor guide. So break no plain piece.
+    is_high = (np.bincount(pieces, best.is_high) > counts / 2)[pieces]
+    if (is_high == best.is_high).all() or is_high.all() or not is_high.any():
+        return best
+    intact = fit_pair(is_high, best)
+    return intact if score(intact) > score(best) - _INTACT else best
 
 
 def _resolution(whole: Side) -> float:

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy.linalg import solve
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
 from ....data.arrays import Array, snap
@@ -15,14 +17,15 @@ _LINKS = 6
 _CROSSING_COST = 1.4
 # About the nats that a few scattered points need, to pay for a boundary and a level of their own.
 _STRAY = 7.0
+# A link along which y changes by this many times the usual amount looks like a jump.
+_UNUSUAL = 5.0
 
 
 class Graph:
     """Each point's links to its nearest few: a rough prior that neighbours share a side."""
 
-    def __init__(self, X: Array, lengthscale: Array) -> None:
-        # Coarse, so that rounding in the lengthscales cannot reorder the ties on a grid.
-        self.points = snap(X) * 2 ** np.round(np.log2(lengthscale.min() / lengthscale).clip(-3, 0))
+    def __init__(self, X: Array, relevance: Array) -> None:
+        self.points = snap(X) * relevance
         squared = cdist(self.points, self.points, "sqeuclidean")
         np.fill_diagonal(squared, np.inf)
         count = min(_LINKS, len(X) - 1)
@@ -46,7 +49,14 @@ class Graph:
         sizes, crossing = self.sizes(y), is_high[self.links] != is_high[:, None]
         if crossing.all() or not crossing.any():
             return False
-        return bool(np.median(sizes[crossing]) > 5 * np.median(sizes[~crossing]))
+        return bool(np.median(sizes[crossing]) > _UNUSUAL * np.median(sizes[~crossing]))
+
+    def pieces(self, y: Array) -> Array:
+        """A label for each group of points that is joined by links of no unusual size."""
+        sizes, n = self.sizes(y), len(y)
+        rows, ranks = np.nonzero(sizes <= _UNUSUAL * np.median(sizes))
+        joined = coo_array((np.ones(len(rows)), (rows, self.links[rows, ranks])), (n, n))
+        return connected_components(joined, directed=False)[1]
 
     def sizes(self, y: Array) -> Array:
         """y's change along each link, allowing for more along a longer one."""

@@ -1,14 +1,15 @@
 """Splits a neighbourhood into sides, and those again, as far as the evidence goes."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import entr, expit, log_ndtr
+from scipy.special import expit
 
 from ....data.arrays import Array
 from ....data.points import Points
 from ..solvers.side import Side, Solver, log_density
+from .clarity import CLEAR, clarity, is_boundary, is_noisy, vagueness
 from .learned_boundary import LearnedBoundary, learn_boundary
 from .node import NEGLIGIBLE, Node, Split
 from .outliers import leave_out, scattered_evidence
@@ -21,39 +22,39 @@ _SPLIT_LOG_ODDS = -0.5
 # A split this far behind is still followed, as its sides may gain by splitting in turn.
 _PATIENCE = 10.0
 _MAX_DEPTH = 8
-# Nats by which a response six or so standard deviations from one side prefers the other.
-_CLEAR = 7.0
 # About the nats that a single straight cut costs.
 _SIMPLE_BOUNDARY = 8.0
 # Nats by which moving points may turn out worse than each one's own preference foresaw.
 _MISJUDGED = 3.0
+# Nats by which wild readings must beat a region that has a boundary.
 _SURE = 2.5
+# Nats that wild readings must gain, for the sides to be fitted without them.
+_WILD_GAIN = 4.0
 
 
 def grow(points: Points, solver: Solver, like: Side | None = None) -> Node:
     """The tree of these points. ``like`` is a side to start from."""
-    return _Search(solver, len(points)).grow(points, like, 0.0)
+    return _Search(solver).grow(points, like, 0.0)
 
 
 @dataclass(frozen=True)
 class _Search:
     solver: Solver
-    size: int
 
     def grow(self, points: Points, like: Side | None, depth: float) -> Node:
         whole = self.solver.fit(points, like)
         if depth >= _MAX_DEPTH or len(points) < 4 or np.ptp(points.y) == 0:
             return Node(whole)
-        graph = Graph(points.X, whole.prior.lengthscale)
+        graph = Graph(points.X, whole.prior.relevance)
         fit_pair = pair_fitter(whole, self.solver, graph)
-        sides = best_pair(points, propose(whole, graph, self.solver.is_pooled), graph, fit_pair)
+        sides = best_pair(whole, propose(whole, graph, self.solver.is_pooled), graph, fit_pair)
         if sides is None:
             return Node(whole)
         node, rest = self._explain(whole, sides, graph, fit_pair, depth)
         # Points along a boundary can pass for a side of their own. Once the rest are split, it
         # shows: they belong to the rest's sides.
         if rest is not None and (labels := _rejoined(whole, sides, rest)) is not None:
-            again = best_pair(points, [labels], graph, fit_pair)
+            again = best_pair(whole, [labels], graph, fit_pair)
             if again is not None and (again.is_high != sides.is_high).any():
                 other = self._explain(whole, again, graph, fit_pair, depth + 1)[0]
                 return other if other.split_log_odds > 0 else node
@@ -64,10 +65,10 @@ class _Search:
     ) -> tuple[Node, Node | None]:
         """The tree that starts from these sides, and that of the larger one, if it was grown."""
         points, few_are_high = whole.points, sides.is_high.mean() < 0.5
-        needed = evidence_to_beat(whole) - _SPLIT_LOG_ODDS - 1.0 * math.log(len(points) / self.size)
+        needed = evidence_to_beat(whole) - _SPLIT_LOG_ODDS
         as_wild = sides.log_evidence + scattered_evidence(sides, graph) - needed
         drawn, boundary, as_region = _as_regions(whole, sides, graph, fit_pair, needed)
-        if as_wild > max(as_region + _SURE * (drawn is sides), 0):
+        if as_wild > max(as_region + _SURE * (drawn is sides), _WILD_GAIN):
             few, many = sides.by_size()
             rest = self.grow(many.points, many, depth + 0.4)
             return leave_out(rest, few.points), rest
@@ -82,13 +83,9 @@ class _Search:
         log_odds = as_region + np.logaddexp(0, [low.split_log_odds, high.split_log_odds]).sum()
         if log_odds < -NEGLIGIBLE:
             return Node(whole), None
-        preference, is_high = drawn.preference(points), boundary.is_high
-        crossed = np.mean((boundary.z(points.X) > 0) != is_high)
-        is_noisy = crossed > 0.015 and (
-            drawn.are_a_step_apart()
-            or min(_clarity(preference, is_high), _clarity(preference, ~is_high)) < _CLEAR
-        )
-        split = Split(boundary, points, is_high, low, high, (trust[0], trust[1]), is_noisy)
+        split = Split(boundary, points, boundary.is_high, low, high, (trust[0], trust[1]))
+        split = replace(split, is_noisy=is_noisy(drawn, boundary, points))
+        split = replace(split, vagueness=vagueness(split))
         return Node(whole, split, log_odds), low if few_are_high else high
 
 
@@ -115,7 +112,7 @@ def _as_regions(
         return sides, None, -math.inf
     sides, boundary, preference = _draw_boundary(whole, sides, fit_pair)
     is_high = boundary.is_high
-    if (is_high != sides.is_high).any() or not _is_boundary(boundary, graph, preference, sides):
+    if (is_high != sides.is_high).any() or not is_boundary(boundary, graph, preference, sides):
         return sides, None, -math.inf
     # The boundary measures each point's likelihood from its preferred side, not from its given one.
     labelling = boundary.log_evidence + np.abs(preference)[(preference > 0) != is_high].sum()
@@ -123,8 +120,8 @@ def _as_regions(
     if log_odds < -patience:
         return sides, None, -math.inf
     if min(points.count[is_high].sum(), points.count[~is_high].sum()) == 1:
-        log_odds -= 1.0 * math.log(max(len(points) / 10, 1))
-    if min(_clarity(preference, is_high), _clarity(preference, ~is_high)) < _CLEAR:
+        log_odds -= math.log(max(len(points) / 10, 1))
+    if clarity(preference, is_high) < CLEAR:
         # With no plain gap between the sides, a winding boundary is likelier the contour of a
         # smooth peak than a jump, so it pays for its shape twice.
         log_odds += min(labelling + _SIMPLE_BOUNDARY, 0.0)
@@ -153,22 +150,4 @@ def _draw_boundary(
         sides,
         learn_boundary(points.X, sign * np.inf, whole.prior.lengthscale),
         sign * np.abs(preference),
-    )
-
-
-def _clarity(preference: Array, members: Array) -> float:
-    return float(np.median(np.abs(preference[members])))
-
-
-def _is_boundary(boundary: LearnedBoundary, graph: Graph, preference: Array, sides: Pair) -> bool:
-    """Whether the sides are apart in place or in value. The tail of skewed noise is neither."""
-    share = boundary.is_high.mean()
-    foreseen = log_ndtr(np.where(boundary.is_high, boundary.left_out, -boundary.left_out)).mean()
-    return (
-        foreseen > -0.6 * entr([share, 1 - share]).sum()
-        or graph.mixing(boundary.is_high) < 0.5
-        or (
-            not sides.are_a_step_apart()
-            and _clarity(preference, boundary.is_high == (share < 0.5)) > _CLEAR
-        )
     )

@@ -38,6 +38,11 @@ class Prior(ABC):
     lengthscale: Array
     floor: float
 
+    @property
+    def relevance(self) -> Array:
+        """A factor for each input. Coarse, so that rounding cannot reorder the ties on a grid."""
+        return 2 ** np.round(np.log2(self.lengthscale.min() / self.lengthscale).clip(-3, 0))
+
     @abstractmethod
     def between(self, X: Array, train_X: Array) -> tuple[Array, Array, Array]:
         """At X: the mean, the variance, and the covariance with the training points, ``m x n``."""
@@ -100,6 +105,13 @@ class Side:
     def noises_at(self, points: Points) -> Array:
         known = 0.0 if points.noise is None else points.noise / self.prior.scale**2
         return self.prior.noise / points.count + known + JITTER * self.prior.signal
+
+    @property
+    def reading_noise(self) -> float:
+        """The variance of one further reading; with known noise, of a typical one."""
+        points, prior = self.points, self.prior
+        known = 0.0 if points.noise is None else (points.noise * points.count).mean()
+        return float(known + prior.scale**2 * (prior.noise + JITTER * prior.signal))
 
     @property
     def resolution(self) -> float:

@@ -14,6 +14,7 @@ from ....data.arrays import Array, to_numpy
 from ....data.points import Points
 from ....data.units import Units
 from ....defaults import (
+    RBF,
     STRETCH,
     DefaultKernel,
     correlation,
@@ -28,6 +29,8 @@ from .side import JITTER, Prior, Side, Solver
 _LOW, _HIGH = np.log([1e-6, 1e-2, 1e-4]), np.log([1e3, 30.0, 3.0])
 _CONSTANT_SCALE = 1e-6
 _STEPS = 20
+# The log prior of each Matérn order. Measured responses are seldom as smooth as a formula.
+_ORDER_LOG_PRIOR = {1.5: 0.0, 2.5: -1.5, RBF: -3.5}
 
 
 class StationaryPrior(Prior):
@@ -57,6 +60,7 @@ class StationaryPrior(Prior):
     def modules(self, units: Units) -> tuple[Mean, Kernel]:
         kernel = DefaultKernel(len(self.lengthscale), (self.nu,)).to(units.x_scale)
         _assign(kernel, units, self.lengthscale, self.scale * self.signal**0.5)
+        kernel.units = units if units.x_bend.any() else None
         return ZeroMean(), kernel
 
 
@@ -86,7 +90,7 @@ class StationarySide(Side):
     def rougher(self) -> Side | None:
         if self.doubt is None or (spread := np.sqrt(self.doubt.diagonal()[:-2])).max() < 0.15:
             return None
-        shorter = -1.0 * np.minimum(spread, 1.5)
+        shorter = -np.minimum(spread, 1.5)
         # The amplitude and the noise go along with the lengthscales.
         others = self.doubt[-2:, :-2] @ np.linalg.solve(self.doubt[:-2, :-2], shorter)
         theta = self.prior.theta + np.r_[shorter, others.clip(-0.5, 0.5)]
@@ -129,14 +133,17 @@ class StationarySolver(Solver):
             self._amplitude = (kernel.raw_outputscale / 2 - units.y_scale.log()).exp().item()
 
     def fit(self, points: Points, like: Any = None) -> Side:
-        rivals = []
-        for nu in self._orders:
-            like = self._fit(points, nu, like, 0.0)
-            rivals.append(like)
-        return max(rivals, key=lambda rival: round(rival.log_evidence, 6))
+        best = self._fit(points, self._orders[0], like, 0.0)
+        for nu in self._orders[1:]:
+            rival = self._fit(points, nu, best, 0.0)
+            gain = rival.log_evidence - best.log_evidence
+            if round(gain + _ORDER_LOG_PRIOR[nu] - _ORDER_LOG_PRIOR[best.prior.nu], 6) > 0:
+                return rival
+        return best
 
     def fit_part(self, points: Points, whole: Any, like: Any, resolution: float) -> Side:
-        return self._fit(points, whole.prior.nu, like, resolution)
+        # The whole may be rough only because it holds a jump.
+        return self._fit(points, max(whole.prior.nu, self._orders[0]), like, resolution)
 
     def pool(self, sides: list[Any], weights: Array) -> None:
         """Medians, so that a wild value moves nothing."""
@@ -192,7 +199,7 @@ class StationarySolver(Solver):
         sizes, widths = [1.0, 0.1], [1.0, 2.0]
         if self._noise is not None:
             sizes, widths = [self._amplitude / scale, self._noise**0.5 / scale], [0.4, 0.25]
-        width = np.full(len(self._lengthscale), 1.2 if self._noise is None else 0.2)
+        width = np.full(len(self._lengthscale), 0.8 if self._noise is None else 0.2)
         return np.log(np.r_[self._lengthscale * STRETCH[nu], sizes]), np.r_[width, widths]
 
 

@@ -1,0 +1,52 @@
+"""How plainly two sides differ: in their values, and in their places."""
+
+import numpy as np
+from scipy.special import entr, log_ndtr
+
+from ....data.arrays import Array
+from ....data.points import Points
+from .learned_boundary import LearnedBoundary
+from .node import Split
+from .pairs import Pair
+from .proposals import Graph
+
+# Nats by which a response six or so standard deviations from one side prefers the other.
+CLEAR = 7.0
+# Places tell the sides apart plainly if they leave this share of a blind guess's log loss.
+_PLAIN_CONFUSION = 0.06
+
+
+def clarity(preference: Array, is_high: Array) -> float:
+    """The typical preference on the side that is less sure of its points."""
+    return min(float(np.median(np.abs(preference[members]))) for members in (is_high, ~is_high))
+
+
+def _confusion(boundary: LearnedBoundary) -> float:
+    """The log loss of each point's side, foreseen from the others', over that of a blind guess."""
+    share = boundary.is_high.mean()
+    margin = np.where(boundary.is_high, boundary.left_out, -boundary.left_out)
+    return -log_ndtr(margin).mean() / entr([share, 1 - share]).sum()
+
+
+def is_boundary(boundary: LearnedBoundary, graph: Graph, preference: Array, sides: Pair) -> bool:
+    """Whether the sides are apart in place or in value. The tail of skewed noise is neither."""
+    few = boundary.is_high == (boundary.is_high.mean() < 0.5)
+    stands_out = np.median(np.abs(preference[few])) > CLEAR and not sides.are_a_step_apart()
+    return stands_out or _confusion(boundary) < 0.6 or graph.mixing(boundary.is_high) < 0.5
+
+
+def is_noisy(sides: Pair, boundary: LearnedBoundary, points: Points) -> bool:
+    """Whether the sides mingle in place and are close in value, as the parts of lumpy noise do."""
+    if np.mean((boundary.z(points.X) > 0) != boundary.is_high) <= 0.015:
+        return False
+    return sides.are_a_step_apart() or clarity(sides.preference(points), boundary.is_high) < CLEAR
+
+
+def vagueness(split: Split) -> float:
+    """0 if either values or places tell the sides apart plainly, and 1 if neither comes close."""
+    assert isinstance(split.boundary, LearnedBoundary)
+    in_place = np.clip(_confusion(split.boundary) / _PLAIN_CONFUSION - 1, 0, 1)
+    if in_place == 0:
+        return 0.0
+    preference = split.high.log_density(split.points) - split.low.log_density(split.points)
+    return float(in_place * np.clip(2 - clarity(preference, split.is_high) / CLEAR, 0, 1))
