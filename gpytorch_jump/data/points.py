@@ -71,11 +71,11 @@ class Points:
         size, count = np.bincount(group), np.bincount(group, self.count)
         scatter = np.bincount(group, self.scatter + self.count * (residual - y[group]) ** 2)
         freedom = np.minimum(count - 1, _MOST_FREEDOM)
+        kept = scatter * freedom / np.maximum(count - 1, 1)
         ids = np.where(size == 1, np.bincount(group, self.ids).astype(int), -1)
         noise = None if self.noise is None else 1 / total
-        scatter = scatter * freedom / np.maximum(count - 1, 1)
         return replace(
-            self, X=X, y=y, count=count, scatter=scatter, freedom=freedom, noise=noise, ids=ids
+            self, X=X, y=y, count=count, scatter=kept, freedom=freedom, noise=noise, ids=ids
         )
 
     def joined(self, other: Self) -> Self:
