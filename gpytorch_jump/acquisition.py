@@ -47,6 +47,9 @@ class _MixtureAcquisition(AcquisitionFunction):
             mixture.component_variances.squeeze(-2).double(),
         )
 
+    def _log_success(self, X: Tensor) -> Tensor:
+        return self.model.log_success_weight(X).squeeze(-1)
+
 
 def _log_improvement(u: Tensor) -> Tensor:
     """log(φ(u) + u Φ(u)), without the cancellation that ruins it far below zero."""
@@ -61,7 +64,7 @@ class MixtureLogExpectedImprovement(_MixtureAcquisition):
     """log Σ_c w_c σ_c h((μ_c − best_f) / σ_c), where h(u) = φ(u) + u Φ(u).
 
     BoTorch's ``LogExpectedImprovement`` sees one Gaussian, whose variance is inflated at every
-    cliff. This sums the improvement side by side.
+    cliff. This sums the improvement side by side. A run that fails improves on nothing.
 
     Args:
         model: A fitted `JumpGP`.
@@ -95,7 +98,7 @@ class MixtureLogExpectedImprovement(_MixtureAcquisition):
         gain = (means - self.best_f.to(stddevs)[..., None]) / stddevs
         each = _log_improvement(gain if self.maximize else -gain) + stddevs.log()
         log_weights = weights.clamp_min(1e-300).log().where(weights > 0, -math.inf)
-        return (log_weights + each).logsumexp(-1).to(X)
+        return ((log_weights + each).logsumexp(-1) + self._log_success(X)).to(X)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         if X_pending is not None:
@@ -111,7 +114,8 @@ class ExpectedErrorReduction(_MixtureAcquisition):
     Two errors are expected at x. One is on its own side, and a measurement lowers it by as much as
     the noise allows. The other is the jump times the chance of the wrong side. Each is weighted by
     the room it has: the first fills the gap to the nearest point, and the second only the band
-    in which the side is in doubt. So points go to a boundary until that band is thin.
+    in which the side is in doubt. So points go to a boundary until that band is thin. A run that
+    fails removes no error.
 
     Args:
         model: A fitted `JumpGP`.
@@ -158,7 +162,8 @@ class ExpectedErrorReduction(_MixtureAcquisition):
         gap = self._gap(points / self._span)
         # Across the band the mean moves by the whole jump, so its slope tells the band's width.
         share_of_gap = wrong_side / (wrong_side + slope * gap / 4 + 1e-9 * own_side)
-        return (min(dim, 2) * gap.log() + (own_side + wrong_side * share_of_gap).log()).to(X)
+        removed = min(dim, 2) * gap.log() + (own_side + wrong_side * share_of_gap).log()
+        return (removed + self._log_success(X)).to(X)
 
     def _gap(self, points: Tensor) -> Tensor:
         """The distance from ``batch x 1 x d`` scaled points to the nearest measured or pending."""

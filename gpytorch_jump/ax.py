@@ -7,14 +7,22 @@ import copy
 from typing import Any
 
 try:
+    from ax.adapter.registry import MBM_X_trans
+    from ax.adapter.transforms.derelativize import Derelativize
+    from ax.adapter.transforms.standardize_y import StandardizeY
     from ax.api.utils.generation_strategy_dispatch import choose_generation_strategy
     from ax.api.utils.structs import GenerationStrategyDispatchStruct
+    from ax.core.trial_status import TrialStatus
+    from ax.generation_strategy.generation_node import GenerationNode
     from ax.generation_strategy.generation_strategy import GenerationStrategy
+    from ax.generation_strategy.transition_criterion import MinTrials
     from ax.generators.torch.botorch_modular.surrogate import ModelConfig
     from ax.storage.botorch_modular_registry import register_model
 except ImportError as error:
     raise ImportError("gpytorch_jump.ax needs Ax: install gpytorch-jump[ax].") from error
 
+from .ax_failures import JumpGenerators
+from .data.checks import check_choice
 from .inference.parts import Parts
 from .model import JumpGP, LocalGP
 
@@ -23,11 +31,15 @@ __all__ = ["generation_strategy"]
 register_model(JumpGP)
 register_model(LocalGP)
 
+# Ax's own, less Winsorize, which clips a jump away, and BilogY, which bends the sides.
+_TRANSFORMS = (*MBM_X_trans, Derelativize, StandardizeY)
+
 
 def generation_strategy(
     *,
     initialization_budget: int = 10,
     initialization_random_seed: int | None = None,
+    nan_policy: str = "failure",
     **model_options: Any,
 ) -> GenerationStrategy:
     """Ax's usual strategy with `JumpGP` as its model, for ``client.set_generation_strategy``.
@@ -35,7 +47,9 @@ def generation_strategy(
     Args:
         initialization_budget: How many space-filling trials come first.
         initialization_random_seed: Their seed.
-        model_options: Keyword arguments of `JumpGP`.
+        nan_policy: ``"failure"`` learns from the trials that are marked as failed, and steers clear
+            of them. ``"omit"`` passes over them, as Ax itself does.
+        model_options: Other keyword arguments of `JumpGP`, such as ``acceptable_risk``.
 
     Example:
         >>> from ax import Client, RangeParameterConfig
@@ -44,6 +58,10 @@ def generation_strategy(
         >>> client.configure_optimization("score")
         >>> client.set_generation_strategy(generation_strategy())
     """
+    check_choice(nan_policy, "nan_policy", ("failure", "omit"))
+    if "failure_value" in model_options:
+        raise ValueError("Under Ax a failed trial has no value, so leave failure_value out.")
+    model_options["nan_policy"] = nan_policy
     # Ax builds the model only after the first trials have been paid for: check its options now.
     # Those that depend on the number of inputs have to wait.
     sized = ("covar_module", "mean_module", "boundary", "input_transform")
@@ -56,4 +74,26 @@ def generation_strategy(
         initialization_random_seed=initialization_random_seed,
     )
     config = ModelConfig(botorch_model_class=JumpGP, model_options=model_options, name="JumpGP")
-    return choose_generation_strategy(settings, model_config=config)
+    strategy = choose_generation_strategy(settings, model_config=config)
+    (spec,) = strategy.nodes_by_name["MBM"].generator_specs
+    spec.generator_kwargs["transforms"] = list(_TRANSFORMS)
+    if nan_policy == "failure":
+        spec.generator_enum = JumpGenerators.FAILURE_AWARE
+        if sobol := strategy.nodes_by_name.get("Sobol"):
+            _count_failures(sobol)
+    return strategy
+
+
+def _count_failures(sobol: GenerationNode) -> None:
+    """Failed trials inform the model too, so they use up the budget. A surface needs two more."""
+    budget, observed = (copy.copy(each) for each in sobol.transition_criteria)
+    assert isinstance(budget, MinTrials) and isinstance(observed, MinTrials)
+    budget.not_in_statuses = [TrialStatus.ABANDONED]
+    finished = MinTrials(
+        observed.threshold,
+        transition_to=observed.transition_to,
+        only_in_statuses=[TrialStatus.COMPLETED, TrialStatus.FAILED],
+        use_all_trials_in_exp=True,
+    )
+    observed.threshold = min(observed.threshold, 2)
+    sobol._transition_criteria = [budget, observed, finished]

@@ -13,6 +13,7 @@ from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform, Standardize
+from botorch.models.utils import fantasize
 from botorch.posteriors import Posterior
 from botorch.utils.datasets import SupervisedDataset
 from botorch.utils.types import DEFAULT
@@ -23,11 +24,13 @@ from torch import Tensor
 from . import saving
 from .data import checks, conditioning, tables
 from .data.dataset import Dataset
+from .data.nan_policy import NanPolicy, successes
 from .data.observations import Observations, append
 from .data.transforms import Transforms, fitted_input_transform, fitted_outcome_transform
 from .data.units import Units
 from .inference import ENGINES
 from .inference.engine import Engine
+from .inference.failures.shown import ShownFailures, UnknownResponse
 from .inference.options import Options
 from .inference.parts import Parts, Setting, check_boundary, default_likelihood
 from .inference.predictor import Predictor
@@ -36,7 +39,7 @@ from .local import assign, fixed_noise
 from .prediction.marginals import Prediction
 from .prediction.mixture import Mixture
 from .prediction.outcome import Warp, undo_outcome_transform
-from .prediction.posterior import as_posterior, is_small
+from .prediction.posterior import as_posterior, is_affine, is_small
 
 
 class BaseModel(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
@@ -45,6 +48,10 @@ class BaseModel(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
     _num_outputs = 1
     # qLogNEI's cached Cholesky factor assumes a Gaussian posterior.
     _supports_cache_root = False
+    # Models that were pickled before these existed fall back on the class's.
+    _policy = NanPolicy()
+    _cached_failures: ShownFailures | None = None
+    # Failed runs are among these rows, with a NaN response.
     _X: Tensor
     _Y: Tensor
     _Yvar: Tensor | None
@@ -58,13 +65,18 @@ class BaseModel(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
         input_transform: InputTransform | None,
         options: Options,
         given: Parts,
+        policy: NanPolicy,
         progress: bool,
     ) -> None:
         super().__init__()
         if not isinstance(progress, bool):
             raise TypeError(f"progress must be True or False, got {progress!r}.")
         self._columns = tables.column_names(train_X)
-        X, Y, Yvar = tables.training_data(train_X, train_Y, train_Yvar)
+        every_X, every_Y, every_Yvar = tables.training_data(
+            train_X, train_Y, train_Yvar, policy.allows_nan
+        )
+        X, Y, Yvar = successes(every_X, every_Y, every_Yvar)
+        self._policy = policy
         self._options, self._has_own_sides, self.progress = options, given.has_own_sides, progress
         # The engine, with the values that the parts had when it was made.
         self._cached: tuple[Engine, list[list[float]]] | None = None
@@ -77,9 +89,11 @@ class BaseModel(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
             self.input_transform = inputs
         if (outcome := fitted_outcome_transform(outcome_transform, X, Y, Yvar)) is not None:
             self.outcome_transform = outcome
-        if (noise := given.known_noise(len(X), Yvar is not None)) is not None:
-            Yvar = self._transforms.restore_outcomes(X, Y, noise.to(X.device, torch.float64))[1]
-        rows = self._transforms.training_data(X, Y, Yvar)
+        self._transforms.check_outcome(policy.failure_value, X, "failure_value")
+        if (noise := given.known_noise(len(every_X), Yvar is not None)) is not None:
+            noise = noise.to(X.device, torch.float64)
+            every_Yvar = self._transforms.restore_outcomes(every_X, every_Y, noise)[1]
+        rows = self._transforms.training_data(X, Y, None)
         units, parts = Units.from_data(rows.X, rows.y), Parts(likelihood=default_likelihood())
         if given.boundary is not None:
             check_boundary(given.boundary, X)
@@ -88,9 +102,10 @@ class BaseModel(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
             parts = given.completed(rows.X.to(X), units, options.base_kernel)
         for name, part in parts.named().items():
             setattr(self, name, part.to(X.device))
-        self._store_data(X, Y, Yvar)
+        self._store_data(every_X, every_Y, every_Yvar)
         pooled = ENGINES[options.inference].initial_pooled(rows.X.shape[-1])
-        self.state = saving.FittedState(units, pooled, saving.describe(options) + given.describe())
+        description = saving.describe(options) + given.describe() + policy.describe()
+        self.state = saving.FittedState(units, pooled, description)
 
     @classmethod
     def construct_inputs(cls, training_data: SupervisedDataset, **options: Any) -> dict[str, Any]:
@@ -104,6 +119,9 @@ class BaseModel(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
         The local models themselves are fitted, and cached, where predictions need them.
         """
         self._require_unbatched("fit")
+        if not self._has_succeeded:
+            self.state.store(self.state.units, self.state.pooled, is_fitted=True)
+            return self.eval()
         rows = self._transformed_data()
         linear = self._setting(Units.from_data(rows.X, rows.y))
         units = ENGINES[self._options.inference].choose_units(rows, linear)
@@ -155,7 +173,9 @@ class BaseModel(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
         X = self._query(X)
         mixture = self._predictor().marginals(X, n_jobs, self.progress)
         mixture, warp = self._in_user_units(mixture, X, observation_noise)
-        return Prediction(mixture, self._X.dtype, warp)
+        failures = self._failures()
+        chance = failures.model.probability(X) if failures else None
+        return Prediction(mixture, self._X.dtype, warp, chance)
 
     def posterior(  # type: ignore[override]
         self,
@@ -165,6 +185,9 @@ class BaseModel(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
         """The joint posterior at ``batch x q x d`` points, whose samples follow the mixture.
+
+        With ``nan_policy="failure"``, a sample is a success with the chance that
+        `log_success_weight` gives, and else reads ``failure_value``.
 
         Args:
             X: The points. The posterior is differentiable in them.
@@ -182,8 +205,22 @@ class BaseModel(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
             first = predictor.marginals(points)
             later = partial(self._joint, points, observation_noise, torch.is_grad_enabled())
         mixture, warp = self._in_user_units(first, points, observation_noise)
-        posterior = as_posterior(mixture, later, self._X.dtype, warp)
-        return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
+        # A failure's value in a fantasy would be taken for a reading of the surface.
+        failures = None if fantasize.on() else self._failures()
+        failure = failures.at(points, mixture.split_probability.shape) if failures else None
+        if posterior_transform is None or is_affine(posterior_transform):
+            return as_posterior(mixture, later, self._X.dtype, warp, failure, posterior_transform)
+        return posterior_transform(as_posterior(mixture, later, self._X.dtype, warp, failure), X=X)
+
+    def log_success_weight(self, X: Any) -> Tensor:
+        """The log chance of success that `posterior` shows at each row of X.
+
+        It is lowered by ``acceptable_risk``, and leaves out failures that happen anywhere. Add it
+        to a log acquisition function that is built on `predict`. It is zero if nothing has failed.
+        """
+        self._require_fitted()
+        X, failures = self._query(X), self._failures()
+        return (failures.log_weight(X) if failures else torch.zeros_like(X[..., 0])).to(self._X)
 
     def leave_one_out(
         self, observation_noise: bool = True, *, n_jobs: int | None = None
@@ -194,15 +231,29 @@ class BaseModel(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
         hyperparameters and the other rows' sides stay as they were fitted.
         """
         self._require_unbatched("leave_one_out")
-        predictor, rows = self._predictor(), self._transformed_data()
-        if len(self._X) < 2:
-            raise ValueError("leave_one_out needs at least two training rows, got one.")
+        predictor = self._predictor()
+        rows = self._transforms.training_data(self._X, self._Y, self._Yvar)
+        failed = rows.y.isnan()
+        if (count := int((~failed).sum())) < 2:
+            got = "one" if count else "none"
+            raise ValueError(
+                f"leave_one_out needs at least two training rows with a response, got {got}."
+            )
         if not isinstance(observation_noise, bool):
             raise TypeError(f"observation_noise must be a bool, got {observation_noise!r}.")
-        noise = rows.noise if observation_noise and rows.noise is not None else observation_noise
-        mixture = predictor.leave_one_out(n_jobs, self.progress)
+        noise: bool | Tensor = observation_noise
+        if observation_noise and rows.noise is not None:
+            noise = rows.noise.where(~failed, rows.noise[~failed].mean())
+        mixture = self._fitted_predictor("leave_one_out").leave_one_out(n_jobs, self.progress)
+        if failed.any():
+            # The surface never saw these rows, so they are left out already.
+            unseen = predictor.marginals(rows.X[failed], n_jobs, self.progress)
+            order = failed.int().argsort(stable=True).argsort()
+            mixture = Mixture.concatenate([mixture, unseen]).take(order)
         mixture, warp = self._in_user_units(mixture, rows.X, noise)
-        return Prediction(mixture, self._X.dtype, warp)
+        failures = self._failures()
+        chance = failures.model.leave_one_out() if failures else None
+        return Prediction(mixture, self._X.dtype, warp, chance)
 
     def local_model(self, x: Any) -> ExactGP:
         """The likeliest local ``ExactGP`` at one point, in eval mode and float64.
@@ -215,7 +266,7 @@ class BaseModel(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
         X = self._query(x, "x").detach()
         if X.shape[:-1].numel() != 1:
             raise ValueError(f"x must be a single point, got shape {tuple(X.shape)}.")
-        return self._predictor().local_model(X)
+        return self._fitted_predictor("local_model").local_model(X)
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         raise NotImplementedError(
@@ -242,8 +293,8 @@ class BaseModel(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
 
     @property
     def train_targets(self) -> Tensor:
-        """The responses, after the outcome transform."""
-        y = self._transformed_data().y
+        """The responses, after the outcome transform; NaN for a failed run."""
+        y = self._transforms.training_data(self._X, self._Y, None).y
         return (y if self._observed is None else append(y, self._observed.y, 1)).to(self._Y)
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
@@ -260,9 +311,13 @@ class BaseModel(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
                 f"inputs has {len(X)} rows, and the model {len(self._X)}. To change the number, "
                 "pass strict=False, or, with train_Yvar, build a new model."
             )
-        X, Y, _ = tables.training_data(X, self._Y if targets is None else targets, None)
+        X, Y, _ = tables.training_data(
+            X, self._Y if targets is None else targets, None, self._policy.allows_nan
+        )
         Y = Y if targets is None else self._transforms.restore_outcomes(X, Y, None)[0]
-        self._store_data(X.to(self._X), Y.to(self._Y), self._Yvar)
+        if self._Yvar is not None:
+            checks.check_variance(self._Yvar.masked_fill(Y.isnan(), 0), "train_Yvar")
+        self._replace_data(X.to(self._X), Y.to(self._Y), self._Yvar)
 
     def condition_on_observations(self, X: Any, Y: Any, noise: Tensor | None = None) -> Self:  # type: ignore[override]
         """A new model that has also seen these observations, with the same pooled values.
@@ -279,7 +334,8 @@ class BaseModel(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
         X = self._points(X, "X")
         Y = tables.response_column(Y, "Y", X.shape[-2]).to(X.device, torch.float64)
         if hasattr(self, "outcome_transform"):
-            Y = self.outcome_transform(Y, X=X)[0]
+            has_value, Y = ~Y.isnan(), self.outcome_transform(Y, X=X)[0]
+            checks.check_finite(Y.where(has_value, 0), "Y after outcome_transform")
         if noise is not None:
             noise = tables.response_column(noise, "noise", X.shape[-2]).squeeze(-1)
         return self.get_fantasy_model(X, Y.squeeze(-1), noise=noise)
@@ -290,14 +346,19 @@ class BaseModel(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
         """GPyTorch's form of `condition_on_observations`: transformed targets, ``... x p``."""
         self._require_fitted()
         X = self._points(inputs, "X")
-        new = conditioning.checked(X, targets, noise, needs_noise=self._Yvar is not None)
+        new = conditioning.checked(
+            X, targets, noise, self._Yvar is not None, self._policy.allows_nan
+        )
         model = self._copy()
         if self._observed or conditioning.is_fantasy(new):
-            model._cached = self._engine(), Parts.of(model).values()
+            if targets.isnan().any():
+                self._require_unbatched("Conditioning on a NaN")
+            model._cached = self._fitted_predictor("A fantasy").engine, Parts.of(model).values()
+            model._cached_failures = self._failures()
             model._observed = new if self._observed is None else self._observed.extended(new)
         else:
             data = self._X, self._Y, self._Yvar
-            model._store_data(*conditioning.joined(*data, new, self._transforms))
+            model._replace_data(*conditioning.joined(*data, new, self._transforms))
         return model
 
     def train(self, mode: bool = True) -> Self:
@@ -330,20 +391,20 @@ class BaseModel(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
         # Also reached when the model is part of a larger module.
         saving.upgrade_in_place(state_dict, self, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)
-        self._cached = None
+        self._cached = self._cached_failures = None
         self.eval()
 
     def _apply(self, fn: Any, recurse: bool = True) -> Self:
         before = self._X
         super()._apply(fn, recurse)
         if self._X is not before:
-            self._cached = None
+            self._cached = self._cached_failures = None
             self._observed = self._observed and self._observed.map(lambda part, _: fn(part))
         return self
 
     def __getstate__(self) -> dict[str, Any]:
         observed = self._observed and self._observed.map(lambda part, _: part.detach())
-        return vars(self) | {"_cached": None, "_observed": observed}
+        return vars(self) | {"_cached": None, "_cached_failures": None, "_observed": observed}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         super().__setstate__(attributes)
@@ -354,11 +415,22 @@ class BaseModel(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
         return copy.deepcopy(self, {id(part): part for part in (self._X, self._Y, self._Yvar)})
 
     def _store_data(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> None:
-        for name, value in (("_X", X), ("_Y", Y), ("_Yvar", Yvar)):
+        for name, value in zip(("_X", "_Y", "_Yvar"), self._policy.kept(X, Y, Yvar), strict=True):
             self.register_buffer(name, value, persistent=False)
-        self._cached = None
+        self._cached = self._cached_failures = None
         if Yvar is not None and (noise := self._transformed_data().noise) is not None:
             self.likelihood = fixed_noise(noise)
+
+    def _replace_data(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> None:
+        """Keep what `fit` learned, unless it had no success to learn from."""
+        needs_fit = self.state.is_fitted and not self._has_succeeded
+        self._store_data(X, Y, Yvar)
+        if needs_fit:
+            self.fit()
+
+    @property
+    def _has_succeeded(self) -> bool:
+        return self._policy.name != "failure" or not self._Y.isnan().all()
 
     @property
     def _transforms(self) -> Transforms:
@@ -366,7 +438,13 @@ class BaseModel(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
         return Transforms(modules.get("input_transform"), modules.get("outcome_transform"))
 
     def _transformed_data(self) -> Observations:
-        return self._transforms.training_data(self._X, self._Y, self._Yvar)
+        return self._transforms.training_data(*successes(self._X, self._Y, self._Yvar))
+
+    def _failures(self) -> ShownFailures | None:
+        if self._policy.name == "failure" and self._cached_failures is None:
+            inputs = self._transforms.training_inputs(self._X)
+            self._cached_failures = ShownFailures(inputs, self._Y[:, 0], self._policy)
+        return self._cached_failures
 
     def _setting(self, units: Units) -> Setting:
         parts = Parts.of(self).detached()
@@ -386,7 +464,13 @@ class BaseModel(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
             )
         return self._cached[0]
 
-    def _predictor(self) -> Predictor:
+    def _predictor(self) -> Predictor | UnknownResponse:
+        self._require_fitted()
+        return self._fitted_predictor("predict") if self._has_succeeded else UnknownResponse()
+
+    def _fitted_predictor(self, use: str) -> Predictor:
+        if not self._has_succeeded:
+            raise ValueError(f"{use} needs a run that succeeded, and all {len(self._X)} failed.")
         fantasies = self._observed
         if fantasies is not None:
             inputs = self._transforms.training_inputs(fantasies.X.to(self._X))
@@ -430,4 +514,5 @@ class BaseModel(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
             mixture = mixture.observe(noise.to(mixture.means))
         elif observation_noise:
             mixture = mixture.observe()
-        return undo_outcome_transform(self._transforms.outcome, mixture, X)
+        outcome = self._transforms.outcome if self._has_succeeded else None
+        return undo_outcome_transform(outcome, mixture, X)

@@ -12,6 +12,7 @@ from gpytorch.means import Mean
 from .base_model import BaseModel
 from .boundaries import Boundary
 from .data.checks import check_choice
+from .data.nan_policy import NanPolicy
 from .inference.options import Options
 from .inference.parts import Parts
 
@@ -46,6 +47,12 @@ class JumpGP(BaseModel):
         boundary_degree: For ``"mle"``, the boundary's polynomial degree; 1 by default.
         split_rule: For ``"mle"``: ``"likelihood"``, the paper's and the default, splits wherever
             that fits better; ``"bic"`` charges for the split's parameters.
+        nan_policy: What a NaN in ``train_Y`` means. ``"raise"`` refuses it, ``"omit"`` leaves its
+            row out, and ``"failure"`` takes it for a failed run, and learns where runs fail.
+        acceptable_risk: For ``"failure"``: the chance of failing at which `posterior` values a run
+            at half a safe one; 0.2 by default. Lower is more careful, and 0.5 shows true chances.
+        failure_value: For ``"failure"``: what a failed run reads in `posterior`. By default it is
+            a middling success, which is no improvement whether you maximise or minimise.
         progress: Whether long fits and predictions show a progress bar.
 
     Example:
@@ -74,6 +81,9 @@ class JumpGP(BaseModel):
         base_kernel: Kernel | None = None,
         boundary_degree: int | None = None,
         split_rule: str | None = None,
+        nan_policy: str = "raise",
+        acceptable_risk: float | None = None,
+        failure_value: float | None = None,
         progress: bool = True,
     ) -> None:
         check_choice(inference, "inference", ("bayes", "mle"))
@@ -87,7 +97,8 @@ class JumpGP(BaseModel):
                 "by itself, and takes its kernel as base_kernel. Use the default inference."
             )
         data = train_X, train_Y, train_Yvar, outcome_transform, input_transform
-        super().__init__(*data, options, parts, progress)
+        policy = NanPolicy.checked(nan_policy, acceptable_risk, failure_value)
+        super().__init__(*data, options, parts, policy, progress)
 
 
 class LocalGP(BaseModel):
@@ -113,8 +124,12 @@ class LocalGP(BaseModel):
         num_neighbors: int | None = 25,
         neighborhood: str = "nearest",
         base_kernel: Kernel | None = None,
+        nan_policy: str = "raise",
+        acceptable_risk: float | None = None,
+        failure_value: float | None = None,
         progress: bool = True,
     ) -> None:
         options = Options.checked("local", num_neighbors, neighborhood, base_kernel)
         data = train_X, train_Y, train_Yvar, outcome_transform, input_transform
-        super().__init__(*data, options, Parts(), progress)
+        policy = NanPolicy.checked(nan_policy, acceptable_risk, failure_value)
+        super().__init__(*data, options, Parts(), policy, progress)

@@ -2,7 +2,8 @@
 
 Each function draws on the axes given, or on new ones, and returns them. ``dims`` chooses the inputs
 to show, by position or by column name. The others are held at ``at``, a whole point, which is the
-training inputs' median by default.
+training inputs' median by default. Failed runs are crosses, and a response is veiled where a run
+is likelier to fail than not.
 
 Example:
     >>> from gpytorch_jump import JumpGP
@@ -11,7 +12,7 @@ Example:
     'input 0'
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ from . import JumpGP, JumpKernel, LocalGP, Prediction
 
 __all__ = [
     "plot_calibration",
+    "plot_failure_probability",
     "plot_fit",
     "plot_neighborhood",
     "plot_side_uncertainty",
@@ -37,6 +39,8 @@ __all__ = [
 
 # More training points than this would hide the picture.
 _MAX_DOTS = 2000
+_CROSS: dict[str, Any] = {"marker": "x", "s": 22, "c": "k", "linewidths": 1, "label": "failed"}
+_VEIL: dict[str, Any] = {"alpha": 0.75, "label": "likely to fail"}
 
 Model = JumpGP | LocalGP
 Array = np.ndarray
@@ -52,15 +56,18 @@ def plot_fit(
 ) -> Axes:
     """The median along one input, with its 50% and 95% intervals."""
     grid = _Slice(model, [dim], at, resolution)
-    low, lower, median, upper, high = _numpy(
-        grid.predict().quantile([0.025, 0.25, 0.5, 0.75, 0.975])
-    )
+    prediction = grid.predict()
+    low, lower, median, upper, high = _numpy(prediction.quantile([0.025, 0.25, 0.5, 0.75, 0.975]))
     ax, (x,) = grid.labelled(ax), grid.ticks
     ax.fill_between(x, low, high, color="C0", alpha=0.2, lw=0, label="95% interval")
     ax.fill_between(x, lower, upper, color="C0", alpha=0.35, lw=0, label="50% interval")
     ax.plot(x, median, color="C0", label="median")
+    if (fails := _numpy(prediction.failure_probability) > 0.5).any():
+        across = ax.get_xaxis_transform()
+        ax.fill_between(x, 0, 1, where=fails, transform=across, color="0.85", zorder=2.1, **_VEIL)
     if grid.is_whole:
         ax.plot(_numpy(model.train_inputs[0]), _numpy(_responses(model)), "k.", ms=4, label="data")
+        _mark_failures(ax, model, model.train_inputs[0])
     ax.set_ylabel("response")
     ax.legend()
     return ax
@@ -80,6 +87,36 @@ def plot_surface(
     ax = grid.image(ax, prediction.median, "median", cmap="viridis")
     segments = _boundary_segments(prediction, *grid.ticks)
     ax.add_collection(LineCollection(segments, colors="red", linewidths=1.2, label="boundary"))
+    if (fails := _numpy(prediction.failure_probability) > 0.5).any():
+        veil = np.ma.masked_array(np.full(fails.shape, 0.85), ~fails)
+        ax.pcolormesh(*grid.ticks, veil, cmap="gray", vmin=0, vmax=1, **_VEIL)
+    return ax
+
+
+def plot_failure_probability(
+    model: Model,
+    ax: Axes | None = None,
+    *,
+    dims: Sequence[Hashable] | None = None,
+    at: Any = None,
+    resolution: int = 120,
+) -> Axes:
+    """The probability that a run fails, along one input or over two; by default, the first two."""
+    dims = range(min(model.train_inputs[0].shape[1], 2)) if dims is None else dims
+    if isinstance(dims, str) or not isinstance(dims, Sized) or len(dims) not in (1, 2):
+        raise ValueError(f"dims must list one or two inputs, got {dims!r}.")
+    grid = _Slice(model, dims, at, resolution)
+    chance, label = grid.predict().failure_probability, "chance of failure"
+    if len(dims) == 2:
+        return grid.image(ax, chance, label, cmap="Reds", vmin=0, vmax=1)
+    ax = grid.labelled(ax)
+    ax.plot(*grid.ticks, _numpy(chance), color="C3", label=label)
+    if grid.is_whole:
+        x, failed = _numpy(model.train_inputs[0][:, 0]), _numpy(model.train_targets.isnan())
+        ax.plot(x[~failed], np.zeros_like(x[~failed]), "k.", ms=4, label="succeeded")
+        ax.scatter(x[failed], np.ones_like(x[failed]), **_CROSS)
+    ax.set(ylabel=label, ylim=(-0.05, 1.05))
+    ax.legend()
     return ax
 
 
@@ -120,7 +157,9 @@ def plot_neighborhood(
         ax.scatter(_numpy(X[:, columns[0]]), _numpy(second), linewidths=0, **style)
 
     if len(everyone) <= _MAX_DOTS:
-        dots(everyone, model.train_targets, s=8, c="lightgray")
+        works = ~model.train_targets.isnan()
+        dots(everyone[works], model.train_targets[works], s=8, c="lightgray")
+        _mark_failures(ax, model, everyone[:, columns])
     same = _shares_side(gp.covar_module, point, neighbors)
     for members, color, label in ((same, "C0", "its side"), (~same, "C1", "other side")):
         if members.any():
@@ -140,15 +179,29 @@ def plot_neighborhood(
 
 
 def plot_calibration(model: Model, ax: Axes | None = None) -> Axes:
-    """How often each left-out response falls in its central interval; ideally, the diagonal."""
+    """How often each left-out response falls in its central interval; ideally, the diagonal.
+
+    If runs have failed, dots show how often they did against their left-out chance of it.
+    """
     levels = np.linspace(0, 1, 101)
-    needed = np.abs(2 * _numpy(model.leave_one_out().cdf(_responses(model))) - 1)
+    left_out, responses = model.leave_one_out(), _responses(model)
+    failed = _numpy(model.train_targets.isnan())
+    filled = responses.nan_to_num(responses.nanmedian().item())
+    needed = np.abs(2 * _numpy(left_out.cdf(filled))[~failed] - 1)
     ax = ax or plt.subplots()[1]
     error = 2 * np.sqrt(levels * (1 - levels) / len(needed))
     ax.fill_between(levels, levels - error, levels + error, color="0.88", label="chance variation")
     ax.plot([0, 1], [0, 1], color="0.5", lw=1)
     ax.plot(levels, np.searchsorted(np.sort(needed), levels, "right") / len(needed), label="model")
     ax.set(xlabel="stated probability", ylabel="share of left-out responses covered")
+    if failed.any():
+        chance = _numpy(left_out.failure_probability)
+        fifths = np.minimum(5 * chance, 4).astype(int)
+        groups = [fifths == each for each in np.unique(fifths)]
+        stated, seen = ([part[group].mean() for group in groups] for part in (chance, failed))
+        sizes = [10 + 150 * group.mean() for group in groups]
+        ax.scatter(stated, seen, sizes, "C3", clip_on=False, zorder=3, label="runs that failed")
+        ax.set_ylabel("share of responses covered, or of runs failed")
     ax.set(xlim=(0, 1), ylim=(0, 1))
     ax.legend()
     return ax
@@ -185,9 +238,23 @@ class _Slice:
         ax = self.labelled(ax)
         ax.figure.colorbar(ax.pcolormesh(*self.ticks, _numpy(values), **style), ax=ax, label=label)
         if self.is_whole:
-            x, y = _numpy(self.model.train_inputs[0][:, self.columns]).T
-            ax.scatter(x, y, s=9, c="k", edgecolors="w", linewidths=0.4)
+            X = self.model.train_inputs[0][:, self.columns]
+            x, y = _numpy(X[~self.model.train_targets.isnan()]).T
+            ax.scatter(x, y, s=9, c="k", edgecolors="w", linewidths=0.4, zorder=2.5)
+            _mark_failures(ax, self.model, X)
         return ax
+
+
+def _mark_failures(ax: Axes, model: Model, X: Tensor) -> None:
+    """Cross the failed rows of X. They have no response, so one column goes along the bottom."""
+    if not len(failed := _numpy(X[model.train_targets.isnan()])):
+        return
+    if X.shape[1] == 1:
+        ax.update_datalim(np.c_[failed, failed], updatey=False)
+        bottom = np.full(len(failed), 0.03)
+        ax.scatter(failed[:, 0], bottom, transform=ax.get_xaxis_transform(), zorder=3, **_CROSS)
+    else:
+        ax.scatter(*failed.T, zorder=3, **_CROSS)
 
 
 def _numpy(tensor: Tensor) -> Array:

@@ -1,8 +1,11 @@
 """A whole loop with the real Ax."""
 
+import math
+
 import numpy as np
 import pytest
-from ax import Client, RangeParameterConfig
+import torch
+from ax import ChoiceParameterConfig, Client, RangeParameterConfig
 from ax.adapter.cross_validation import cross_validate
 from gpytorch.kernels import MaternKernel, ScaleKernel
 
@@ -20,13 +23,22 @@ def run(client, trials, metrics=("score",)):
         client.complete_trial(index, {name: outcomes(**parameters)[name] for name in metrics})
 
 
+def quick_strategy(budget, **options):
+    """Ours, with fewer starts for the optimiser."""
+    strategy = generation_strategy(
+        initialization_budget=budget, initialization_random_seed=0, **options
+    )
+    (spec,) = strategy.nodes_by_name["MBM"].generator_specs
+    effort = {"optimizer_kwargs": {"num_restarts": 2, "raw_samples": 128}}
+    spec.generator_gen_kwargs["model_gen_options"] = effort
+    return strategy
+
+
 def started(objective, constraints=None, **options):
     client = Client(random_seed=0)
     client.configure_experiment([RangeParameterConfig(name, (0, 1), "float") for name in "xy"])
     client.configure_optimization(objective, constraints)
-    client.set_generation_strategy(
-        generation_strategy(initialization_budget=14, initialization_random_seed=0, **options)
-    )
+    client.set_generation_strategy(quick_strategy(14, **options))
     run(client, 14, ["score", "cost"] if constraints else ["score"])
     return client
 
@@ -77,3 +89,135 @@ def test_parts_for_several_inputs_reach_the_model():
     failed = surrogate(client).train_targets < 0
     assert (sides == failed).all() or (sides != failed).all()
     assert isinstance(surrogate(client).covar_module.base_kernel, MaternKernel)
+
+
+def attached(objective, trials, constraints=None, **options):
+    """A client that starts from these (x, y, outcome) trials. An outcome may be a status."""
+    client = Client(random_seed=0)
+    client.configure_experiment([RangeParameterConfig(name, (0, 10), "float") for name in "xy"])
+    client.configure_optimization(objective, constraints)
+    client.set_generation_strategy(quick_strategy(len(trials), progress=False, **options))
+    for x, y, outcome in trials:
+        index = client.attach_trial({"x": x, "y": y})
+        if isinstance(outcome, str):
+            getattr(client, f"mark_trial_{outcome}")(index)
+        else:
+            client.complete_trial(index, outcome)
+    return past_the_start(client, {"x": 1.0})
+
+
+def past_the_start(client, harmless):
+    """Ax's first trial fills the space, however many were attached."""
+    client.mark_trial_abandoned(*client.get_next_trials(1, harmless))
+    return client
+
+
+def slope(sign=1, beyond="failed", with_cost=False):
+    """The score improves with x, but past x = 5 there is none."""
+    return [
+        (
+            x,
+            y,
+            {"score": sign * (x + y / 50)} | ({"cost": y} if with_cost else {})
+            if x < 5
+            else beyond,
+        )
+        for x in (0.5, 2.5, 4.0, 6.0, 8.0, 10.0)
+        for y in (0.0, 5.0, 10.0)
+    ]
+
+
+def proposal(client):
+    return next(iter(client.get_next_trials(1).values()))
+
+
+@pytest.mark.parametrize(("objective", "sign"), [("score", 1), ("-score", -1)])
+def test_failed_trials_are_avoided_in_either_direction_and_after_loading(objective, sign, tmp_path):
+    client = attached(objective, slope(sign))
+    assert 4 < proposal(client)["x"] < 5.5
+    # Predictions and the best trial are those of the successes.
+    assert client.predict([{"x": 4.5, "y": 5.0}])[0]["score"][0] == pytest.approx(sign * 4.6, 0.02)
+    assert client.get_best_parameterization(use_model_predictions=False)[0]["x"] == 4
+    client.mark_trial_abandoned(19)
+    client.save_to_json_file(str(tmp_path / "client.json"))
+    assert proposal(Client.load_from_json_file(str(tmp_path / "client.json")))["x"] < 5.5
+
+
+def test_a_failure_alone_moves_the_next_proposal():
+    client = attached("score", [trial for trial in slope() if trial[0] < 5])
+    first = proposal(client)
+    client.mark_trial_failed(10)
+    second = proposal(client)
+    assert first["x"] > 9
+    assert math.dist(first.values(), second.values()) > 2
+
+
+def test_failures_are_avoided_under_a_constraint():
+    assert 4 < proposal(attached("score", slope(with_cost=True), ["cost <= 6"]))["x"] < 5.5
+
+
+def test_a_bolder_client_goes_further():
+    careful, bold = (attached("score", slope(), acceptable_risk=risk) for risk in (0.02, 0.6))
+    assert proposal(careful)["x"] + 0.2 < proposal(bold)["x"]
+
+
+def test_abandoned_trials_are_no_failures():
+    client = attached("score", slope()[:9])
+    for x, y, _ in slope()[9:12]:
+        client.mark_trial_abandoned(client.attach_trial({"x": x, "y": y}))
+    assert proposal(client)["x"] > 8
+
+
+def test_failures_can_be_passed_over():
+    client = attached("score", slope()[:9], nan_policy="omit")
+    for x, y, _ in slope()[9:]:
+        client.mark_trial_failed(client.attach_trial({"x": x, "y": y}))
+    assert proposal(client)["x"] > 8
+
+
+def test_failures_among_integers_choices_and_logarithms():
+    client = Client(random_seed=0)
+    client.configure_experiment(
+        [
+            RangeParameterConfig("rate", (1e-4, 1), "float", scaling="log"),
+            RangeParameterConfig("layers", (1, 4), "int"),
+            ChoiceParameterConfig("solver", ["a", "b", "c"], "str", is_ordered=False),
+        ]
+    )
+    client.configure_optimization("score")
+    client.set_generation_strategy(quick_strategy(12))
+    for i, rate in enumerate(np.logspace(-4, 0, 12)):
+        index = client.attach_trial({"rate": rate, "layers": 1 + i % 4, "solver": "abc"[i % 3]})
+        if rate > 0.01:
+            client.mark_trial_failed(index)
+        else:
+            client.complete_trial(index, {"score": math.log(rate)})
+    assert 1e-3 < proposal(past_the_start(client, {"rate": 2e-4}))["rate"] < 0.05
+
+
+def test_a_start_with_no_success_goes_on_filling_the_space():
+    client = attached("score", [(x, y, "failed") for x, y, _ in slope()[:4]])
+    assert len(client.get_next_trials(3)) == 3
+    assert client._generation_strategy.current_node_name == "Sobol"
+
+
+@pytest.mark.parametrize("objective", ["score", "-score"])
+def test_the_acquisition_function_samples_the_mixture(objective):
+    client = started(objective)
+    run(client, 1)
+    function = client._generation_strategy.adapter.generator._acquisition.acqf
+    line = torch.stack([torch.linspace(0.3, 0.9, 61), torch.full((61,), 0.4)], -1).double()
+    doubtful = line[function.model.predict(line).side_probability.argmin(), None]
+    posterior = function.model.posterior(doubtful, posterior_transform=function.posterior_transform)
+    draws = posterior.rsample(torch.Size([2000]))
+    # A Gaussian has 38% of its draws here, and two distant sides none.
+    assert ((draws - draws.mean()).abs() < draws.std() / 2).double().mean() < 0.1
+
+
+def test_a_few_terrible_trials_keep_their_jump():
+    rng = np.random.default_rng(0)
+    good = [(x, y, {"score": -x / 10}) for x, y in rng.uniform((0, 0), (7, 10), (17, 2)).tolist()]
+    bad = [(x, y, {"score": -50.0}) for x, y in [(9.0, 4.0), (9.8, 5.0), (9.0, 6.0)]]
+    client = attached("score", good + bad)
+    proposal(client)
+    assert client.predict([{"x": 9.3, "y": 5.0}])[0]["score"][0] == pytest.approx(-50, abs=3)

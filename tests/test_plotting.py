@@ -56,3 +56,43 @@ def test_neighborhood_shows_the_split(name, ax):
 def test_calibration_is_near_the_diagonal(overlapping_model, ax):
     stated, covered = labelled(plotting.plot_calibration(overlapping_model, ax), "model").get_data()
     assert np.abs(stated - covered).max() < 0.12
+
+
+@pytest.fixture(scope="module")
+def failing_model():
+    X = uniform(50, 2)
+    return JumpGP(X, X.sum(1).where(margin(X) < 0, torch.nan), nan_policy="failure").fit()
+
+
+def test_the_chance_of_failure_rises_across_the_boundary(failing_model, ax):
+    mesh = plotting.plot_failure_probability(failing_model, ax, resolution=30).collections[0]
+    beyond, chance = margin(mesh.get_coordinates()[:-1, :-1]), mesh.get_array()
+    assert chance[beyond < -0.2].max() < 0.3 and chance[beyond > 0.2].min() > 0.7
+    line = plotting.plot_failure_probability(failing_model, dims=[0], at=[0, 0.5])
+    ticks, chance = labelled(line, "chance of failure").get_data()
+    expected = failing_model.predict(np.c_[ticks, np.full_like(ticks, 0.5)]).failure_probability
+    assert chance == pytest.approx(expected.numpy())
+    with pytest.raises(ValueError, match="one or two inputs"):
+        plotting.plot_failure_probability(failing_model, dims=0)
+
+
+def test_every_picture_knows_of_failures(failing_model, ax):
+    failed = failing_model.train_inputs[0][failing_model.train_targets.isnan()].numpy()
+    surface = plotting.plot_surface(failing_model, ax, resolution=30)
+    for picture in (surface, plotting.plot_neighborhood(failing_model, [0.2, 0.2])):
+        assert np.array_equal(labelled(picture, "failed").get_offsets(), failed)
+    veil = labelled(surface, "likely to fail")
+    assert (margin(veil.get_coordinates()[:-1, :-1])[~veil.get_array().mask] > -0.15).all()
+    calibration = plotting.plot_calibration(failing_model)
+    assert labelled(calibration, "model").get_ydata()[-1] == 1
+    dots = labelled(calibration, "runs that failed").get_offsets()
+    assert dots[0].max() < 0.1 and dots[-1].min() > 0.9
+
+
+def test_failures_along_one_input_leave_the_response_axis_alone(ax):
+    x = torch.linspace(0, 1, 20).double()
+    model = JumpGP(x, (100 + x).where(x < 0.6, torch.nan), nan_policy="failure").fit()
+    plotting.plot_fit(model, ax)
+    assert np.array_equal(labelled(ax, "failed").get_offsets()[:, 0], x[x > 0.6])
+    assert 0.55 < labelled(ax, "likely to fail").get_paths()[0].vertices[:, 0].min() < 0.65
+    assert ax.get_ylim()[0] > 90

@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_ADVICE = {
-    "train_Y": "Drop those rows, or give failed runs a fixed penalty value: the model treats them "
-    "as a region of their own.",
+_RESPONSE_ADVICE = {
+    "NaN": 'If those runs failed, build the model with nan_policy="failure"; to leave them out, '
+    'with nan_policy="omit".',
+    "infinite value": 'Drop those rows, or mark failed runs by NaN and pass nan_policy="failure".',
 }
 
 
@@ -26,10 +27,16 @@ def _refuse(bad: Tensor, name: str, what: str, advice: str) -> None:
 
 def check_finite(values: Tensor, name: str) -> None:
     if not values.isfinite().all():
-        advice = _ADVICE.get(name, "Drop those rows, or fill the values in.")
+        advice = "Drop those rows, or fill the values in."
         values = torch.atleast_1d(values)
         _refuse(values.isnan(), name, "NaN", advice)
         _refuse(values.isinf(), name, "infinite value", advice)
+
+
+def check_responses(values: Tensor, name: str, allows_nan: bool) -> None:
+    if not allows_nan:
+        _refuse(values.isnan(), name, "NaN", _RESPONSE_ADVICE["NaN"])
+    _refuse(values.isinf(), name, "infinite value", _RESPONSE_ADVICE["infinite value"])
 
 
 def check_variance(values: Tensor, name: str) -> None:

@@ -3,17 +3,20 @@
 import torch
 from torch import Tensor
 
-from .checks import check_finite, check_variance
+from .checks import check_responses, check_variance
 from .observations import Observations
 from .transforms import Transforms
 
 
-def checked(X: Tensor, targets: Tensor, noise: Tensor | None, needs_noise: bool) -> Observations:
+def checked(
+    X: Tensor, targets: Tensor, noise: Tensor | None, needs_noise: bool, allows_nan: bool
+) -> Observations:
     """The observations, with the targets in float64 and broadcast to the whole batch."""
-    check_finite(targets.unsqueeze(-1), "Y")
+    check_responses(targets.unsqueeze(-1), "Y", allows_nan)
     if noise is not None:
-        check_variance(noise.unsqueeze(-1), "noise")
         noise = noise.to(X.device, torch.float64)
+        is_needed = ~targets.isnan() if noise.shape == targets.shape else noise.new_ones(()) > 0
+        check_variance(noise.where(is_needed, 0).unsqueeze(-1), "noise")
     elif needs_noise:
         raise ValueError("The model has train_Yvar, so pass the new variances as noise.")
     try:
@@ -22,7 +25,13 @@ def checked(X: Tensor, targets: Tensor, noise: Tensor | None, needs_noise: bool)
         raise ValueError(
             f"Y's shape {tuple(targets.shape)} does not match X's {tuple(X.shape)}."
         ) from None
-    return Observations(X, targets.double().expand(*batch, X.shape[-2]), noise)
+    new = Observations(X, targets.double().expand(*batch, X.shape[-2]), noise)
+    if is_fantasy(new) and targets.isnan().any():
+        raise ValueError(
+            "Y has NaNs, but observations with batches or gradients are fantasies, which always "
+            "succeed. Condition on failed runs first, unbatched and detached."
+        )
+    return new
 
 
 def is_fantasy(new: Observations) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .checks import check_finite, check_variance
+from .checks import check_finite, check_responses, check_variance
 
 Columns = tuple[Hashable, ...] | None
 
@@ -57,7 +57,9 @@ def _as_array(values: Any, name: str) -> np.ndarray:
     return np.array(array, dtype=np.float32 if array.dtype == np.float32 else np.float64, order="C")
 
 
-def training_data(X: Any, Y: Any, Yvar: Any) -> tuple[Tensor, Tensor, Tensor | None]:
+def training_data(
+    X: Any, Y: Any, Yvar: Any, allows_nan: bool = False
+) -> tuple[Tensor, Tensor, Tensor | None]:
     """Copies of the data, ``n x d``, ``n x 1`` and ``n x 1``, of one type and on one device."""
     _check_same_index(X, Y, Yvar)
     X = as_tensor(X, "train_X")
@@ -71,11 +73,12 @@ def training_data(X: Any, Y: Any, Yvar: Any) -> tuple[Tensor, Tensor, Tensor | N
         raise ValueError(f"train_X needs at least one row and column, got shape {tuple(X.shape)}.")
     check_finite(X, "train_X")
     Y = _column(Y, "train_Y", len(X))
-    check_finite(Y, "train_Y")
+    check_responses(Y, "train_Y", allows_nan)
     dtype = torch.promote_types(X.dtype, Y.dtype)
     if Yvar is not None:
         Yvar = _column(Yvar, "train_Yvar", len(X))
-        check_variance(Yvar, "train_Yvar")
+        # A run with no response needs no variance.
+        check_variance(Yvar.masked_fill(Y.isnan().to(Yvar.device), 0), "train_Yvar")
         Yvar = Yvar.detach().to(X.device, dtype, copy=True)
     return X.detach().to(dtype, copy=True), Y.detach().to(X.device, dtype, copy=True), Yvar
 

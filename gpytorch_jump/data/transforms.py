@@ -63,6 +63,13 @@ class Transforms:
             Y, Yvar = self.outcome(Y, Yvar, X=X)
         return Observations(self.training_inputs(X), Y[:, 0], None if Yvar is None else Yvar[:, 0])
 
+    def check_outcome(self, value: float | None, X: Tensor, name: str) -> None:
+        """Refuse a value that the outcome transform cannot take."""
+        if value is not None and self.outcome is not None:
+            transformed = self.outcome(X.new_full((1, 1), value, dtype=torch.float64), X=X[:1])[0]
+            if not transformed.isfinite().all():
+                raise ValueError(f"outcome_transform cannot take {name}={value}. Choose another.")
+
     def restore_outcomes(
         self, X: Tensor, Y: Tensor, Yvar: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:

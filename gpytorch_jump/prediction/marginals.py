@@ -20,9 +20,19 @@ class Prediction:
 
     ``predict`` and ``leave_one_out`` return one. Every result has a value per point, in the units
     of ``train_Y``. Use `median` for the least absolute error, and `mean` for the least squared.
+    Where runs can fail, all but `failure_probability` describe the response given success.
     """
 
-    def __init__(self, mixture: Mixture, dtype: torch.dtype, warp: Warp | None = None) -> None:
+    # For predictions that were pickled before runs could fail.
+    _failure_probability: Tensor | None = None
+
+    def __init__(
+        self,
+        mixture: Mixture,
+        dtype: torch.dtype,
+        warp: Warp | None = None,
+        failure_probability: Tensor | None = None,
+    ) -> None:
         log_weights, means, stddevs = mixture.components()
         log_weights, order = log_weights.sort(dim=-1, descending=True, stable=True)
         used = max(int((log_weights > -math.inf).reshape(-1, order.shape[-1]).any(0).sum()), 1)
@@ -35,6 +45,7 @@ class Prediction:
         self._sides = mixture
         self._dtype = dtype
         self._warp = warp
+        self._failure_probability = failure_probability
 
     def __repr__(self) -> str:
         *shape, components = self._means.shape
@@ -67,6 +78,13 @@ class Prediction:
     @cached_property
     def median(self) -> Tensor:
         return self.quantile(0.5)
+
+    @property
+    def failure_probability(self) -> Tensor:
+        """The probability that a run fails. It is zero unless ``nan_policy="failure"``."""
+        if self._failure_probability is None:
+            return torch.zeros_like(self.split_probability)
+        return self._failure_probability.expand(self._means.shape[:-1]).to(self._dtype)
 
     @property
     def split_probability(self) -> Tensor:

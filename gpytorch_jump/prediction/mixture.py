@@ -73,12 +73,16 @@ class Mixture:
     def map(self, change: Callable[[Tensor], Tensor]) -> Self:
         return type(self)(*(change(getattr(self, f.name)) for f in fields(self)))
 
+    def take(self, rows: Tensor) -> Self:
+        """These entries of the first dimension."""
+        return self.map(lambda tensor: tensor[rows])
+
     def unflatten(self, batch_shape: Sequence[int]) -> Self:
         """Give the first dimension this shape."""
         return self.map(lambda tensor: tensor.reshape((*batch_shape, *tensor.shape[1:])))
 
     def rescale(self, scale: Tensor, offset: Tensor | float = 0.0) -> Self:
-        return self.stretched(self.means * scale + offset, scale)
+        return self.stretched(self.means * scale + offset, scale.abs())
 
     def stretched(self, means: Tensor, slope: Tensor) -> Self:
         """With these means, and widths that are ``slope`` times as large."""

@@ -17,6 +17,14 @@ class Warp:
     to_model: Callable[[Tensor], Tensor]
     to_user: Callable[[Tensor], Tensor]
 
+    def rescale(self, scale: Tensor, offset: float) -> "Warp":
+        """The warp that goes on to stretch and shift the user's values. Only moments and samples
+        may rely on it, as a negative scale makes it decrease."""
+        return Warp(
+            lambda y: self.to_model((y - offset) / scale),
+            lambda y: self.to_user(y) * scale + offset,
+        )
+
 
 def undo_outcome_transform(
     transform: OutcomeTransform | None, mixture: Mixture, X: Tensor

@@ -24,7 +24,7 @@ X, Y = step_data(20)
     [
         (
             lambda: JumpGP(X, with_value(Y, [4, 17], np.nan)),
-            r"train_Y has 2 NaNs \(rows 4, 17\). Drop",
+            r"train_Y has 2 NaNs \(rows 4, 17\). If .*failure.*omit",
         ),
         (lambda: JumpGP(with_value(X, [3], np.inf), Y), r"train_X has 2 infinite values \(row 3\)"),
         (lambda: JumpGP([1, 2], np.ma.array([1, 2], mask=[0, 1])), r"train_Y has 1 NaN \(row 1\)"),
