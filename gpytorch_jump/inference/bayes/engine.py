@@ -124,6 +124,13 @@ class BayesEngine(Engine):
             return self._cover.owner[self._cover.nearest(X, 1)[:, 0]]
         return self._refinement.locality(X)
 
+    def trees(self, X: Array) -> Iterator[tuple[Tree, Points, Solver, Array]]:
+        """Each tree with a say at X, with its points, a solver for them, and its weights at X."""
+        solver = self._solver(is_pooled=False)
+        for fit, rows, shares in self._shares(torch.from_numpy(X), is_left_out=False):
+            weight = np.bincount(to_numpy(rows), to_numpy(shares), len(X))
+            yield fit.tree(torch.device("cpu")), self._points[fit.rows], solver, weight
+
     def _samples(self) -> list[Array]:
         """The rows of the neighbourhoods from which the pooled values are learned."""
         n = len(self._points)
