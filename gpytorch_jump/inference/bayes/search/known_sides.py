@@ -62,7 +62,7 @@ def store(known: KnownBoundary, setting: Setting) -> None:
 
 def _fitter(points: Points, solver: Solver) -> tuple[Side, Fitter, Graph, list[Array]]:
     whole = solver.fit(points)
-    graph = Graph(points.X, whole.prior.relevance)
+    graph = Graph(points.X, points.y, whole.prior.relevance)
     return whole, pair_fitter(whole, solver, graph), graph, propose(whole, graph, is_pooled=False)
 
 

@@ -79,12 +79,11 @@ def best_pair(whole: Side, proposals: list[Array], graph: Graph, fit_pair: Fitte
         return sides.log_evidence - graph.cost(sides.is_high)
 
     best = max(found.values(), key=score, default=None)
-    pieces = graph.pieces(points.y)
-    counts = np.bincount(pieces)
-    if best is None or np.sum(counts > 2) < 3:
+    if best is None or not graph.has_many_pieces:
         return best
+    pieces = graph.pieces
     # While each side still holds jumps, its evidence is a poor guide. So break no plain piece.
-    is_high = (np.bincount(pieces, best.is_high) > counts / 2)[pieces]
+    is_high = (np.bincount(pieces, best.is_high) > np.bincount(pieces) / 2)[pieces]
     if (is_high == best.is_high).all() or is_high.all() or not is_high.any():
         return best
     intact = fit_pair(is_high, best)

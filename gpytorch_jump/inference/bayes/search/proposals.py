@@ -1,6 +1,7 @@
 """Cheap guesses at how a set of points divides into two sides."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve
@@ -24,7 +25,7 @@ _UNUSUAL = 5.0
 class Graph:
     """Each point's links to its nearest few: a rough prior that neighbours share a side."""
 
-    def __init__(self, X: Array, relevance: Array) -> None:
+    def __init__(self, X: Array, y: Array, relevance: Array) -> None:
         self.points = snap(X) * relevance
         squared = cdist(self.points, self.points, "sqeuclidean")
         np.fill_diagonal(squared, np.inf)
@@ -32,6 +33,7 @@ class Graph:
         self.links = np.argpartition(squared, count - 1)[:, :count]
         lengths = np.sqrt(np.take_along_axis(squared, self.links, 1))
         self._allowance = np.sqrt(lengths + np.median(lengths) + 1e-30)
+        self._sizes = self.sizes(y)
         self.matrix = np.zeros_like(squared)
         np.put_along_axis(self.matrix, self.links, 1 / _LINKS, 1)
         self.matrix = self.matrix + self.matrix.T
@@ -44,19 +46,25 @@ class Graph:
         """The share of links that cross, over the share if the sides were scattered."""
         return (is_high[self.links] != is_high[:, None]).mean() / (2 * is_high.var())
 
-    def shows_jump(self, y: Array, is_high: Array) -> bool:
+    def shows_jump(self, is_high: Array) -> bool:
         """Whether y changes far more along the links that cross than along the others."""
-        sizes, crossing = self.sizes(y), is_high[self.links] != is_high[:, None]
+        sizes, crossing = self._sizes, is_high[self.links] != is_high[:, None]
         if crossing.all() or not crossing.any():
             return False
         return bool(np.median(sizes[crossing]) > _UNUSUAL * np.median(sizes[~crossing]))
 
-    def pieces(self, y: Array) -> Array:
+    @cached_property
+    def pieces(self) -> Array:
         """A label for each group of points that is joined by links of no unusual size."""
-        sizes, n = self.sizes(y), len(y)
+        sizes, n = self._sizes, len(self.links)
         rows, ranks = np.nonzero(sizes <= _UNUSUAL * np.median(sizes))
         joined = coo_array((np.ones(len(rows)), (rows, self.links[rows, ranks])), (n, n))
         return connected_components(joined, directed=False)[1]
+
+    @property
+    def has_many_pieces(self) -> bool:
+        """Whether one split will leave plain jumps in its sides."""
+        return bool(np.sum(np.bincount(self.pieces) > 2) >= 3)
 
     def sizes(self, y: Array) -> Array:
         """y's change along each link, allowing for more along a longer one."""
@@ -87,7 +95,7 @@ def propose(whole: Side, graph: Graph, is_pooled: bool) -> list[Array]:
         if is_pooled and score.max() < _STRAY and graph.mixing(is_high) > 0.6:
             # Every neighbourhood has a few extremes of noise, and among many they take most time.
             continue
-        if score.max() > 0 or (score.max() > -3 and graph.shows_jump(y, is_high)):
+        if score.max() > 0 or (score.max() > -3 and graph.shows_jump(is_high)):
             flipped = y[is_high].mean() < y[~is_high].mean()
             scored.append((round(score.max(), 6), is_high ^ flipped))
     ranked = [labels for _, labels in sorted(scored, key=lambda pair: -pair[0])]

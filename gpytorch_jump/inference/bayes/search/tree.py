@@ -45,7 +45,7 @@ class _Search:
         whole = self.solver.fit(points, like)
         if depth >= _MAX_DEPTH or len(points) < 4 or np.ptp(points.y) == 0:
             return Node(whole)
-        graph = Graph(points.X, whole.prior.relevance)
+        graph = Graph(points.X, points.y, whole.prior.relevance)
         fit_pair = pair_fitter(whole, self.solver, graph)
         sides = best_pair(whole, propose(whole, graph, self.solver.is_pooled), graph, fit_pair)
         if sides is None:
@@ -80,13 +80,19 @@ class _Search:
         if drawn is sides and as_wild > -NEGLIGIBLE:
             trust[int(few_are_high)] = expit(as_region - as_wild)
             as_region = np.logaddexp(as_region, as_wild)
-        log_odds = as_region + np.logaddexp(0, [low.split_log_odds, high.split_log_odds]).sum()
+        log_odds = as_region + _gain(low, drawn.low) + _gain(high, drawn.high)
         if log_odds < -NEGLIGIBLE:
             return Node(whole), None
         split = Split(boundary, points, boundary.is_high, low, high, (trust[0], trust[1]))
         split = replace(split, is_noisy=is_noisy(drawn, boundary, points))
         split = replace(split, vagueness=vagueness(split))
         return Node(whole, split, log_odds), low if few_are_high else high
+
+
+def _gain(node: Node, side: Side) -> float:
+    """The nats that a side gains by splitting in turn. Its own odds are against a better fit."""
+    refit = max(node.whole.log_evidence - side.log_evidence, 0.0)
+    return float(np.logaddexp(0, node.split_log_odds + refit * (node.split_log_odds > 0)))
 
 
 def _rejoined(whole: Side, sides: Pair, rest: Node) -> Array | None:
@@ -107,7 +113,7 @@ def _as_regions(
     """The sides that a boundary makes of these, that boundary, and the log odds of the split."""
     points = whole.points
     # One step of a long staircase gains nothing until the others are split as well.
-    patience = math.inf if graph.shows_jump(points.y, sides.is_high) else _PATIENCE
+    patience = math.inf if graph.shows_jump(sides.is_high) else _PATIENCE
     if sides.log_evidence - graph.cost(sides.is_high) / 2 < needed - patience / 4:
         return sides, None, -math.inf
     sides, boundary, preference = _draw_boundary(whole, sides, fit_pair)
