@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.special import ndtr, ndtri
+from torch.special import ndtr
 
 from ..data.tables import as_tensor
 from .mixture import Mixture, moments
 from .outcome import Warp
+from .quantiles import mixture_quantile
 
 
 class Prediction:
@@ -111,23 +112,7 @@ class Prediction:
         if not ((level > 0) & (level < 1)).all():
             raise ValueError(f"probability must lie between 0 and 1, got {level.tolist()}.")
         level = level.reshape((*level.shape, *[1] * (self._means.dim() - 1)))
-        with torch.no_grad():
-            each = self._means + self._stddevs * ndtri(level).unsqueeze(-1)
-            largest = torch.finfo(each.dtype).max
-            low, high = (_ordinal(end) for end in each.clamp(-largest, largest).aminmax(dim=-1))
-            tolerance = 1e-12 * self._stddevs.amin(-1)
-            # Halving the count of floats between the ends takes 64 steps at most, at any range.
-            for _ in range(64):
-                middle = (low >> 1) + (high >> 1) + (low & high & 1)
-                unsettled = (_float(high) - _float(low) > tolerance) & (middle > low)
-                if not unsettled.any():
-                    break
-                below = self._cdf(_float(middle)) < level
-                low, high = (
-                    middle.where(below & unsettled, low),
-                    middle.where(~below & unsettled, high),
-                )
-            root = _float(high)
+        root = mixture_quantile(level, self._log_weights.exp(), self._means, self._stddevs)
         if self._means.requires_grad:
             # Adds nothing to the value, and gives it the gradient of an implicit function.
             cdf, density = self._cdf(root), self._log_density(root).exp().detach()
@@ -201,12 +186,3 @@ class Prediction:
         z = self._standardized(y)
         each = self._log_weights - z**2 / 2 - self._stddevs.log()
         return each.logsumexp(-1) - math.log(2 * math.pi) / 2
-
-
-def _ordinal(values: Tensor) -> Tensor:
-    """Each float's place among all floats, counted from zero."""
-    return values.abs().view(torch.int64) * values.sign().long()
-
-
-def _float(ordinals: Tensor) -> Tensor:
-    return ordinals.abs().view(torch.float64) * ordinals.sign()
