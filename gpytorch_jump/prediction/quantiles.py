@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
@@ -13,7 +14,7 @@ _STEPS = 128
 @torch.no_grad()
 def mixture_quantile(level: Tensor, weights: Tensor, means: Tensor, stddevs: Tensor) -> Tensor:
     """The last dimension holds the components, and ``level`` broadcasts against the others."""
-    shape = torch.broadcast_shapes(level.shape, means.shape[:-1])
+    shape = np.broadcast_shapes(level.shape, means.shape[:-1])
     count, largest = means.shape[-1], torch.finfo(means.dtype).max
     level = level.expand(shape).flatten()
     weights, means, stddevs = (

@@ -135,7 +135,9 @@ class BayesEngine(Engine):
         """The rows of the neighbourhoods from which the pooled values are learned."""
         n = len(self._points)
         if not self._is_fixed:
-            return [np.linspace(0, n - 1, min(n, MOST_ROWS)).round().astype(int)]
+            # Where all the rows fit in one neighbourhood, its search serves again.
+            count = n if n <= MOST_ROWS else MOST_ROWS // 8
+            return [np.linspace(0, n - 1, count).round().astype(int)]
         count = min(max(_POOLED_POINTS // self._size, 1), -(-n // self._size))
         cores = ((np.arange(count) + 0.5) * len(self._cover) / count).astype(int)
         return [self._cover.neighborhood(core) for core in cores]

@@ -3,7 +3,6 @@
 import copy
 from functools import partial
 
-import numpy as np
 import torch
 from gpytorch.constraints import Positive
 from torch import Tensor
@@ -72,11 +71,10 @@ class LearnedPosterior(BoundaryPosterior):
     def __init__(self, fit: LearnedBoundary, X: Tensor) -> None:
         tensor = partial(torch.tensor, device=X.device)
         super().__init__(tensor(fit.lengthscale), fit.blur)
-        # Most points are far from the boundary, and have no say in it.
-        influence = np.abs(fit.root).max(1)
-        self._middle, self._root = tensor(fit.center), tensor(fit.root[influence > 1e-4].T)
-        self._weights, self._left_out = tensor(fit.weights), tensor(fit.left_out)
-        self._points = (X - self._middle) / self.lengthscale
+        support = fit.support
+        self._middle, self._root = tensor(fit.center), tensor(fit.root[:, support].T)
+        self._weights, self._left_out = tensor(fit.weights[support]), tensor(fit.left_out)
+        self._points = (X[support] - self._middle) / self.lengthscale
 
     def latent(self, X: Tensor, own: Tensor | None = None) -> Gaussian:
         Z = (X - self._middle) / self.lengthscale

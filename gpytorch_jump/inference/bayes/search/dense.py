@@ -93,7 +93,10 @@ class DenseSearch:
         """Note each row's residual under the side that foresees it best."""
         points = self._points[rows]
         each = np.array(
-            [(points.y - m) / v**0.5 for m, v in (s.foresee(points) for s in node.sides())]
+            [
+                (points.y - m) / v**0.5
+                for m, v in (s.foresee(points, is_rough=True) for s in node.sides())
+            ]
         )
         self._residuals[rows] = each[np.abs(each).argmin(0), np.arange(len(rows))]
 

@@ -19,7 +19,7 @@ def gather(points: Points, guide: Side, count: int) -> tuple[Points, Array]:
     residuals from a guide that knows the curvature, and the guide's value is added back. A point
     that stands far out is a group of its own, for the search to judge.
     """
-    mean, variance = guide.predict(points)
+    mean, variance = guide.predict(points, is_rough=True)
     residual, places = points.y - mean, points.X * guide.prior.relevance
     stands_out = residual**2 > WILD**2 * variance + (2 * points.step) ** 2
     is_wild = np.zeros(len(points), bool)
@@ -31,10 +31,19 @@ def gather(points: Points, guide: Side, count: int) -> tuple[Points, Array]:
         stands_out[:] = False
     is_plain = ~stands_out & ~is_wild
     plain = points[is_plain]
-    groups = plain.grouped(spread_groups(places[is_plain], count), residual[is_plain])
+    group = spread_groups(places[is_plain], count)
     if np.ptp(plain.y) == 0:
         # Equal responses must stay exactly equal.
-        groups = replace(groups, y=np.full(len(groups), plain.y[0]), scatter=0 * groups.scatter)
+        groups = plain.grouped(group, np.zeros(len(plain)))
+        groups = replace(groups, y=groups.y + plain.y[0], scatter=0 * groups.scatter)
     else:
-        groups = replace(groups, y=groups.y + guide.predict(groups)[0])
+        groups = _averaged(plain, group, guide, residual[is_plain])
+        # The groups know the curvature better than the guide did.
+        better = guide.on(groups) if guide.varies else guide
+        groups = _averaged(plain, group, better, plain.y - better.mean(plain.X))
     return replace(groups.joined(points[stands_out]), step=0.0), is_wild
+
+
+def _averaged(points: Points, group: Array, guide: Side, residual: Array) -> Points:
+    groups = points.grouped(group, residual)
+    return replace(groups, y=groups.y + guide.mean(groups.X))

@@ -5,11 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import blas, lapack
-from scipy.spatial.distance import cdist
 
 from ....data.arrays import Array
-from ....defaults import RBF, correlation
-from ..solvers.algebra import correlation_and_slope, lengthscale_gradient, log_prior
+from ....defaults import RBF
+from ..solvers.algebra import (
+    correlation_and_slope,
+    correlation_between,
+    lengthscale_gradient,
+    log_prior,
+)
 from .sites import Sites
 
 # The variance of the latent GP's constant term, which lets one side be much the larger.
@@ -43,14 +47,22 @@ class LearnedBoundary:
     is_high: Array
     log_evidence: float
 
+    @property
+    def support(self) -> Array:
+        """The points that have a say in it."""
+        return np.flatnonzero((self.weights != 0) | self.root.any(0))
+
     def z(self, X: Array) -> Array:
         """The latent mean over its standard deviation."""
-        Z, own = ((part - self.center) / self.lengthscale for part in (X, self.X))
-        root, blocks = self.root[np.abs(self.root).max(1) > 1e-4].T, []
+        support = self.support
+        Z, own = ((part - self.center) / self.lengthscale for part in (X, self.X[support]))
+        root, weights, blocks = self.root[:, support].T, self.weights[support], [np.empty(0)]
         for start in range(0, len(Z), 512):
-            cross = correlation(cdist(Z[start : start + 512], own, "sqeuclidean"), RBF) + OFFSET
-            variance = np.maximum(1 + OFFSET - ((cross @ root) ** 2).sum(1), 0)
-            blocks.append(cross @ self.weights / np.sqrt(variance + self.blur**2))
+            cross = correlation_between(Z[start : start + 512], own, RBF)
+            cross += OFFSET
+            whitened = cross @ root
+            variance = np.maximum(1 + OFFSET - np.einsum("ij,ij->i", whitened, whitened), 0)
+            blocks.append(cross @ weights / np.sqrt(variance + self.blur**2))
         return np.concatenate(blocks)
 
 
@@ -59,22 +71,26 @@ class _LatentGP:
         self.sites = Sites(preference)
 
     def sweep(self, covariance: Array, blur: float) -> float:
+        """Only the sites that have a say are factorised: most points are far from the boundary."""
         sites = self.sites
-        self.scaling = np.sqrt(sites.precision)
-        scaled = covariance * self.scaling
-        inner = scaled * self.scaling[:, None]
-        inner.flat[:: len(inner) + 1] += 1
-        self.factor = lapack.dpotrf(inner.T, lower=True, overwrite_a=True)[0]
-        whitened = blas.dtrsm(1.0, self.factor, scaled.T, lower=True, overwrite_b=True)
-        variance = np.maximum(
-            covariance.diagonal() - np.einsum("ij,ij->j", whitened, whitened), 1e-14
-        )
-        pulled = whitened @ sites.shift
-        mean = covariance @ sites.shift - pulled @ whitened
-        self.weights = sites.shift - self.scaling * blas.dtrsv(
-            self.factor, pulled, lower=1, trans=1
-        )
-
+        self.active = active = np.flatnonzero(sites.precision > 0)
+        self.scaling, self.factor = np.sqrt(sites.precision[active]), np.ones((0, 0))
+        self.weights = sites.shift.copy()
+        mean, variance = covariance @ sites.shift, covariance.diagonal()
+        if len(active):
+            scaled = covariance[active]
+            scaled *= self.scaling[:, None]
+            inner = scaled[:, active]
+            inner *= self.scaling
+            inner.flat[:: len(inner) + 1] += 1
+            self.factor = lapack.dpotrf(inner, lower=True, overwrite_a=True)[0]
+            whitened = blas.dtrsm(
+                1.0, self.factor, scaled.T, side=1, lower=True, trans_a=1, overwrite_b=True
+            )
+            variance = np.maximum(variance - np.einsum("ij,ij->i", whitened, whitened), 1e-14)
+            pulled = sites.shift @ whitened
+            mean -= whitened @ pulled
+            self.weights[active] -= self.scaling * blas.dtrsv(self.factor, pulled, lower=1, trans=1)
         return sites.update(mean, variance, blur)
 
     @property
@@ -87,7 +103,17 @@ class _LatentGP:
                 break
 
     def root(self) -> Array:
-        return lapack.dtrtri(self.factor, lower=True)[0] * self.scaling
+        """A row for each site that has a say, and a column for each point."""
+        root = np.zeros((len(self.active), len(self.weights)))
+        if len(root):
+            root[:, self.active] = lapack.dtrtri(self.factor, lower=True)[0] * self.scaling
+        return root
+
+    def lengthscale_gradient(self, slope: Array, Z: Array) -> Array:
+        support = np.union1d(self.active, np.flatnonzero(self.weights))
+        root, weights = self.root()[:, support], self.weights[support]
+        excess = np.outer(weights, weights) - root.T @ root
+        return lengthscale_gradient(excess * slope[np.ix_(support, support)], Z[support])
 
 
 def learn_boundary(
@@ -121,10 +147,7 @@ def learn_boundary(
             latent.settle(values + OFFSET, blur, 30, 0.02)
             break
         latent.settle(values + OFFSET, blur, 8 if step else 15, 0.3)
-        root = latent.root()
-        each = lengthscale_gradient(
-            (np.outer(latent.weights, latent.weights) - root.T @ root) * slope, Z
-        )
+        each = latent.lengthscale_gradient(slope, Z)
         gradient = (
             np.r_[each.sum(), each, latent.sites.blur_gradient] - log_prior(theta, width)[1] * theta
         )

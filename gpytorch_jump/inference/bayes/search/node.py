@@ -9,7 +9,7 @@ from scipy.special import expit, log_ndtr, logit
 
 from ....data.arrays import Array
 from ....data.points import Points
-from ..solvers.side import Side, log_density
+from ..solvers.side import UNUSUAL, Side, log_density
 from .known_boundary import KnownBoundary
 from .learned_boundary import LearnedBoundary
 
@@ -55,6 +55,11 @@ class Node:
         else:
             yield from self.split.low.sides()
             yield from self.split.high.sides()
+
+    def explains(self, points: Points) -> Array:
+        """Whether each response is no surprise to one of the likeliest sides."""
+        forecasts = (side.foresee(points, is_rough=True) for side in self.sides())
+        return np.any([(points.y - m) ** 2 < UNUSUAL * v for m, v in forecasts], 0)
 
     def log_density(self, points: Points) -> Array:
         """How well it foresees each response, without that response."""

@@ -13,6 +13,8 @@ from .proposals import Graph
 
 # Nats of evidence that are given up to keep plain pieces whole.
 _INTACT = 30.0
+# Where more splits must follow, a boundary's length counts this many times: simple ones go first.
+_UNFINISHED = 4.0
 
 
 @dataclass(frozen=True)
@@ -76,18 +78,20 @@ def best_pair(whole: Side, proposals: list[Array], graph: Graph, fit_pair: Fitte
             is_high = graph.relabel(sides.preference(points), is_high)
 
     def score(sides: Pair) -> float:
-        return sides.log_evidence - graph.cost(sides.is_high)
+        weight = _UNFINISHED if graph.leaves_jumps(sides.is_high) else 1.0
+        return sides.log_evidence - weight * graph.cost(sides.is_high)
 
     best = max(found.values(), key=score, default=None)
     if best is None or not graph.has_many_pieces:
         return best
-    pieces = graph.pieces
     # While each side still holds jumps, its evidence is a poor guide. So break no plain piece.
-    is_high = (np.bincount(pieces, best.is_high) > np.bincount(pieces) / 2)[pieces]
-    if (is_high == best.is_high).all() or is_high.all() or not is_high.any():
-        return best
-    intact = fit_pair(is_high, best)
-    return intact if score(intact) > score(best) - _INTACT else best
+    intact = {}
+    for sides in list(found.values()):
+        is_high = graph.mended(sides.is_high)
+        if (key := is_high.tobytes()) not in intact and is_high.any() and not is_high.all():
+            intact[key] = found.get(key) or fit_pair(is_high, sides)
+    rival = max(intact.values(), key=score, default=best)
+    return rival if score(rival) > score(best) - _INTACT else best
 
 
 def _resolution(whole: Side) -> float:

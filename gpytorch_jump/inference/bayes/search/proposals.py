@@ -20,6 +20,8 @@ _CROSSING_COST = 1.4
 _STRAY = 7.0
 # A link along which y changes by this many times the usual amount looks like a jump.
 _UNUSUAL = 5.0
+# Among this many points, one wild reading cannot pass for noise.
+_MANY = 100
 
 
 class Graph:
@@ -66,6 +68,19 @@ class Graph:
         """Whether one split will leave plain jumps in its sides."""
         return bool(np.sum(np.bincount(self.pieces) > 2) >= 3)
 
+    def mended(self, is_high: Array) -> Array:
+        """The labels, with each piece wholly on the side of most of its points."""
+        return (np.bincount(self.pieces, is_high) > np.bincount(self.pieces) / 2)[self.pieces]
+
+    def leaves_jumps(self, is_high: Array) -> bool:
+        """Whether pieces of some size touch within a side."""
+        pieces, is_large = self.pieces, np.bincount(self.pieces)[self.pieces] > 2
+        touching = (
+            (pieces[self.links] != pieces[:, None]) & is_large[self.links] & is_large[:, None]
+        )
+        inner = touching & (is_high[self.links] == is_high[:, None])
+        return self.has_many_pieces and bool(inner.any())
+
     def sizes(self, y: Array) -> Array:
         """y's change along each link, allowing for more along a longer one."""
         return np.abs(y[:, None] - y[self.links]) / self._allowance
@@ -92,7 +107,8 @@ def propose(whole: Side, graph: Graph, is_pooled: bool) -> list[Array]:
         cost = np.minimum(_CROSSING_COST * _leading_sums(graph.laplacian, earlier, order), most)
         score = np.where(np.diff(key[order]) > 1e-12 * np.ptp(key), gain - cost, -np.inf)
         is_high = rank > score.argmax()
-        if is_pooled and score.max() < _STRAY and graph.mixing(is_high) > 0.6:
+        is_scattered = graph.mixing(is_high) > 0.6 or min(is_high.sum(), n - is_high.sum()) == 1
+        if (is_pooled or n >= _MANY) and is_scattered and score.max() < _STRAY:
             # Every neighbourhood has a few extremes of noise, and among many they take most time.
             continue
         if score.max() > 0 or (score.max() > -3 and graph.shows_jump(is_high)):

@@ -20,18 +20,52 @@ _OVERRULES = 8.0
 # A preference of fewer nats than this could come from noise that is not Gaussian.
 _BEYOND_NOISE = 14.0
 _ROUNDS = 6
+# Past this many standard deviations, a row that its side explains is settled.
+_WATCHED = 5.0
 
 
 def redraw(split: Split, points: Points, hint: Array, size: int) -> tuple[Split, Array, Array]:
     """The split with a boundary through ``size`` of the points at most; each point's side; and
     whether its response is plainly of one side, while the boundary doubts that.
     """
-    boundary = split.boundary
-    assert isinstance(boundary, LearnedBoundary)
-    z, places = boundary.z(points.X), points.X / boundary.lengthscale
-    preference = _tempered(split.high.log_density(points) - split.low.log_density(points), z)
-    anchors, chosen = spread_subset(places, size // 4), np.empty(0, int)
-    room = size - len(anchors)
+    z = split.boundary.z(points.X)
+    is_high, is_watched = z > 0, np.abs(z) < _WATCHED
+    for side, rows in ((split.low, z <= -_WATCHED), (split.high, z >= _WATCHED)):
+        is_watched[rows] = ~side.explains(points[rows])
+    anchors = spread_subset(points.X / _learned(split).lengthscale, size // 4)
+    is_watched[anchors] = True
+    watched, z = points[is_watched], z[is_watched]
+    preference = split.high.log_density(watched) - split.low.log_density(watched)
+    preference = _tempered(preference, z, len(points) - len(watched))
+    anchors = np.cumsum(is_watched)[anchors] - 1
+    redrawn, z = _learn_near(split, watched, preference, z, anchors, hint, size)
+    is_high[is_watched] = _posterior_odds(preference, z) > 0
+    is_misplaced = np.zeros(len(points), bool)
+    margin = np.where(is_high[is_watched], z, -z)
+    is_misplaced[is_watched] = (np.abs(preference) > NEGLIGIBLE) & (margin < _MISPLACED)
+    if redrawn is not split and not is_watched.all():
+        far = redrawn.boundary.z(points.X[~is_watched])
+        is_misplaced[~is_watched] = np.where(is_high[~is_watched], far, -far) < _MISPLACED
+    return redrawn, is_high, is_misplaced
+
+
+def _learned(split: Split) -> LearnedBoundary:
+    assert isinstance(split.boundary, LearnedBoundary)
+    return split.boundary
+
+
+def _learn_near(
+    split: Split,
+    points: Points,
+    preference: Array,
+    z: Array,
+    anchors: Array,
+    hint: Array,
+    size: int,
+) -> tuple[Split, Array]:
+    """Learn from the anchors and the most doubtful points, in rounds. Also gives the new z."""
+    boundary, chosen, room = _learned(split), np.empty(0, int), size - len(anchors)
+    places = points.X / boundary.lengthscale
     for _ in range(_ROUNDS):
         odds = _posterior_odds(preference, z)
         margin = np.where(odds > 0, z, -z)
@@ -48,23 +82,21 @@ def redraw(split: Split, points: Points, hint: Array, size: int) -> tuple[Split,
             break
         split = replace(split, boundary=boundary, points=points[chosen], is_high=boundary.is_high)
         z = boundary.z(points.X)
-    is_high = _posterior_odds(preference, z) > 0
-    is_misplaced = (np.abs(preference) > NEGLIGIBLE) & (np.where(is_high, z, -z) < _MISPLACED)
-    return split, is_high, is_misplaced
+    return split, z
 
 
 def _posterior_odds(preference: Array, z: Array) -> Array:
     return preference + log_odds(z).clip(-_OVERRULES, _OVERRULES)
 
 
-def _tempered(preference: Array, z: Array) -> Array:
+def _tempered(preference: Array, z: Array, unwatched: int) -> Array:
     """No surer than the responses prove to be, where their places leave no doubt of the side."""
     could_be_noise = np.abs(preference) < _BEYOND_NOISE
     is_sure = np.abs(z) > _DOUBT
     misled = np.sum(is_sure & could_be_noise & (preference * np.sign(z) < -1))
     if misled < 3:
         return preference
-    most = math.log(is_sure.sum() / misled)
+    most = math.log((is_sure.sum() + unwatched) / misled)
     return np.where(could_be_noise, preference.clip(-most, most), preference)
 
 

@@ -12,6 +12,8 @@ from scipy.special import log_ndtr
 from ....data.arrays import Array
 
 _DAMPING = 0.6
+# A site that moves its point by less than this share of a standard deviation is dropped.
+_IDLE = 1e-3
 
 
 def log_odds(z: Array) -> Array:
@@ -59,4 +61,6 @@ class Sites:
         remaining = np.maximum(1 - bend * cavity_variance, 1e-3)
         self.precision += _DAMPING * (bend / remaining - self.precision)
         self.shift += _DAMPING * ((slope + cavity_mean * bend) / remaining - self.shift)
+        is_idle = np.maximum(self.precision * total, np.abs(self.shift) * total**0.5) < _IDLE
+        self.precision[is_idle] = self.shift[is_idle] = 0.0
         return np.abs((cavity_mean + cavity_variance * slope - mean) / np.sqrt(variance)).max()

@@ -21,7 +21,7 @@ from .sites import log_odds
 _SPLIT_LOG_ODDS = -0.5
 # A split this far behind is still followed, as its sides may gain by splitting in turn.
 _PATIENCE = 10.0
-_MAX_DEPTH = 8
+_MAX_DEPTH = 12
 # About the nats that a single straight cut costs.
 _SIMPLE_BOUNDARY = 8.0
 # Nats by which moving points may turn out worse than each one's own preference foresaw.
@@ -48,7 +48,7 @@ class _Search:
         graph = Graph(points.X, points.y, whole.prior.relevance)
         fit_pair = pair_fitter(whole, self.solver, graph)
         sides = best_pair(whole, propose(whole, graph, self.solver.is_pooled), graph, fit_pair)
-        if sides is None:
+        if sides is None or any(_is_one_place(side, whole) for side in sides.by_size()):
             return Node(whole)
         node, rest = self._explain(whole, sides, graph, fit_pair, depth)
         # Points along a boundary can pass for a side of their own. Once the rest are split, it
@@ -89,6 +89,12 @@ class _Search:
         return Node(whole, split, log_odds), low if few_are_high else high
 
 
+def _is_one_place(side: Side, whole: Side) -> bool:
+    """Equal responses make no plateau if they differ only in inputs that do not matter."""
+    extent = np.ptp(side.points.X / whole.prior.lengthscale, axis=0).max()
+    return not side.varies and len(side.points) > 1 and extent < 0.01
+
+
 def _gain(node: Node, side: Side) -> float:
     """The nats that a side gains by splitting in turn. Its own odds are against a better fit."""
     refit = max(node.whole.log_evidence - side.log_evidence, 0.0)
@@ -116,7 +122,7 @@ def _as_regions(
     patience = math.inf if graph.shows_jump(sides.is_high) else _PATIENCE
     if sides.log_evidence - graph.cost(sides.is_high) / 2 < needed - patience / 4:
         return sides, None, -math.inf
-    sides, boundary, preference = _draw_boundary(whole, sides, fit_pair)
+    sides, boundary, preference = _draw_boundary(whole, sides, graph, fit_pair)
     is_high = boundary.is_high
     if (is_high != sides.is_high).any() or not is_boundary(boundary, graph, preference, sides):
         return sides, None, -math.inf
@@ -135,7 +141,7 @@ def _as_regions(
 
 
 def _draw_boundary(
-    whole: Side, sides: Pair, fit_pair: Fitter
+    whole: Side, sides: Pair, graph: Graph, fit_pair: Fitter
 ) -> tuple[Pair, LearnedBoundary, Array]:
     """Fit the boundary, which has the last word on points that could be on either side."""
     points, preference = whole.points, sides.preference(whole.points)
@@ -146,10 +152,14 @@ def _draw_boundary(
         or (boundary.is_high == sides.is_high).all()
     ):
         return sides, boundary, preference
-    moved = fit_pair(boundary.is_high, sides)
-    foreseen = preference @ (1.0 * boundary.is_high - sides.is_high)
-    if moved.log_evidence - sides.log_evidence > foreseen - _MISJUDGED:
-        return moved, boundary, preference
+    if (
+        not graph.leaves_jumps(sides.is_high)
+        or (graph.mended(sides.is_high) != sides.is_high).any()
+    ):
+        moved = fit_pair(boundary.is_high, sides)
+        foreseen = preference @ (1.0 * boundary.is_high - sides.is_high)
+        if moved.log_evidence - sides.log_evidence > foreseen - _MISJUDGED:
+            return moved, boundary, preference
     # Judging points one at a time fails where a side still holds a jump of its own.
     sign = np.where(sides.is_high, 1, -1)
     return (

@@ -7,23 +7,64 @@ from scipy.linalg import lapack
 from scipy.spatial.distance import cdist
 
 from ....data.arrays import Array
-from ....defaults import RBF, correlation
+from ....defaults import RBF
 
 _PRIOR_FREEDOM = 4.0
+# Up to this squared norm, rounding in a squared distance is far below the least noise.
+_PRECISE = 1e3
 
 
 def correlation_and_slope(Z: Array, nu: float) -> tuple[Array, Array]:
     """C among the rows of Z, and M such that ∂C / ∂ log lengthscale_j = M ∘ (z_j − z_j′)²."""
-    squared = cdist(Z, Z, "sqeuclidean")
     if nu == RBF:
-        values = correlation(squared, nu)
+        values = correlation_between(Z, Z, nu)
         return values, values
-    r = np.minimum(np.sqrt(2 * nu * squared), 100.0)
-    decay = np.exp(-r)
+    r, decay = _distance_and_decay(Z, Z, nu)
     if nu == 0.5:
         return decay, decay / np.where(r > 1e-6, r, np.inf)
-    linear = decay * (1 + r)
-    return (linear, 3 * decay) if nu == 1.5 else (linear + decay * r * r / 3, 5 / 3 * linear)
+    if nu == 1.5:
+        return _times_polynomial(r, nu, decay), np.multiply(decay, 3, out=decay)
+    slope = r + 1
+    slope *= decay
+    slope *= 5 / 3
+    return _times_polynomial(r, nu, decay), slope
+
+
+def correlation_between(Z: Array, others: Array, nu: float) -> Array:
+    """`defaults.correlation`, worked out in place: fresh arrays cost more than the arithmetic."""
+    if nu == RBF:
+        exponent = _squared_distances(Z, others, -0.5)
+        return np.exp(exponent.clip(-100.0, 0.0, out=exponent), out=exponent)
+    r, decay = _distance_and_decay(Z, others, nu)
+    return decay if nu == 0.5 else _times_polynomial(r, nu, decay)
+
+
+def _squared_distances(Z: Array, others: Array, factor: float) -> Array:
+    """Times the factor. One matrix product gives them, where its rounding does no harm."""
+    norms, other_norms = (np.einsum("ij,ij->i", part, part) for part in (Z, others))
+    # The roughest kernel, whose factor is 1, takes the square root of any rounding.
+    if factor == 1 or other_norms.max(initial=0) > _PRECISE:
+        return factor * cdist(Z, others, "sqeuclidean")
+    left = np.column_stack([Z, norms, np.ones(len(Z))])
+    return left @ (factor * np.vstack([-2 * others.T, np.ones(len(others)), other_norms]))
+
+
+def _distance_and_decay(Z: Array, others: Array, nu: float) -> tuple[Array, Array]:
+    r = _squared_distances(Z, others, 2 * nu)
+    decay = np.negative(np.sqrt(r.clip(0.0, 1e4, out=r), out=r))
+    return r, np.exp(decay, out=decay)
+
+
+def _times_polynomial(r: Array, nu: float, decay: Array) -> Array:
+    """Overwrites r."""
+    if nu == 2.5:
+        # 1 + r + r² / 3, with the square completed.
+        r += 1.5
+        r *= r
+        r /= 3
+    r += 0.25 if nu == 2.5 else 1.0
+    r *= decay
+    return r
 
 
 def lengthscale_gradient(weighted_slope: Array, Z: Array) -> Array:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
+from scipy.linalg import blas
 from torch import Tensor
 
 from ....data.arrays import Array
@@ -19,6 +20,8 @@ JITTER = 1e-8
 _TAIL_FREEDOM = 10.0
 # Covariances with this many points at a time stay in the processor's cache.
 _BLOCK = 256
+# A squared residual of this many variances may be more than noise.
+UNUSUAL = 6.0
 
 
 class Prior(ABC):
@@ -102,6 +105,11 @@ class Side:
         )
         self.log_evidence = self.log_likelihood
 
+    def on(self, points: Points) -> "Side":
+        """The same prior, conditioned on other points."""
+        mean, _, covariance = self.prior.between(points.X, points.X)
+        return Side(points, self.prior, mean, covariance)
+
     def noises_at(self, points: Points) -> Array:
         known = 0.0 if points.noise is None else points.noise / self.prior.scale**2
         return self.prior.noise / points.count + known + JITTER * self.prior.signal
@@ -122,34 +130,60 @@ class Side:
     def precision(self) -> Array:
         """The inverse covariance, blind to a shift of the level."""
         pull = self.whitened_ones @ self.root
-        return self.root.T @ self.root - np.outer(pull, pull / self.level_precision)
+        inverse = self.root.T @ self.root
+        return blas.dger(-1 / self.level_precision, pull, pull, a=inverse.T, overwrite_a=True).T
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """Each response's mean and variance, noise included, given the others."""
         diagonal, scale = np.maximum(self.precision.diagonal(), 1e-12), self.prior.scale
         return self.points.y - scale * self.alpha / diagonal, scale**2 / diagonal
 
-    def predict(self, others: Points) -> tuple[Array, Array]:
-        """The same for points that are not its own."""
-        means, variances = np.empty((2, len(others)))
+    def mean(self, X: Array) -> Array:
+        blocks = (
+            self.prior.between(X[i : i + _BLOCK], self.points.X) for i in range(0, len(X), _BLOCK)
+        )
+        means = np.concatenate([mean + cross @ self.alpha for mean, _, cross in blocks])
+        return self.level + self.prior.scale * means
+
+    def predict(self, others: Points, is_rough: bool = False) -> tuple[Array, Array]:
+        """The responses' means and variances, at points that are not its own.
+
+        Args:
+            is_rough: Whether the usual variance will do for a response that it explains. Among
+                many points, variances take most of the time.
+        """
+        scale, noises, usual = self.prior.scale, self.noises_at(others), None
+        if is_rough and len(others) > 4 * _BLOCK:
+            sample = others[:: len(others) // _BLOCK]
+            usual = np.median(self.predict(sample)[1] / scale**2 - self.noises_at(sample))
+        means, variances = np.zeros(len(others)), np.full(len(others), usual or 0.0)
+        targets = (others.y - self.level) / scale
         for start in range(0, len(others), _BLOCK):
             block = slice(start, start + _BLOCK)
             mean, variance, cross = self.prior.between(others.X[block], self.points.X)
-            whitened = cross @ self.root.T
-            variance = variance - np.einsum("ij,ij->i", whitened, whitened)
-            if self.prior.has_level:
-                variance += (1 - whitened @ self.whitened_ones) ** 2 / self.level_precision
-            means[block], variances[block] = mean + cross @ self.alpha, np.maximum(variance, 0)
-        scale = self.prior.scale
-        return self.level + scale * means, scale**2 * (variances + self.noises_at(others))
+            means[block] = mean + cross @ self.alpha
+            rows: Array | slice = slice(None)
+            if usual is not None:
+                rows = np.abs(targets[block] - means[block]) > np.sqrt(
+                    UNUSUAL * (noises[block] + usual)
+                )
+            variances[block][rows] = self._variance(variance[rows], cross[rows])
+        return self.level + scale * means, scale**2 * (variances + noises)
 
-    def foresee(self, others: Points) -> tuple[Array, Array]:
+    def _variance(self, prior_variance: Array, cross: Array) -> Array:
+        whitened = blas.dtrmm(1.0, self.root, cross.T, lower=True, overwrite_b=True)
+        variance = prior_variance - np.einsum("ij,ij->j", whitened, whitened)
+        if self.prior.has_level:
+            variance += (1 - self.whitened_ones @ whitened) ** 2 / self.level_precision
+        return np.maximum(variance, 0)
+
+    def foresee(self, others: Points, is_rough: bool = False) -> tuple[Array, Array]:
         """The same for any distinct inputs, each without its own response."""
         mean, variance = np.empty((2, len(others)))
         own = self.points.places_of(others.ids)
         mean[own >= 0], variance[own >= 0] = (part[own[own >= 0]] for part in self.leave_one_out())
         rest = np.flatnonzero(own < 0)
-        mean[rest], variance[rest] = self.predict(others[rest])
+        mean[rest], variance[rest] = self.predict(others[rest], is_rough)
         if self.rows is not None:
             # A member of a group has pulled the mean towards itself, by its leverage.
             inside = rest[self.rows.places_of(others.ids[rest]) >= 0]

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean, ZeroMean
-from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from ....data.arrays import Array, to_numpy
@@ -22,7 +21,13 @@ from ....defaults import (
     squared_distances,
 )
 from ...parts import Setting
-from .algebra import correlation_and_slope, lengthscale_gradient, log_prior, weighted_median
+from .algebra import (
+    correlation_and_slope,
+    correlation_between,
+    lengthscale_gradient,
+    log_prior,
+    weighted_median,
+)
 from .side import JITTER, Prior, Side, Solver
 
 # Bounds on the lengthscales, then on the amplitude and the noise relative to the side's own scale.
@@ -46,8 +51,10 @@ class StationaryPrior(Prior):
         self.floor = 2e-5 + 1e-7 * self.signal
 
     def between(self, X: Array, train_X: Array) -> tuple[Array, Array, Array]:
-        squared = cdist(X / self.lengthscale, train_X / self.lengthscale, "sqeuclidean")
-        cross = self.signal * correlation(squared, self.nu)
+        center = train_X.mean(0)
+        Z, own = ((part - center) / self.lengthscale for part in (X, train_X))
+        cross = correlation_between(Z, own, self.nu)
+        cross *= self.signal
         return np.zeros(len(X)), np.full(len(X), self.signal), cross
 
     def at(self, X: Tensor, train_X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -99,13 +106,12 @@ class StationarySide(Side):
     def derivatives(self) -> tuple[Array, Array]:
         """The log likelihood's gradient in theta, and the average-information curvature."""
         Z, alpha, precision = self._Z, self.alpha, self.precision
-        excess = np.outer(alpha, alpha) - precision
+        excess = alpha**2 - precision.diagonal()
         learned = self.prior.noise / self.points.count
         noises = self.noises - JITTER * self.prior.signal
         gradient = np.empty(len(self.prior.theta))
-        gradient[:-2] = self.prior.signal * lengthscale_gradient(excess * self._slope, Z)
-        gradient[-2] = self.misfit - (len(Z) - 1) - excess.diagonal() @ noises
-        gradient[-1] = excess.diagonal() @ learned + self.scatter - self.repeats
+        gradient[-2] = self.misfit - (len(Z) - 1) - excess @ noises
+        gradient[-1] = excess @ learned + self.scatter - self.repeats
 
         # Each column is the covariance's derivative in one hyperparameter, times alpha.
         dim, column = Z.shape[1], alpha[:, None]
@@ -113,6 +119,8 @@ class StationarySide(Side):
         moved = np.empty((len(Z), dim + 2))
         moved[:, :dim] = Z**2 * sums[:, :1] - 2 * Z * sums[:, 1 : dim + 1] + sums[:, dim + 1 :]
         moved[:, :dim] *= self.prior.signal
+        gradient[:-2] = alpha @ moved[:, :dim] / 2
+        gradient[:-2] -= self.prior.signal * lengthscale_gradient(precision * self._slope, Z)
         moved[:, -2] = 2 * ((self.points.y - self.level) / self.prior.scale - noises * alpha)
         moved[:, -1] = 2 * learned * alpha
         curvature = moved.T @ precision @ moved / 2
