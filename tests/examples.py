@@ -55,6 +55,19 @@ def doubtful_point(model):
     return X[model.predict(X).side_probability.argmin()]
 
 
+def rmse(prediction, truth):
+    return (prediction.mean - truth).square().mean().sqrt()
+
+
+def missed(prediction, truth, level=0.95):
+    """The share of true values outside the intervals."""
+    return 1 - ((prediction.cdf(truth) - 0.5).abs() <= level / 2).double().mean()
+
+
+def shocks(prediction, truth):
+    return missed(prediction, truth, 0.9998)
+
+
 class ExactModel(ExactGP):
     def __init__(self, X, y, mean, kernel):
         super().__init__(X, y, gpytorch.likelihoods.GaussianLikelihood())

@@ -4,6 +4,7 @@ import pytest
 import torch
 from botorch import acquisition as acq
 from botorch.optim import optimize_acqf
+from gpytorch.kernels import RBFKernel
 from torch.testing import assert_close
 
 from benchmarks import active_learning
@@ -25,8 +26,9 @@ def test_mixture_ei_is_the_integral_over_the_mixture(step_model, maximize):
     assert_close(MixtureLogExpectedImprovement(step_model, 9.0, maximize)(x).exp()[0], expected)
 
 
-def test_mixture_ei_is_log_ei_where_there_is_one_side():
-    model, points = JumpGP(X, X.sin().sum(-1)).fit(), uniform(9, 1, 2, seed=3)
+def test_mixture_ei_is_log_ei_where_there_is_one_gaussian():
+    model = JumpGP(X, X.sin().sum(-1), covar_module=RBFKernel()).fit()
+    points = uniform(9, 1, 2, seed=3)
     assert_close(
         MixtureLogExpectedImprovement(model, 1.6)(points),
         acq.LogExpectedImprovement(model, tensor(1.6))(points),
@@ -35,7 +37,9 @@ def test_mixture_ei_is_log_ei_where_there_is_one_side():
 
 def test_error_reduction_matches_its_closed_form_on_one_side():
     x = tensor([0.0, 0.1, 0.2, 0.3, 0.8, 0.9, 1.0])
-    model = JumpGP(x, 3 * torch.sin(5 * x), torch.full_like(x, 0.01)).fit()
+    model = JumpGP(
+        x, 3 * torch.sin(5 * x), torch.full_like(x, 0.01), covar_module=RBFKernel()
+    ).fit()
     variance = model.predict(0.5).variance
     after = 1 / (1 / variance + 1 / 0.01)
     value = ExpectedErrorReduction(model)(tensor([[[0.5]]])).exp()

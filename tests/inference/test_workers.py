@@ -10,6 +10,7 @@ from torch.testing import assert_close
 from gpytorch_jump import JumpGP
 from gpytorch_jump.inference import workers
 from gpytorch_jump.inference.bayes import engine
+from gpytorch_jump.inference.bayes.search import dense
 from tests.examples import (
     MODELS,
     clear_of_step,
@@ -47,7 +48,7 @@ def test_chunks_and_a_tiny_cache_change_nothing(overlapping_model, monkeypatch):
     model = JumpGP(*step_data(150), num_neighbors=48).fit()
     assert_same(model.predict(X), expected[0])
     assert_close(model.posterior(X).distribution.covariance_matrix, expected[1])
-    assert len(model._engine()._trees._entries) == 1
+    assert len(model._engine()._fits._entries) == 1
 
 
 def test_progress_shows_only_on_long_work_that_asks_for_it(capsys, monkeypatch, small_chunks):
@@ -70,11 +71,11 @@ def test_an_interrupt_leaves_the_model_usable(overlapping_model, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    model, X, grow = JumpGP(*step_data(150), num_neighbors=48).fit(), uniform(30, 2), engine.grow
+    model, X, grow = JumpGP(*step_data(150), num_neighbors=48).fit(), uniform(30, 2), dense.grow
     for work in (model.fit, lambda: model.predict(X)):
         calls = iter([grow, grow, interrupt])
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(engine, "grow", lambda *args, calls=calls: next(calls)(*args))
+            patch.setattr(dense, "grow", lambda *args, calls=calls: next(calls)(*args))
             work()
     assert_same(model.predict(X), overlapping_model.predict(X))
 

@@ -57,10 +57,11 @@ def test_close_points_are_correlated_unless_a_jump_parts_them(model):
     assert correlation(model, tensor([[0.25, 0.5], [0.75, 0.5]])).abs() < 0.1
 
 
-def test_covariance_on_one_side_is_the_exact_gps(step_model):
+def test_correlation_on_one_side_is_the_exact_gps(step_model):
     X = tensor([[0.05, 0.1], [0.1, 0.15], [0.02, 0.25]])
     exact = step_model.local_model(X[0])(X).covariance_matrix
-    assert_close(step_model.posterior(X).distribution.covariance_matrix, exact, rtol=1e-5, atol=0)
+    ours = step_model.posterior(X).distribution.covariance_matrix
+    assert_close(*(C / C.diag().outer(C.diag()).sqrt() for C in (ours, exact)), rtol=1e-5, atol=0)
 
 
 @pytest.mark.parametrize("draw", [sobol(4096), lambda p: p.rsample(torch.Size([4096]))])

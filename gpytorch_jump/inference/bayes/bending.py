@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from ...data.arrays import Array, snap
+from ...data.arrays import Array, snap, to_numpy
 from ...data.points import Points
-from ...data.units import bent
+from ...data.units import Units, bent
 from .solvers.side import Solver
 
 _ROWS = 160
@@ -17,12 +17,12 @@ _CROWDED = 0.2
 _COST = 2.0
 
 
-def choose_bends(points: Points, solver: Solver) -> Array:
-    """For `Units.x_bend`. A candidate is the bend that takes its input's median to the middle."""
+def choose_bends(points: Points, units: Units, solver: Solver) -> Array:
+    """For `Units.x_bend`."""
     points = points[np.linspace(0, len(points) - 1, min(len(points), _ROWS)).round().astype(int)]
     medians = np.array([np.median(np.unique(column)) for column in snap(points.X).T])
     crowded = np.minimum(medians, 1 - medians).clip(1e-9)
-    candidates = np.sign(0.5 - medians) * (1 - 2 * crowded) / crowded**2
+    candidates = _candidates(medians, crowded, units)
     columns = np.flatnonzero((crowded < _CROWDED) & (np.ptp(points.X, axis=0) > 0.5))
     bends = np.zeros(len(medians))
     if len(points) < 6 or not len(columns):
@@ -41,3 +41,13 @@ def choose_bends(points: Points, solver: Solver) -> Array:
             bends, best = trial, score
     is_plain_better = np.count_nonzero(bends) > 1 and evidence(0 * bends) > best
     return 0 * bends if is_plain_better else bends
+
+
+def _candidates(medians: Array, crowded: Array, units: Units) -> Array:
+    """The logarithm itself, if that evens the values out; else what centres their median."""
+    low, span = to_numpy(units.x_low), to_numpy(units.x_scale)
+    from_zero = np.where(medians < 0.5, low, -low - span)
+    logarithmic = span / np.maximum(from_zero, 1e-18 * span)
+    median = np.log1p(logarithmic * crowded) / np.log1p(logarithmic)
+    evens_out = (from_zero > 0) & (np.abs(median - 0.5) < _CROWDED)
+    return np.sign(0.5 - medians) * np.where(evens_out, logarithmic, (1 - 2 * crowded) / crowded**2)

@@ -80,7 +80,7 @@ class BayesEngine(Engine):
             return setting.units
         points = Points.merged(Dataset.sorted(setting.units.scale(rows)))[0]
         with _one_thread():
-            bends = choose_bends(points, StationarySolver(setting, None))
+            bends = choose_bends(points, setting.units, StationarySolver(setting, None))
         return replace(setting.units, x_bend=setting.units.x_low.new_tensor(bends))
 
     @classmethod

@@ -76,3 +76,28 @@ def test_known_noise_discounts_bad_rows():
     Y, points = Y + Yvar.sqrt() * normal(100, 1), clear_of_step(100, 0.15)
     known, learned = (JumpGP(X, Y, v).fit().predict(points).median for v in (Yvar, None))
     assert (known - step(points)).abs().mean() < 0.2 * (learned - step(points)).abs().mean()
+
+
+@pytest.mark.parametrize("penalty", [-1e300, torch.finfo(torch.float64).max])
+def test_the_largest_penalties_leave_the_other_side_alone(penalty):
+    (X, Y), points = step_data(100), uniform(50, 2, seed=3) * 0.35
+    prediction = JumpGP(X, Y.where(Y < 5, penalty)).fit().predict(points)
+    assert_close(prediction.median, step(points), atol=0.1, rtol=0)
+    assert prediction.mean.isfinite().all() and prediction.variance.isfinite().all()
+
+
+@pytest.mark.parametrize("steepness", [400, 4000])
+def test_values_that_fade_towards_zero_keep_their_peak(steepness):
+    X = torch.cat([uniform(60, 2), tensor([[0.3, 0.31]])])
+    y = torch.exp(-steepness * (X - 0.3).square().sum(-1))
+    assert y.min() < 1e-100
+    assert_close(JumpGP(X, y).fit().predict(X).median, y, atol=0.02, rtol=0)
+
+
+def test_a_few_inputs_that_matter_are_found_among_many():
+    def function(X):
+        return torch.sin(4 * X[:, 3]) + 2 * (X[:, 17] - 0.4) ** 2
+
+    X, points = uniform(45, 30), uniform(200, 30, seed=3)
+    error = JumpGP(X, function(X)).fit().predict(points).mean - function(points)
+    assert error.square().mean().sqrt() < 0.15 * function(points).std()

@@ -12,7 +12,7 @@ import numpy as np
 from ....data.arrays import Array
 from ....data.points import Points
 from ....neighborhoods.spread import spread_subset
-from ..solvers.side import Solver
+from ..solvers.side import Side, Solver
 from .gathering import gather
 from .known_boundary import KnownBoundary
 from .node import NEGLIGIBLE, Node, Split
@@ -32,7 +32,7 @@ class Findings:
 
     Attributes:
         residuals: Left out, and in standard deviations.
-        is_misplaced: Whether its response is plainly of one side, and the boundary doubts that.
+        is_misplaced: Whether a boundary doubts its plain side, or its group blurs the surface.
     """
 
     node: Node
@@ -98,7 +98,9 @@ class DenseSearch:
                 for m, v in (s.foresee(points, is_rough=True) for s in node.sides())
             ]
         )
-        self._residuals[rows] = each[np.abs(each).argmin(0), np.arange(len(rows))]
+        best = np.abs(each).argmin(0)
+        self._residuals[rows] = each[best, np.arange(len(rows))]
+        self._is_misplaced[rows] |= np.array([_is_too_coarse(side) for side in node.sides()])[best]
 
     def _split_at(self, boundary: KnownBoundary, is_high: Array, relevance: Array) -> Node:
         """The tree of rows whose sides a user's boundary has settled."""
@@ -130,3 +132,11 @@ class DenseSearch:
         node.whole.rows = points[~is_wild]
         self._judge(node, rows[~is_wild])
         return leave_out(node, points[is_wild]) if is_wild.any() else node
+
+
+def _is_too_coarse(side: Side) -> bool:
+    """Whether its groups are too far apart to foresee each other, and noise is not the reason."""
+    if len(side.points) < 32 or not side.varies or np.mean(side.points.ids < 0) < 0.2:
+        return False
+    between = side.leave_one_out()[1] / side.prior.scale**2 - side.noises
+    return bool(np.median(between / np.maximum(side.noises, 0.01 * side.prior.signal)) > 1)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import blas, lapack
+from scipy.spatial import cKDTree
 
 from ....data.arrays import Array
 from ....defaults import RBF
@@ -23,6 +24,8 @@ _BLUR, _MIN_BLUR = 3e-3, 1e-4
 _STEPS = 14
 # The lengthscale expected, over the points' extent: boundaries are mostly near straight.
 _REACH = 0.8
+# A preference of this many nats leaves no doubt of a side.
+_PLAIN = 5.0
 
 
 @dataclass(frozen=True)
@@ -126,18 +129,37 @@ def learn_boundary(
         hint: The lengthscales of an unsplit GP, which are short in the inputs that cross the jump.
         like: A boundary through much the same points, to start from.
     """
-    center, dim = X.mean(0), X.shape[1]
     relevance = np.maximum(hint.min() / hint, 0.02) ** 0.5
     lengthscale = _REACH * np.linalg.norm(np.ptp(X, axis=0) * relevance) / relevance
-    latent = _LatentGP(preference.clip(-200, 200))
     # The logarithms of a stretch for all inputs, one for each input, and one for the blur.
-    width = np.r_[1.5, np.full(dim, 0.5), 1.5]
-    theta, pace, previous = np.zeros(dim + 2), np.full(dim + 2, 0.3), np.zeros(dim + 2)
-    steps = _STEPS if like is None else _STEPS // 3
+    theta, pace = np.zeros(len(hint) + 2), np.full(len(hint) + 2, 0.3)
     if like is not None:
         stretch = np.log(like.lengthscale / lengthscale)
         theta = np.r_[stretch.mean(), stretch - stretch.mean(), math.log(like.blur / _BLUR)]
         pace[:-1], pace[-1] = 0.1, 0.5
+    steps = _STEPS if like is None else _STEPS // 3
+    boundary = _climb(X, preference, lengthscale, theta, pace, steps)
+    if not _misses_a_region(boundary, preference):
+        return boundary
+    winding = np.r_[theta[0] - 2, theta[1:-1], 0.0]
+    rival = _climb(X, preference, lengthscale, winding, pace, _STEPS // 2)
+    return boundary if _misses_a_region(rival, preference) else rival
+
+
+def _misses_a_region(boundary: LearnedBoundary, preference: Array) -> bool:
+    """Whether it gave up on several points that lie together, as a too smooth one must."""
+    is_missed = np.sign(boundary.left_out) * preference < -_PLAIN
+    if is_missed.sum() < 6:
+        return False
+    Z = boundary.X / boundary.lengthscale
+    return bool(is_missed[cKDTree(Z).query(Z[is_missed], [2, 3])[1]].mean() > 0.6)
+
+
+def _climb(
+    X: Array, preference: Array, lengthscale: Array, theta: Array, pace: Array, steps: int
+) -> LearnedBoundary:
+    center, latent = X.mean(0), _LatentGP(preference.clip(-200, 200))
+    width, previous = np.r_[1.5, np.full(X.shape[1], 0.5), 1.5], np.zeros_like(theta)
     for step in range(steps + 1):
         stretched = lengthscale * np.exp(theta[0] + theta[1:-1])
         blur = _BLUR * math.exp(theta[-1])

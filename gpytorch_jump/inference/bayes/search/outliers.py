@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy.special import betaln
 
+from ....data.arrays import Array
 from ....data.points import Points
 from .node import Node
 from .pairs import Pair
@@ -26,6 +27,7 @@ def scattered_evidence(pair: Pair, graph: Graph) -> float:
         wild > max(tame / 5, 1)
         or few.points.count.min() > 2
         or graph.mixing(pair.is_high) < 0.6 * (wild > 1)
+        or _fades(many.points.y)
     ):
         return -math.inf
     mean, variance = many.predict(few.points)
@@ -38,6 +40,17 @@ def scattered_evidence(pair: Pair, graph: Graph) -> float:
         many.points.noise is None and many.prior.noise < 1e-5 * many.prior.signal
     )
     return betaln(_RATE[0] + wild, _RATE[1] + tame) - betaln(*_RATE) - _DETERMINISTIC * is_exact
+
+
+def _fades(y: Array) -> bool:
+    """Whether the values dwindle decade by decade, as a peak's tails do and no measurement can."""
+    values = np.unique(y)
+    if len(values) < 8:
+        return False
+    eighth, quarter, half = (
+        (values[count:] - values[:-count]).min() for count in len(values) // np.array([8, 4, 2])
+    )
+    return bool(eighth < 0.02 * quarter and quarter < 0.02 * half)
 
 
 def leave_out(node: Node, wild: Points) -> Node:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean, ZeroMean
+from scipy.spatial import cKDTree
 from torch import Tensor
 
 from ....data.arrays import Array, to_numpy
@@ -103,6 +104,19 @@ class StationarySide(Side):
         theta = self.prior.theta + np.r_[shorter, others.clip(-0.5, 0.5)]
         return StationarySide(self.points, StationaryPrior(self.prior.nu, theta, self.prior.scale))
 
+    def finer(self) -> "StationarySide | None":
+        """A start with short lengthscales, if its noise is detail: nearest neighbours share it."""
+        if len(self.points) < 16 or not self.varies:
+            return None
+        distances, nearest = cKDTree(self._Z).query(self._Z, [2])
+        residual = self.alpha / np.sqrt(np.maximum(self.precision.diagonal(), 1e-12))
+        products = (residual := residual.clip(-3, 3)) * residual[nearest[:, 0]]
+        if products.sum() <= 3 * math.sqrt(2 * (products @ products)):
+            return None
+        shrink = math.log(min(3 * np.median(distances) * STRETCH[self.prior.nu], 0.5) + 1e-6)
+        theta = np.r_[self.prior.theta[:-2] + shrink, 0.0, self.prior.theta[-1] - 1]
+        return StationarySide(self.points, StationaryPrior(self.prior.nu, theta, self.prior.scale))
+
     def derivatives(self) -> tuple[Array, Array]:
         """The log likelihood's gradient in theta, and the average-information curvature."""
         Z, alpha, precision = self._Z, self.alpha, self.precision
@@ -142,6 +156,9 @@ class StationarySolver(Solver):
 
     def fit(self, points: Points, like: Any = None) -> Side:
         best = self._fit(points, self._orders[0], like, 0.0)
+        if (start := best.finer()) is not None:
+            rival = self._fit(points, self._orders[0], start, 0.0)
+            best = rival if rival.log_evidence > best.log_evidence + 1 else best
         for nu in self._orders[1:]:
             rival = self._fit(points, nu, best, 0.0)
             gain = rival.log_evidence - best.log_evidence

@@ -35,6 +35,12 @@ def test_a_tight_cluster_is_no_reason_to_split():
     assert JumpGP(X, (X - 0.6).square().sum(-1)).fit().predict(X).split_probability.max() < 0.2
 
 
+def test_a_plane_on_a_small_grid_is_not_taken_for_terraces():
+    ticks = tensor([0, 0.5, 1])
+    X, points = torch.cartesian_prod(ticks, ticks), uniform(20, 2)
+    assert_close(JumpGP(X, X[:, 0]).fit().predict(points).median, points[:, 0], atol=0.08, rtol=0)
+
+
 # The Nile's yearly flow at Aswan, 1871 to 1970, in 10⁸ m³ (Cobb 1978, Biometrika 65; public data).
 NILE = """
 1120 1160 963 1210 1160 1160 813 1230 1370 1140 995 935 1110 994 1020 960 1180 799 958 1140 1100

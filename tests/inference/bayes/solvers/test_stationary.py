@@ -25,9 +25,15 @@ def side_at(points, nu, theta, scale):
     return StationarySide(points, StationaryPrior(nu, theta, scale))
 
 
+def as_points(X, y, repeats=0.0):
+    repeats = repeats + np.zeros(len(y))
+    X, y, ids = np.asarray(X), np.asarray(y), np.arange(len(y))
+    return Points(X, y, 1 + repeats, 0.1 * repeats, repeats, None, ids)
+
+
 def sample(n=15):
-    X, Y = (part.numpy() for part in step_data(n))
-    return Points(X, Y[:, 0], 1.0 + np.arange(n) % 2, 0.1 * (np.arange(n) % 2), None)
+    X, Y = step_data(n)
+    return as_points(X, Y[:, 0], np.arange(n) % 2)
 
 
 @pytest.mark.parametrize("nu", STRETCH)
@@ -43,9 +49,7 @@ def test_a_sides_gradient_matches_finite_differences(nu):
 
 def test_a_sides_likelihood_is_that_of_a_wide_prior_on_the_level():
     X, y = uniform(12, 2).numpy(), normal(12).numpy()
-    side = side_at(
-        Points(X, y, np.ones(12), np.zeros(12), None), np.inf, np.log([0.3, 0.3, 1, 0.5]), 2.0
-    )
+    side = side_at(as_points(X, y), np.inf, np.log([0.3, 0.3, 1, 0.5]), 2.0)
     covariance = 4 * np.exp(-(cdist(X, X) ** 2) / 0.18) + np.eye(12) + 1e6
     expected = multivariate_normal(cov=covariance).logpdf(y) - norm.logpdf(0, scale=1e3)
     assert side.log_likelihood == pytest.approx(expected, abs=1e-4)
@@ -58,9 +62,6 @@ def test_it_gives_gpytorchs_own_result_with_the_default_kernel(nu):
     gp = ExactModel(X, y, ZeroMean(), kernel + level).double()
     kernel.lengthscale, level.constant, gp.likelihood.noise = tensor([0.3, 0.6]), tensor(1e6), 0.25
     kernel.initialize(raw_outputscale=tensor(4.0).log())
-
-    def as_points(X, y):
-        return Points(X.numpy(), y.numpy(), np.ones(len(y)), np.zeros(len(y)), None)
 
     side = side_at(as_points(X, y), nu, np.log([0.3, 0.6, 1, 0.25]), 2.0)
     expected = 15 * gp.marginal_likelihood().item() - norm.logpdf(0, scale=1e3)
