@@ -1,5 +1,6 @@
 """Gaussian processes for functions that jump, for GPyTorch and BoTorch."""
 
+from . import hosts as hosts
 from .boundaries import Boundary, LinearBoundary, PolynomialBoundary
 from .kernel import JumpKernel
 from .mean import JumpMean

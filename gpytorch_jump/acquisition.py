@@ -26,6 +26,11 @@ class _MixtureAcquisition(AcquisitionFunction):
     def __init__(self, model: Model) -> None:
         if not isinstance(model, JumpGP | LocalGP):
             raise TypeError(f"model must be a JumpGP or a LocalGP, got {type(model).__name__}.")
+        if model.num_outputs > 1:
+            raise NotImplementedError(
+                f"{type(self).__name__} scores one outcome, and the model has {model.num_outputs}. "
+                "Pass model.subset_output([j]), or use a Monte Carlo acquisition function."
+            )
         super().__init__(model)
         self._is_checked = False
 
@@ -135,7 +140,9 @@ class ExpectedErrorReduction(_MixtureAcquisition):
     def __init__(self, model: Model, X_pending: Tensor | None = None) -> None:
         super().__init__(model)
         if self.model.batch_shape:
-            raise NotImplementedError("ExpectedErrorReduction does not work on fantasies.")
+            raise NotImplementedError(
+                "ExpectedErrorReduction does not work on batches or fantasies."
+            )
         measured = self.model.train_inputs[0].double()
         span = measured.amax(0) - measured.amin(0)
         self._span = span.where(span > 0, 1.0)

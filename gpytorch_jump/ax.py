@@ -9,6 +9,7 @@ from typing import Any
 try:
     from ax.adapter.registry import MBM_X_trans
     from ax.adapter.transforms.derelativize import Derelativize
+    from ax.adapter.transforms.one_hot import OneHot
     from ax.adapter.transforms.standardize_y import StandardizeY
     from ax.api.utils.generation_strategy_dispatch import choose_generation_strategy
     from ax.api.utils.structs import GenerationStrategyDispatchStruct
@@ -16,12 +17,18 @@ try:
     from ax.generation_strategy.generation_node import GenerationNode
     from ax.generation_strategy.generation_strategy import GenerationStrategy
     from ax.generation_strategy.transition_criterion import MinTrials
-    from ax.generators.torch.botorch_modular.surrogate import ModelConfig
+    from ax.generators.torch.botorch_modular.surrogate import (
+        ModelConfig,
+        submodel_input_constructor,
+    )
     from ax.storage.botorch_modular_registry import register_model
 except ImportError as error:
     raise ImportError("gpytorch_jump.ax needs Ax: install gpytorch-jump[ax].") from error
 
+from botorch.models.model import Model
+
 from .ax_failures import JumpGenerators
+from .base_model import BaseModel
 from .data.checks import check_choice
 from .inference.parts import Parts
 from .model import JumpGP, LocalGP
@@ -32,7 +39,19 @@ register_model(JumpGP)
 register_model(LocalGP)
 
 # Ax's own, less Winsorize, which clips a jump away, and BilogY, which bends the sides.
-_TRANSFORMS = (*MBM_X_trans, Derelativize, StandardizeY)
+# And less OneHot, under which the optimiser would search among blends of levels.
+_TRANSFORMS = (*(t for t in MBM_X_trans if t is not OneHot), Derelativize, StandardizeY)
+
+
+@submodel_input_constructor.register(BaseModel)
+def _model_inputs(model_class: type, **context: Any) -> dict[str, Any]:
+    """Declares every level of a choice, tried or not, so that all of Ax's folds have the same."""
+    inputs = submodel_input_constructor[Model](model_class, **context)
+    choices = context["search_space_digest"].discrete_choices
+    if "cat_dims" in inputs:
+        X = inputs["train_X"]
+        inputs["cat_dims"] = {i: {*choices[i], *X[:, i].tolist()} for i in inputs["cat_dims"]}
+    return inputs
 
 
 def generation_strategy(
@@ -61,6 +80,8 @@ def generation_strategy(
     check_choice(nan_policy, "nan_policy", ("failure", "omit"))
     if "failure_value" in model_options:
         raise ValueError("Under Ax a failed trial has no value, so leave failure_value out.")
+    if "cat_dims" in model_options:
+        raise ValueError("Under Ax, unordered choice parameters are the categories: drop cat_dims.")
     model_options["nan_policy"] = nan_policy
     # Ax builds the model only after the first trials have been paid for: check its options now.
     # Those that depend on the number of inputs have to wait.

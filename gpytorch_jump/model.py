@@ -9,9 +9,11 @@ from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood
 from gpytorch.means import Mean
 
+from .assembly.recipe import Recipe
 from .base_model import BaseModel
 from .boundaries import Boundary
 from .data.checks import check_choice
+from .data.levels import CatDims
 from .data.nan_policy import NanPolicy
 from .inference.options import Options
 from .inference.parts import Parts
@@ -25,11 +27,15 @@ class JumpGP(BaseModel):
 
     Args:
         train_X: ``n x d`` inputs: a tensor, array, list or frame. One input may be a vector.
-        train_Y: ``n x 1`` or ``n`` responses.
+            Leading dimensions make a batch of data sets. A frame's text, boolean and categorical
+            columns are categories.
+        train_Y: ``n`` responses, or ``n x m`` for m outcomes, each of which has its own sides.
         train_Yvar: Their noise variances, if known; learned otherwise.
         outcome_transform: A BoTorch outcome transform. By default there is none, or
             ``Standardize`` if the sides have a kernel, a mean or a likelihood of your own.
-        input_transform: A BoTorch input transform with no parameters to learn.
+        input_transform: A BoTorch input transform.
+        cat_dims: Other columns that hold categories, by position or by name. A dict gives each
+            one's levels, those with no data yet included.
         covar_module: The sides' kernel. Each side fits a copy, on the transformed data, and this
             one gets the values of the largest side.
         mean_module: The sides' mean, likewise. By default each has an unknown constant.
@@ -71,6 +77,7 @@ class JumpGP(BaseModel):
         outcome_transform: OutcomeTransform | Any = DEFAULT,
         input_transform: InputTransform | None = None,
         *,
+        cat_dims: CatDims = None,
         covar_module: Kernel | None = None,
         mean_module: Mean | None = None,
         likelihood: Likelihood | None = None,
@@ -96,9 +103,9 @@ class JumpGP(BaseModel):
                 f'inference="mle" cannot use {list(parts.named())}: it scales each neighbourhood '
                 "by itself, and takes its kernel as base_kernel. Use the default inference."
             )
-        data = train_X, train_Y, train_Yvar, outcome_transform, input_transform
         policy = NanPolicy.checked(nan_policy, acceptable_risk, failure_value)
-        super().__init__(*data, options, parts, policy, progress)
+        recipe = Recipe(outcome_transform, input_transform, options, parts, policy, progress)
+        super().__init__(*recipe.read(train_X, train_Y, train_Yvar, cat_dims), JumpGP)
 
 
 class LocalGP(BaseModel):
@@ -121,6 +128,7 @@ class LocalGP(BaseModel):
         outcome_transform: OutcomeTransform | None = None,
         input_transform: InputTransform | None = None,
         *,
+        cat_dims: CatDims = None,
         num_neighbors: int | None = 25,
         neighborhood: str = "nearest",
         base_kernel: Kernel | None = None,
@@ -130,6 +138,6 @@ class LocalGP(BaseModel):
         progress: bool = True,
     ) -> None:
         options = Options.checked("local", num_neighbors, neighborhood, base_kernel)
-        data = train_X, train_Y, train_Yvar, outcome_transform, input_transform
         policy = NanPolicy.checked(nan_policy, acceptable_risk, failure_value)
-        super().__init__(*data, options, Parts(), policy, progress)
+        recipe = Recipe(outcome_transform, input_transform, options, Parts(), policy, progress)
+        super().__init__(*recipe.read(train_X, train_Y, train_Yvar, cat_dims), LocalGP)

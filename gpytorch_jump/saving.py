@@ -67,7 +67,10 @@ class FittedState(Module):
         """The format's version, if such a model saved it. ``prefix`` leads to this part."""
         version = saved.get(f"{prefix}format_version")
         if not isinstance(version, Tensor) or version.numel() != 1 or not version >= 1:
-            raise _refusal("it has no format version, so it is damaged or from another class")
+            raise _refusal(
+                "it has no format version, so it is damaged, or from another class, or from a "
+                "model of other outcomes or data sets"
+            )
         if version > FORMAT_VERSION:
             raise ValueError(
                 f"The state_dict has format version {version.item()}, and this release reads up "
@@ -99,6 +102,11 @@ def upgraded(saved: Mapping[str, Any], model: Any, prefix: str) -> dict[str, Any
 
 def upgrade_in_place(saved: dict[str, Any], model: Any, prefix: str) -> None:
     state, expected = f"{prefix}state.", model.state_dict(prefix=prefix)
+    if hasattr(model, "members"):
+        for i, member in enumerate(model.members):
+            upgrade_in_place(saved, member, f"{prefix}members.{i}.")
+        _check_entries(saved, expected, [])
+        return
     if model.state.check_origin(saved, state) == 1:
         saved[f"{state}format_version"] = torch.tensor(FORMAT_VERSION)
         saved[f"{state}x_bend"] = torch.zeros_like(expected[f"{state}x_bend"])
@@ -114,11 +122,12 @@ def upgrade_in_place(saved: dict[str, Any], model: Any, prefix: str) -> None:
 
 def upgrade_unpickled(model: Any) -> None:
     """Give a whole model of an earlier release today's attributes."""
-    state, attributes = model.state, vars(model)
+    attributes = vars(model)
     if "_engine_class" not in attributes:
         return
+    state = model.state
     del attributes["_engine_class"], attributes["_cached_engine"]
-    attributes.update(_cached=None, _has_own_sides=False)
+    attributes.update(_derived={}, _has_own_sides=False)
     inference = state._description.removeprefix("(inference=").split(",")[0]
     model._options = Options(inference, **vars(model._options))
     state.format_version = torch.full_like(state.format_version, FORMAT_VERSION)

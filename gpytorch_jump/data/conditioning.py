@@ -1,11 +1,26 @@
 """New observations for a fitted model: their checks, and how they join its data."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from .checks import check_responses, check_variance
+from .checks import check_finite, check_responses, check_variance
 from .observations import Observations
+from .tables import response_columns
 from .transforms import Transforms
+
+
+def transformed(
+    X: Tensor, Y: Any, noise: Any, transforms: Transforms
+) -> tuple[Tensor, Tensor | None]:
+    """A user's new responses and variances, ``... x p``, in the outcome transform's units."""
+    Y = response_columns(Y, "Y", X.shape[-2], 1).to(X.device, torch.float64)
+    if transforms.outcome is not None:
+        has_value, Y = ~Y.isnan(), transforms.outcome(Y, X=X)[0]
+        check_finite(Y.where(has_value, 0), "Y after outcome_transform")
+    noise = None if noise is None else response_columns(noise, "noise", X.shape[-2], 1)[..., 0]
+    return Y[..., 0], noise
 
 
 def checked(

@@ -1,6 +1,6 @@
 """Turns the arrays, lists and frames that users have into checked tensors."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,12 @@ from torch import Tensor
 from .checks import check_finite, check_responses, check_variance
 
 Columns = tuple[Hashable, ...] | None
+# Given a table and its name, puts numbers in place of its labels.
+Coder = Callable[[Any, str], Any]
+
+
+def _as_it_is(values: Any, name: str) -> Any:
+    return values
 
 
 def column_names(values: Any) -> Columns:
@@ -51,32 +57,32 @@ def _as_array(values: Any, name: str) -> np.ndarray:
     if array.dtype.kind not in "biuf":
         raise TypeError(
             f"{name} is not numeric: its type is {getattr(values, 'dtype', array.dtype)}. Convert "
-            "it to real numbers (dates to seconds, categories to codes), or drop it."
+            "it to real numbers (dates to seconds), drop it, or name an input's categories in "
+            "cat_dims."
         )
     # Always a copy: torch takes neither read-only nor reversed arrays.
     return np.array(array, dtype=np.float32 if array.dtype == np.float32 else np.float64, order="C")
 
 
 def training_data(
-    X: Any, Y: Any, Yvar: Any, allows_nan: bool = False
+    X: Any, Y: Any, Yvar: Any, allows_nan: bool = False, code: Coder = _as_it_is
 ) -> tuple[Tensor, Tensor, Tensor | None]:
-    """Copies of the data, ``n x d``, ``n x 1`` and ``n x 1``, of one type and on one device."""
+    """Copies of the data, ``batch x n x d``, ``batch x n x m`` and the same, of one type."""
     _check_same_index(X, Y, Yvar)
-    X = as_tensor(X, "train_X")
+    X = as_tensor(code(X, "train_X"), "train_X")
     X = X.unsqueeze(-1) if X.dim() == 1 else X
-    if X.dim() > 2:
-        raise ValueError(
-            f"train_X must be n x d, got shape {tuple(X.shape)}. Batches of data sets are not "
-            "supported: build a model for each, or use leave_one_out() to cross-validate."
-        )
     if X.dim() < 2 or X.numel() == 0:
         raise ValueError(f"train_X needs at least one row and column, got shape {tuple(X.shape)}.")
     check_finite(X, "train_X")
-    Y = _column(Y, "train_Y", len(X))
+    Y = _responses(Y, "train_Y", X)
     check_responses(Y, "train_Y", allows_nan)
     dtype = torch.promote_types(X.dtype, Y.dtype)
     if Yvar is not None:
-        Yvar = _column(Yvar, "train_Yvar", len(X))
+        Yvar = _responses(Yvar, "train_Yvar", X)
+        if Yvar.shape != Y.shape:
+            raise ValueError(
+                f"train_Yvar must have train_Y's shape, {tuple(Y.shape)}, got {tuple(Yvar.shape)}."
+            )
         # A run with no response needs no variance.
         check_variance(Yvar.masked_fill(Y.isnan().to(Yvar.device), 0), "train_Yvar")
         Yvar = Yvar.detach().to(X.device, dtype, copy=True)
@@ -94,34 +100,39 @@ def _check_same_index(*tables: Any) -> None:
             )
 
 
-def _column(values: Any, name: str, rows: int) -> Tensor:
-    values = as_tensor(values, name)
-    values = values.unsqueeze(-1) if values.dim() == 1 else values
-    if values.dim() == 2 and len(values) == rows and values.shape[1] > 1 and name == "train_Y":
+def _responses(values: Any, name: str, X: Tensor) -> Tensor:
+    values, rows = as_tensor(values, name), X.shape[:-1]
+    columns = values.unsqueeze(-1) if values.shape == rows else values
+    if columns.shape[:-1] != rows or columns.numel() == 0:
+        shape = ", ".join(map(str, rows))
         raise ValueError(
-            f"train_Y has {values.shape[1]} columns, and a model has one outcome. Use one for "
-            "each: ModelList(*[JumpGP(train_X, y).fit() for y in train_Y.T])"
+            f"{name} must hold one value for each of train_X's {rows[-1]} rows, or a column of "
+            f"them for each of m outcomes: shape {tuple(rows)} or ({shape}, m), got shape "
+            f"{tuple(values.shape)}."
         )
-    if values.shape != (rows, 1):
-        raise ValueError(
-            f"{name} must hold one value for each of train_X's {rows} rows, with shape ({rows},) "
-            f"or ({rows}, 1), got shape {tuple(values.shape)}."
-        )
-    return values
+    return columns
 
 
-def query_points(X: Any, dim: int, columns: Columns, name: str = "X") -> Tensor:
-    """Test points, ``... x m x d``. A frame's columns are matched to the training frame's."""
+def query_points(
+    X: Any, dim: int, columns: Columns, name: str, code: Coder, may_lack_some: bool = False
+) -> Tensor:
+    """Test points, ``... x m x d``. A frame's columns are matched to the training frame's.
+
+    Args:
+        may_lack_some: Whether the last columns may be left for an input transform to append.
+    """
     if columns is not None and hasattr(X, "iloc") and X.ndim == 1 and dim > 1:
         X = X.to_frame().T
     if columns is not None and hasattr(X, "columns"):
+        while may_lack_some and len(columns) > 1 and columns[-1] not in X.columns:
+            columns = columns[:-1]
         if missing := [column for column in columns if column not in X.columns]:
             raise ValueError(f"{name} lacks the training columns {missing}. Add or rename them.")
         X = X[list(columns)]
-    X = as_tensor(X, name)
+    X = as_tensor(code(X, name), name)
     if X.dim() < 2 and (dim == 1 or X.numel() in (0, dim)):
         X = X.reshape(-1, dim)
-    if X.dim() < 2 or X.shape[-1] != dim:
+    if X.dim() < 2 or X.shape[-1] > dim or (X.shape[-1] < dim and not may_lack_some):
         raise ValueError(
             f"{name} must have {dim} column{'s' * (dim > 1)}, like train_X, and a row for each "
             f"point, got shape {tuple(X.shape)}."
@@ -130,12 +141,12 @@ def query_points(X: Any, dim: int, columns: Columns, name: str = "X") -> Tensor:
     return X
 
 
-def response_column(values: Any, name: str, rows: int) -> Tensor:
-    """New responses or their variances, ``... x rows x 1``."""
+def response_columns(values: Any, name: str, rows: int, m: int) -> Tensor:
+    """New responses or their variances, ``... x rows x m``."""
     values = as_tensor(values, name)
-    values = values.reshape(-1, 1) if values.dim() < 2 else values
-    if values.shape[-2:] != (rows, 1):
-        raise ValueError(f"{name} must end in shape ({rows}, 1), got {tuple(values.shape)}.")
+    values = values.reshape(-1, m) if values.dim() < 2 and m in (1, values.numel()) else values
+    if values.shape[-2:] != (rows, m):
+        raise ValueError(f"{name} must end in shape ({rows}, {m}), got {tuple(values.shape)}.")
     return values
 
 

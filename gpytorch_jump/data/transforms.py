@@ -2,16 +2,21 @@
 
 import contextlib
 import copy
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any, Self
 
 import torch
-from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.input import InputPerturbation, InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.types import DEFAULT
 from torch import Tensor
 
+from .categories import Categories, Decoder
 from .checks import check_finite
 from .observations import Observations
+
+_NAMES = ("input_transform", "outcome_transform", "categories")
 
 
 @torch.inference_mode(False)
@@ -21,12 +26,14 @@ def fitted_input_transform(transform: InputTransform | None, X: Tensor) -> Input
         return None
     if not isinstance(transform, InputTransform):
         raise TypeError(f"input_transform must be a BoTorch InputTransform, got {transform!r}.")
-    if any(parameter.requires_grad for parameter in transform.parameters()):
-        raise ValueError(
-            f"input_transform {type(transform).__name__} has parameters to learn, and there is no "
-            "global likelihood to learn them from. Fix them with requires_grad_(False), or drop it."
-        )
     transform = copy.deepcopy(transform).to(X).train()
+    if names := [name for name, part in transform.named_parameters() if part.requires_grad]:
+        # Only a fit needs their gradients, which would slow every prediction.
+        vars(transform.requires_grad_(False))["learned_names"] = names
+    for link in transform.modules():
+        if isinstance(link, InputPerturbation):
+            # It keeps the last call's perturbations, whose shape no other model would accept.
+            link.register_buffer("_perturbations", None, persistent=False)
     transform(X)
     check_finite(transform.eval().preprocess_transform(X), "train_X after input_transform")
     return transform
@@ -49,18 +56,45 @@ def fitted_outcome_transform(
 
 @dataclass(frozen=True)
 class Transforms:
-    """A model's fitted transforms, either of which may be absent."""
+    """A model's fitted transforms, any of which may be absent. ``categories`` follows ``input``."""
 
     input: InputTransform | None
     outcome: OutcomeTransform | None
+    categories: Categories | None = None
 
-    def training_inputs(self, X: Tensor) -> Tensor:
+    @classmethod
+    def among(cls, modules: Mapping[str, Any]) -> Self:
+        return cls(*map(modules.get, _NAMES))
+
+    def named(self) -> dict[str, Any]:
+        pairs = zip(_NAMES, vars(self).values(), strict=True)
+        return {name: transform for name, transform in pairs if transform is not None}
+
+    def preprocessed(self, X: Tensor) -> Tensor:
         return (X if self.input is None else self.input.preprocess_transform(X)).double()
 
-    def training_data(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> Observations:
+    def indicators(self, transformed: Tensor, X: Tensor) -> Tensor:
+        if self.categories is None:
+            return transformed
+        return self.categories.indicators(transformed.double(), X)
+
+    def embedded(self, indicators: Tensor) -> Tensor:
+        return indicators if self.categories is None else self.categories.embedded(indicators)
+
+    def training_indicators(self, X: Tensor) -> Tensor:
+        """As the chance of failure takes them: levels that respond alike need not fail alike."""
+        return self.indicators(self.preprocessed(X), X)
+
+    def training_inputs(self, X: Tensor) -> Tensor:
+        """As the engine takes them."""
+        return self.embedded(self.training_indicators(X))
+
+    def outcomes(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> tuple[Tensor, Tensor | None]:
         Y, Yvar = Y.double(), None if Yvar is None else Yvar.double()
-        if self.outcome is not None:
-            Y, Yvar = self.outcome(Y, Yvar, X=X)
+        return (Y, Yvar) if self.outcome is None else self.outcome(Y, Yvar, X=X)
+
+    def training_data(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> Observations:
+        Y, Yvar = self.outcomes(X, Y, Yvar)
         return Observations(self.training_inputs(X), Y[:, 0], None if Yvar is None else Yvar[:, 0])
 
     def check_outcome(self, value: float | None, X: Tensor, name: str) -> None:
@@ -79,7 +113,13 @@ class Transforms:
 
     def inverse_for(self, X: Tensor) -> InputTransform | None:
         """What takes transformed inputs back to the user's units; None if they never left."""
-        if self.input is None or torch.equal(transformed := self.training_inputs(X), X.double()):
+        inverse = self._inverse_of_input(X)
+        if self.categories is None:
+            return inverse
+        return Decoder(copy.deepcopy(self.categories).double(), inverse)
+
+    def _inverse_of_input(self, X: Tensor) -> InputTransform | None:
+        if self.input is None or torch.equal(transformed := self.preprocessed(X), X.double()):
             return None
         inverse = copy.deepcopy(self.input).double()
         with contextlib.suppress(NotImplementedError):

@@ -1,0 +1,66 @@
+"""Finds the levels of a categorical input that behave alike, and draws them together.
+
+Sides and boundaries both measure distance, so both then share strength within a family.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.cluster.hierarchy import cut_tree, linkage
+from scipy.special import gammaln
+from threadpoolctl import threadpool_limits
+
+from ..data.arrays import Array
+from ..data.categories import FEWEST_FOR_FAMILIES
+from ..data.points import Points
+from .bayes.solvers.side import Side, Solver
+
+_ROWS, _MOST_FAMILIES = 256, 4
+# The share of its place that a level has in common with its family.
+_CLOSENESS = 0.8
+
+
+def choose_embedding(points: Points, columns: list[list[int]], solver: Solver) -> Array:
+    """For `Categories.embedding`, given where each column's indicators are among the inputs.
+
+    The responses suggest the families, so each grouping must earn its prior odds in evidence.
+    """
+    embedding = np.eye(points.X.shape[1])
+    # Rows come sorted by their levels, so even steps could keep in time with a factorial design.
+    points = points[np.sort(np.argsort(np.arange(len(points)) * math.sqrt(2) % 1)[:_ROWS])]
+    with threadpool_limits(1, "blas"):
+        best = solver.fit(points)
+        for slots in columns:
+            seen = [slot for slot in slots if points.X[:, slot].any()]
+            if len(seen) < FEWEST_FOR_FAMILIES or not best.varies:
+                continue
+            start, score = best, best.log_evidence
+            for family in _groupings(start, seen):
+                trial, shared = embedding.copy(), family[:, None] == family
+                trial[np.ix_(seen, seen)] = shared * _CLOSENESS + (1 - _CLOSENESS) * np.eye(
+                    len(seen)
+                )
+                side = solver.fit(replace(points, X=points.X @ trial), start)
+                if (rival := side.log_evidence + _log_prior(family)) > score + 1e-6:
+                    best, score, chosen = side, rival, trial
+            embedding = embedding if best is start else chosen
+    return embedding
+
+
+def _groupings(side: Side, slots: list[int]) -> Iterator[Array]:
+    """Labels for the levels, by what the side predicts if every row had that level."""
+    rows, profiles = side.points[:: -(-len(side.points) // 64)], []
+    for slot in slots:
+        X = rows.X.copy()
+        X[:, slots] = np.equal(slots, slot)
+        profiles.append(side.predict(replace(rows, X=X))[0] / side.prior.scale)
+    tree = linkage(np.array(profiles) - profiles[0], "ward")
+    for count in range(2, min(_MOST_FAMILIES, len(slots) - 2) + 1):
+        yield cut_tree(tree, count)[:, 0]
+
+
+def _log_prior(family: Array) -> float:
+    """Of this grouping, under a Chinese restaurant process of concentration 1."""
+    return float(gammaln(np.bincount(family)).sum() - gammaln(len(family) + 1))

@@ -1,0 +1,1 @@
+"""Random functions that follow a fitted engine's mixture."""

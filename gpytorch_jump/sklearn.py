@@ -1,0 +1,134 @@
+"""`JumpGP` as a scikit-learn regressor. Needs the ``sklearn`` extra."""
+
+import copy
+from collections.abc import Hashable, Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import Likelihood
+from gpytorch.means import Mean
+
+try:
+    from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+    from sklearn.utils import Tags
+    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "gpytorch_jump.sklearn needs scikit-learn 1.6 or later: install gpytorch-jump[sklearn]."
+    ) from error
+
+from .boundaries import Boundary
+from .data.arrays import Array, to_numpy
+from .data.levels import has_levels
+from .model import JumpGP
+from .prediction.marginals import Prediction
+
+__all__ = ["JumpGPRegressor"]
+
+
+class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """Gaussian process regression for functions that jump.
+
+    The data needs no scaling, and a frame's text and categorical columns need no encoding.
+
+    Args:
+        n_jobs: The number of joblib workers that a prediction uses.
+        cat_dims, nan_policy, covar_module, mean_module, likelihood, boundary, inference,
+        num_neighbors, neighborhood, base_kernel, boundary_degree, split_rule: As for `JumpGP`.
+
+    Attributes:
+        model_: The fitted `JumpGP`, with fitted copies of the parts.
+
+    Example:
+        >>> x = np.linspace(0, 1, 40)[:, None]
+        >>> regressor = JumpGPRegressor().fit(x, 10.0 * (x[:, 0] > 0.5))
+        >>> regressor.predict([[0.8]]).round(2)
+        array([10.])
+    """
+
+    def __init__(
+        self,
+        *,
+        cat_dims: Sequence[Hashable] | None = None,
+        nan_policy: str = "raise",
+        covar_module: Kernel | None = None,
+        mean_module: Mean | None = None,
+        likelihood: Likelihood | None = None,
+        boundary: Boundary | None = None,
+        inference: str = "bayes",
+        num_neighbors: int | None = None,
+        neighborhood: str = "nearest",
+        base_kernel: Kernel | None = None,
+        boundary_degree: int | None = None,
+        split_rule: str | None = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.cat_dims = cat_dims
+        self.nan_policy = nan_policy
+        self.covar_module = covar_module
+        self.mean_module = mean_module
+        self.likelihood = likelihood
+        self.boundary = boundary
+        self.inference = inference
+        self.num_neighbors = num_neighbors
+        self.neighborhood = neighborhood
+        self.base_kernel = base_kernel
+        self.boundary_degree = boundary_degree
+        self.split_rule = split_rule
+        self.n_jobs = n_jobs
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit to ``n x d`` inputs and ``n`` or ``n x m`` responses, or change nothing."""
+        trial = copy.copy(self)
+        validate_data(trial, X, y, skip_check_array=True)
+        finite = self.nan_policy == "raise" or "allow-nan"
+        y = check_array(y, ensure_2d=False, dtype=float, ensure_all_finite=finite, input_name="y")
+        # A fit writes into the parts, which scikit-learn expects to stay as they were given.
+        options = copy.deepcopy(self.get_params(deep=False))
+        del options["n_jobs"]
+        model = JumpGP(trial._inputs(X, reset=True), y, progress=False, **options).fit()
+        self.__dict__ = vars(trial)
+        self.model_ = model
+        return self
+
+    def predict(
+        self, X: Any, return_std: bool = False, *, observation_noise: bool = True
+    ) -> Array | tuple[Array, Array]:
+        """The mean at each row, and its standard deviation if asked.
+
+        Args:
+            observation_noise: Whether the deviation is a new reading's, or else the function's.
+        """
+        prediction = self._prediction(X, observation_noise)
+        mean = to_numpy(prediction.mean)
+        return (mean, to_numpy(prediction.variance.sqrt())) if return_std else mean
+
+    def predict_quantiles(
+        self, X: Any, quantiles: float | Sequence[float], *, observation_noise: bool = True
+    ) -> Array:
+        """The mixture's exact quantiles. Several add a last dimension."""
+        values = to_numpy(self._prediction(X, observation_noise).quantile(quantiles))
+        return np.moveaxis(values, 0, -1) if np.ndim(quantiles) else values
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "model_")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    @torch.no_grad()
+    def _prediction(self, X: Any, observation_noise: bool) -> Prediction:
+        check_is_fitted(self)
+        X = self._inputs(X, reset=False)
+        return self.model_.predict(X, observation_noise, n_jobs=self.n_jobs)
+
+    def _inputs(self, X: Any, reset: bool) -> Any:
+        """A frame that names columns or levels stays one; scikit-learn checks all else."""
+        is_named = self.cat_dims is not None or has_levels(X)
+        if hasattr(X, "columns") and is_named:
+            return validate_data(self, X, reset=reset, skip_check_array=True)
+        return validate_data(self, X, reset=reset, dtype=None if is_named else np.float64)
