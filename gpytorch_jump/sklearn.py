@@ -89,7 +89,7 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         options = copy.deepcopy(self.get_params(deep=False))
         del options["n_jobs"]
         model = JumpGP(trial._inputs(X, reset=True), y, progress=False, **options).fit()
-        self.__dict__ = vars(trial)
+        self.__dict__ = dict(vars(trial))
         self.model_ = model
         return self
 

@@ -12,7 +12,7 @@ from botorch.cross_validation import loo_cv
 from botorch.fit import fit_gpytorch_mll
 from botorch.generation import MaxPosteriorSampling
 from botorch.models import ModelList, ModelListGP, SingleTaskGP
-from botorch.models.transforms import Normalize, Standardize, Warp
+from botorch.models.transforms import Normalize, Standardize
 from botorch.optim import optimize_acqf
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 from torch.testing import assert_close
@@ -139,16 +139,15 @@ def fit_with(model, **settings):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda m: m(X), "no global GP"),
-        (lambda m: loo_cv(m), "no global GP"),
-        (lambda m: fit_with(m, optimizer_kwargs={"timeout_sec": 1}), "cannot use"),
+        (lambda m: copy.deepcopy(m).train()(X), "no global GP"),
+        (lambda m: loo_cv(copy.deepcopy(m)), "leave_one_out"),
+        (lambda m: fit_with(m, closure=print), "cannot use"),
         (lambda m: m.posterior(X, output_indices=[1]), "one outcome"),
         (lambda m: m.fantasize(X[:1], sobol(2)).fit(), "batch of fantasies"),
         (lambda m: m.condition_on_observations(X[:1], Y[:2]), "Y must end in shape"),
         (lambda m: m.condition_on_observations(X[:1], Y[:1] * torch.nan), "Y has 1 NaN"),
         (lambda m: m.condition_on_observations(X[:1], Y[:1], Y[:1].abs()), "learns its noise"),
         (lambda m: JumpGP(X, Y, Y.abs()).fit().condition_on_observations(X, Y), "as noise"),
-        (lambda m: JumpGP(X, Y, input_transform=Warp(2, [0])), "parameters to learn"),
         (lambda m: ExpectedErrorReduction(SingleTaskGP(X, Y)), "must be a JumpGP"),
         (lambda m: MixtureLogExpectedImprovement(m, 0).set_X_pending(X), "one point at a time"),
     ],

@@ -35,12 +35,16 @@ def test_conditioning_equals_a_model_with_the_new_rows(name, known_noise):
 def test_fantasies_on_one_side_equal_gpytorchs(step_model):
     new_X, points = tensor([[0.03, 0.1], [0.1, 0.02]]), tensor([[0.05, 0.05], [0.02, 0.2]])
     new_Y = step_model.predict(new_X).mean + 0.05 * normal(3, 2)
-    gp, noise = step_model.local_model(points[0]), tensor([1e-3, 2e-3])
-    gp(points)
-    exact = gp.get_fantasy_model(new_X, new_Y, noise=noise)(points)
-    ours = step_model.condition_on_observations(new_X, new_Y[..., None], noise).posterior(points)
-    assert_close(ours.mean[..., 0], exact.mean, atol=2e-3, rtol=0)
-    assert_close(ours.distribution.covariance_matrix, exact.covariance_matrix, atol=3e-5, rtol=0)
+    ours = step_model.condition_on_observations(new_X, new_Y[..., None]).predict(points)
+    # A local model is a side's core, whose signal and noise are scaled afresh at each point.
+    noisy, latent = (step_model.predict(points, is_noisy) for is_noisy in (True, False))
+    noises = (noisy.component_variances - latent.component_variances)[:, 0]
+    for i, x in enumerate(points):
+        gp = step_model.local_model(x)
+        gp(x[None])
+        exact = gp.get_fantasy_model(new_X, new_Y, noise=noises[i].expand(2))(x[None])
+        assert_close(ours.component_means[:, i, :1], exact.mean, atol=1e-4, rtol=0)
+        assert_close(ours.component_variances[:, i, :1], exact.variance, atol=0, rtol=0.01)
 
 
 @pytest.mark.parametrize("fixture", ["step_model", "overlapping_model"])

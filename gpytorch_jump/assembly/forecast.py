@@ -15,11 +15,12 @@ from ..data import tables
 from ..inference.failures.shown import ShownFailures, UnknownResponse
 from ..inference.predictor import Predictor
 from ..prediction import composed
+from ..prediction.building import as_posterior, is_affine, is_small
 from ..prediction.failure import Failure
 from ..prediction.marginals import Prediction
 from ..prediction.mixture import Mixture
 from ..prediction.outcome import Warp, undo_outcome_transform
-from ..prediction.posterior import JumpPosterior, as_posterior, is_affine, is_small
+from ..prediction.posterior import JumpPosterior
 from ..prediction.unseen import Census, UnseenLevels
 from .runs import Query, Runs
 
@@ -40,7 +41,7 @@ class Forecast:
         query = self.runs.query(X)
         mixture = self.predictor.marginals(query.embedded, n_jobs, self.progress)
         mixture, warp = self._in_user_units(self._widened(mixture, query), query.transformed, noise)
-        chance = self.failures and self.failures.model.probability(query.indicators)
+        chance = self.failures.model.probability(query.indicators) if self.failures else None
         if chance is not None and self.census is not None and self.runs.Y.isnan().any():
             # A level that was never tried is as likely to go its own way as to follow the others.
             is_untried = self.census.is_untried(X, query.transformed)
@@ -109,7 +110,7 @@ class Forecast:
         known = runs.noise if observation_noise else None
         noise = observation_noise if known is None else known
         mixture, warp = self._in_user_units(mixture, runs.transforms.preprocessed(runs.X), noise)
-        chance = self.failures and self.failures.model.leave_one_out()
+        chance = self.failures.model.leave_one_out() if self.failures else None
         return Prediction(mixture, runs.X.dtype, warp, chance)
 
     def local_model(self, x: Tensor) -> ExactGP:
@@ -126,7 +127,7 @@ class Forecast:
         return self.predictor
 
     def unseen(self, query: Query) -> UnseenLevels | None:
-        return self.census and self.census.unseen(query.given, query.transformed)
+        return self.census.unseen(query.given, query.transformed) if self.census else None
 
     def _widened(self, mixture: Mixture, query: Query) -> Mixture:
         return levels.widened(mixture) if (levels := self.unseen(query)) else mixture

@@ -27,7 +27,7 @@ class Members:
     def predict(self, X: Tensor, noise: Noise, n_jobs: int | None) -> JoinedPrediction:
         noises = self.layout.split_noise(noise, list(range(self.layout.num_outputs)))
         each = zip(self._forecasts(), self.layout.split_inputs(X, "X"), noises, strict=True)
-        return JoinedPrediction([f.predict(*own, n_jobs) for f, *own in each], self.layout)
+        return JoinedPrediction([f.predict(x, own, n_jobs) for f, x, own in each], self.layout)
 
     def posterior(self, X: Tensor, outcomes: list[int], noise: Noise) -> Posterior:
         noises, k, parts = self.layout.split_noise(noise, outcomes), len(outcomes), []

@@ -8,10 +8,10 @@ import torch
 from botorch.posteriors import Posterior
 from torch import Tensor
 
+from ..prediction.building import as_posterior
 from ..prediction.composed import FailingRuns, Outcomes
 from ..prediction.failure import Failure
 from ..prediction.mixture import Mixture
-from ..prediction.posterior import as_posterior
 from .forecast import Forecast, Noise
 
 

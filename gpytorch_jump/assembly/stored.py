@@ -9,7 +9,8 @@ from typing import Any, Self
 import gpytorch
 import torch
 from botorch.models.gpytorch import GPyTorchModel
-from botorch.models.transforms.input import AppendFeatures
+from botorch.models.transforms.input import AppendFeatures, InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 from torch.nn import ModuleList
@@ -49,6 +50,10 @@ class StoredModel(GPyTorchModel, gpytorch.models.GP):
     _X: Tensor
     _Y: Tensor
     _Yvar: Tensor | None
+    # A model with members has no state of its own, and a transform exists only when it is used.
+    state: saving.FittedState
+    input_transform: InputTransform
+    outcome_transform: OutcomeTransform
 
     def __init__(self, rows: Rows, recipe: Recipe, member_class: type) -> None:
         super().__init__()
@@ -117,8 +122,8 @@ class StoredModel(GPyTorchModel, gpytorch.models.GP):
         observed = self._observed and self._observed.map(lambda part, _: part.detach())
         hooks = self._load_state_dict_post_hooks.items()
         others = OrderedDict(pair for pair in hooks if pair[1] is not _after_loading)
-        changes = {"_derived": {}, "_observed": observed, "_load_state_dict_post_hooks": others}
-        return vars(self) | changes
+        changes: dict[str, Any] = {"_derived": {}, "_observed": observed}
+        return vars(self) | changes | {"_load_state_dict_post_hooks": others}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         super().__setstate__(attributes)

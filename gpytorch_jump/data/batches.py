@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from botorch.models.transforms.input import InputTransform
@@ -82,7 +82,7 @@ def member_input_transform(
 def subset(transform: OutcomeTransform, outcomes: list[int], count: int) -> OutcomeTransform:
     """A copy for these outcomes among ``count``."""
     if isinstance(transform, ChainedOutcomeTransform):
-        links = {name: subset(link, outcomes, count) for name, link in transform.named_children()}
+        links = {name: subset(link, outcomes, count) for name, link in _links(transform)}
         return ChainedOutcomeTransform(**links).train(transform.training)
     transform = copy.deepcopy(transform)
     if count == 1:
@@ -101,9 +101,7 @@ def member_outcome_transform(
 ) -> OutcomeTransform | None:
     """For one outcome of one data set, from which it has yet to learn its values."""
     if isinstance(transform, ChainedOutcomeTransform):
-        links = {
-            k: member_outcome_transform(v, outcome, count) for k, v in transform.named_children()
-        }
+        links = {k: member_outcome_transform(v, outcome, count) for k, v in _links(transform)}
         kept = {name: link for name, link in links.items() if link is not None}
         return ChainedOutcomeTransform(**kept) if kept else None
     if transform is None:
@@ -116,6 +114,10 @@ def member_outcome_transform(
             tensor.data = tensor.data[(0,) * rank] if tensor.dim() > rank else tensor.data
         _set_batch_shape(transform, torch.Size())
     return transform
+
+
+def _links(chain: ChainedOutcomeTransform) -> list[tuple[str, Any]]:
+    return list(chain.items())
 
 
 def _own_tensors(module: Module) -> Iterator[Tensor]:

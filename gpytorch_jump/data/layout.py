@@ -50,8 +50,9 @@ class Layout:
                 f"{name}'s batch shape {tuple(X.shape[:-2])} must broadcast to end in that of the "
                 f"data sets, {tuple(self.batch_shape)}. Add dimensions of size 1 before the rows."
             )
-        X = X.expand(*batch, *X.shape[-2:])
-        return [X[(..., *data_set, slice(None), slice(None))] for data_set, _ in self.members]
+        X, count = X.expand(*batch, *X.shape[-2:]), self.batch_shape.numel()
+        flat = X.reshape(*batch[: len(batch) - len(self.batch_shape)], count, *X.shape[-2:])
+        return [part for part in flat.unbind(-3) for _ in range(self.num_outputs)]
 
     def split(self, Y: Tensor, name: str) -> list[Tensor]:
         """Each member's rows of its own column. A single column serves them all."""

@@ -14,7 +14,9 @@ from botorch.acquisition import (
     qLowerBoundMaxValueEntropy,
     qNoisyExpectedImprovement,
 )
+from botorch.acquisition.analytic import LogNoisyExpectedImprovement, NoisyExpectedImprovement
 from botorch.acquisition.max_value_entropy_search import MaxValueBase
+from botorch.exceptions import UnsupportedError
 from botorch.models import ModelList
 from botorch.utils.transforms import match_batch_shape
 from torch import Tensor
@@ -49,7 +51,8 @@ def _repel_in_one_unit(stock: Callable[..., Tensor], self: Any, X: Tensor) -> Te
     """In a batch, GIBBON sets ``model(X)`` against ``posterior(X)``, whose units differ."""
     if self.X_pending is None or not isinstance(model := self.model, BaseModel):
         return stock(self, X)
-    view = _View(lambda points: model.posterior(points).distribution, posterior=model.posterior)
+    posterior: Callable[..., Any] = model.posterior
+    view = _View(lambda points: posterior(points).distribution, posterior=posterior)
     return stock(_with(self, model=view), X)
 
 
@@ -85,6 +88,22 @@ def _split_by_shares(stock: Callable[..., Any], self: Any, X: Tensor) -> tuple[T
 
 for _owner in (qLogNoisyExpectedImprovement, qNoisyExpectedImprovement):
     wraps(_owner, "_get_samples_and_objectives")(_split_by_shares)
+
+
+def _name_the_sampled_form(
+    stock: Callable[..., None], self: Any, model: Any, *args: Any, **kwargs: Any
+) -> None:
+    """BoTorch refuses any model but its own, and does not say what would work."""
+    if is_ours(model):
+        raise UnsupportedError(
+            f"{type(self).__name__} rebuilds its model as a SingleTaskGP, which has no jumps. Use "
+            "qLogNoisyExpectedImprovement, which estimates the same quantity from samples."
+        )
+    stock(self, model, *args, **kwargs)
+
+
+for _analytic in (LogNoisyExpectedImprovement, NoisyExpectedImprovement):
+    wraps(_analytic, "__init__")(_name_the_sampled_form)
 
 
 def _is_one_to_many(model: torch.nn.Module) -> bool:

@@ -37,7 +37,10 @@ def undo_outcome_transform(
         offset, squared_scale = transform.untransform(zeros, zeros + 1, X=X)
         assert squared_scale is not None
         return mixture.rescale(squared_scale.sqrt(), offset), None
-    return mixture, Warp(
-        to_model=lambda y: transform(y.reshape(-1, 1))[0].reshape(y.shape),
-        to_user=lambda y: transform.untransform(y.reshape(-1, 1))[0].reshape(y.shape),
+    # A transform that decreases, such as a negative power, increases once it is mirrored.
+    low, high = transform(mixture.means.new_tensor([[1.0], [2.0]]))[0]
+    sign = low.new_tensor(-1.0 if high < low else 1.0)
+    return mixture.rescale(sign), Warp(
+        to_model=lambda y: sign * transform(y.reshape(-1, 1))[0].reshape(y.shape),
+        to_user=lambda y: transform.untransform(sign * y.reshape(-1, 1))[0].reshape(y.shape),
     )

@@ -4,76 +4,20 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import TypeGuard, cast
 
 import torch
-from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
 from botorch.models.utils import fantasize
-from botorch.posteriors import GPyTorchPosterior, Posterior, TransformedPosterior
+from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator
-from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
-from torch.special import ndtr, ndtri
 
-from .failure import Failure
+from .draws import mixture_draws
 from .marginals import Prediction
 from .mixture import Mixture, moments
-from .outcome import Warp
 
 # The most covariance entries, batch x q x q, that a posterior will form: 1 GiB in float64.
 MAX_JOINT_ENTRIES = 2**27
-_DIGITS = 4099
-# Only the few draws that improve carry a gradient, so their passages into failure must overlap.
-_FAILURE_SOFTNESS = 0.015
-_EAGER_POINTS, _EAGER_ENTRIES = 256, 2**25
-
-
-def is_small(X: Tensor) -> bool:
-    """Whether to compute the correlations along with the marginals, rather than on first use."""
-    q = X.shape[-2]
-    return q <= _EAGER_POINTS and X.shape[:-1].numel() * q <= _EAGER_ENTRIES
-
-
-def is_affine(transform: PosteriorTransform | None) -> TypeGuard[ScalarizedPosteriorTransform]:
-    """Whether it only stretches and shifts one outcome. BoTorch's own way drops the mixture."""
-    return (
-        isinstance(transform, ScalarizedPosteriorTransform)
-        and type(transform).forward is ScalarizedPosteriorTransform.forward
-        and cast(Tensor, transform.weights).numel() == 1
-    )
-
-
-def as_posterior(
-    mixture: Mixture,
-    joint: Callable[[], Mixture] | None,
-    dtype: torch.dtype,
-    warp: Warp | None,
-    failure: Failure | None = None,
-    affine: ScalarizedPosteriorTransform | None = None,
-) -> Posterior:
-    """``failure`` has its value in the user's units, and ``affine`` applies to those."""
-    if failure is not None and warp is not None:
-        failure = failure.showing(warp.to_model(failure.value))
-    if affine is not None:
-        weight, offset = cast(Tensor, affine.weights).to(mixture.means)[0], affine.offset
-        if warp is None:
-            mixture = mixture.rescale(weight, offset)
-            failure = failure and failure.showing(failure.value * weight + offset)
-        else:
-            warp = warp.rescale(weight, offset)
-    posterior = JumpPosterior(mixture, joint, dtype)
-    if failure is not None:
-        posterior, mixture = FailingPosterior(posterior, failure), failure.added_to(mixture)
-    if warp is None:
-        return posterior
-    prediction = Prediction(mixture, dtype, warp)
-    return TransformedPosterior(
-        posterior,
-        sample_transform=lambda samples: warp.to_user(samples).to(dtype),
-        mean_transform=lambda *_: prediction.mean.unsqueeze(-1),
-        variance_transform=lambda *_: prediction.variance.unsqueeze(-1),
-    )
 
 
 class JumpPosterior(GPyTorchPosterior):
@@ -193,89 +137,6 @@ class JumpPosterior(GPyTorchPosterior):
         return self._sample(torch.Size(sample_shape), base_samples, softness)
 
     def _sample(self, sample_shape: torch.Size, base: Tensor, softness: float) -> Tensor:
-        mixture, (side_correlation, value_correlation) = self._marginals, self._correlations
         base = base.reshape(sample_shape.numel(), *self.base_sample_shape).movedim(0, -1)
-        value = _correlate(value_correlation, base[..., 1::2, :])
-        # The first base sample's low digits are as good as a uniform draw of their own.
-        width = (ndtr(base[..., :1, :].double()) * _DIGITS).frac()
-        draws = _side_draws(mixture, 0, value, width)
-        if mixture.means.shape[-1] > 1:
-            side = _correlate(side_correlation, base[..., ::2, :])
-            for higher, threshold in enumerate(_thresholds(mixture.log_weights).unbind(-1), 1):
-                above = _side_draws(mixture, higher, value, width)
-                draws = torch.lerp(draws, above, _passed(side - threshold.unsqueeze(-1), softness))
+        draws = mixture_draws(self._marginals, *self._correlations, base, softness)
         return draws.movedim(-1, 0).reshape(self._extended_shape(sample_shape)).to(self._dtype)
-
-
-class FailingPosterior(JumpPosterior):
-    """Its samples are those given success, or else the failure's value.
-
-    Each point has a third base sample, which picks between the two.
-    """
-
-    def __init__(self, given_success: JumpPosterior, failure: Failure) -> None:
-        super().__init__(failure.added_to(given_success._marginals), None, given_success._dtype)
-        self._given_success, self._failure = given_success, failure
-
-    @cached_property
-    def _failure_correlation(self) -> Tensor:
-        return self._failure.correlation()
-
-    @cached_property
-    def distribution(self) -> MultivariateNormal:  # type: ignore[override]
-        given = self._given_success.distribution
-        success, failure = self._failure.log_weights.exp().unbind(-1)
-        spread = (success * failure).sqrt() * (given.mean - self._failure.value)
-        covariance = (
-            success.unsqueeze(-1) * given.covariance_matrix * success.unsqueeze(-2)
-            + torch.diag_embed(success * failure * self._given_success.variance[..., 0])
-            + spread.unsqueeze(-1) * self._failure_correlation * spread.unsqueeze(-2)
-        )
-        return MultivariateNormal(
-            self.mean[..., 0], DenseLinearOperator(covariance.to(self._dtype))
-        )
-
-    @property
-    def base_sample_shape(self) -> torch.Size:
-        return torch.Size([*self.batch_shape, 3 * self._shape[-1]])
-
-    def _sample(self, sample_shape: torch.Size, base: Tensor, softness: float) -> Tensor:
-        base = base.unflatten(-1, (self._shape[-1], 3))
-        draws = self._given_success._sample(sample_shape, base[..., :2].flatten(-2), softness)
-        normals = base[..., 2].reshape(sample_shape.numel(), *self._shape).movedim(0, -1)
-        latent = _correlate(self._failure_correlation, normals)
-        excess = latent - _thresholds(self._failure.log_weights)
-        share = _passed(excess, softness and _FAILURE_SOFTNESS).movedim(-1, 0).reshape(draws.shape)
-        return torch.lerp(draws, self._failure.value.to(draws), share.to(draws))
-
-
-def _passed(excess: Tensor, softness: float) -> Tensor:
-    """How far a latent normal that exceeds its threshold by this much is into the next side."""
-    return torch.sigmoid(excess / softness) if softness else (excess > 0).double()
-
-
-def _side_draws(mixture: Mixture, side: int, value: Tensor, width: Tensor) -> Tensor:
-    """``width`` is uniform, and picks the same one of the side's Gaussians at every point."""
-    stddevs, ends = mixture.stddevs[..., side, :], mixture.shares[..., side, :].cumsum(-1)
-    stddev = stddevs[..., :1]
-    for wider in range(1, stddevs.shape[-1]):
-        if (is_wider := width > ends[..., wider - 1, None]).any():
-            stddev = stddevs[..., wider, None].where(is_wider, stddev)
-    return torch.addcmul(mixture.means[..., side, None], stddev, value)
-
-
-def _correlate(correlation: Tensor, normals: Tensor) -> Tensor:
-    if correlation.shape[-1] == 1:
-        return normals.double()
-    # Repeated points, as with pending ones, make the matrix singular.
-    identity = torch.eye(correlation.shape[-1]).to(correlation)
-    return psd_safe_cholesky(torch.lerp(correlation, identity, 1e-6)) @ normals.double()
-
-
-def _thresholds(log_weights: Tensor) -> Tensor:
-    """The standard normal values at which each component gives way to the next."""
-    weights = log_weights.exp()
-    below = weights.cumsum(-1)[..., :-1]
-    above = weights.flip(-1).cumsum(-1).flip(-1)[..., 1:]
-    tail = ndtri(torch.minimum(below, above).clamp_min(1e-100))
-    return torch.where(below < above, tail, -tail)

@@ -1,7 +1,6 @@
 """Paths through one neighbourhood: each boundary's latent GP picks a side, which has its own GP."""
 
 import math
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -73,7 +72,7 @@ class TreePaths:
 
 
 def _either(condition: Tensor, first: SideDraws, second: SideDraws) -> SideDraws:
-    return SideDraws(*map(partial(torch.where, condition), first, second))
+    return SideDraws(*(a.where(condition, b) for a, b in zip(first, second, strict=True)))
 
 
 def side_loadings(side: Side, units: Units) -> Loadings:
@@ -121,5 +120,6 @@ def boundary_loadings(boundary: LearnedBoundary | KnownBoundary) -> Loadings:
         return correlation(squared, RBF, torch) + OFFSET
 
     prior = with_offset(fourier_features(lengthscale, RBF), math.sqrt(OFFSET))
-    latent = conditioned(prior, covariance, torch.tensor(boundary.X), torch.tensor(boundary.root))
+    X, root = boundary.X[boundary.support], boundary.root[:, boundary.support]
+    latent = conditioned(prior, covariance, *map(torch.tensor, (X, root))) if len(root) else prior
     return with_offset(latent, boundary.blur / 10)
