@@ -2,6 +2,7 @@
 
 from . import hosts as hosts
 from .boundaries import Boundary, LinearBoundary, PolynomialBoundary
+from .jumps.jump import Jump
 from .kernel import JumpKernel
 from .mean import JumpMean
 from .model import JumpGP, LocalGP
@@ -9,6 +10,7 @@ from .prediction.marginals import Prediction
 
 __all__ = [
     "Boundary",
+    "Jump",
     "JumpGP",
     "JumpKernel",
     "JumpMean",

@@ -8,6 +8,7 @@ from botorch.utils.types import DEFAULT
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood
 from gpytorch.means import Mean
+from torch import Tensor
 
 from .assembly.recipe import Recipe
 from .base_model import BaseModel
@@ -17,6 +18,9 @@ from .data.levels import CatDims
 from .data.nan_policy import NanPolicy
 from .inference.options import Options
 from .inference.parts import Parts
+from .jumps.jump import Jump
+from .jumps.path import Scales
+from .jumps.reader import Reader
 
 
 class JumpGP(BaseModel):
@@ -106,6 +110,49 @@ class JumpGP(BaseModel):
         policy = NanPolicy.checked(nan_policy, acceptable_risk, failure_value)
         recipe = Recipe(outcome_transform, input_transform, options, parts, policy, progress)
         super().__init__(*recipe.read(train_X, train_Y, train_Yvar, cat_dims), JumpGP)
+
+    def jumps_between(
+        self, a: Any, b: Any, *, level: float = 0.95, min_probability: float = 0.2
+    ) -> list[Jump]:
+        """The jumps on the straight path from point a to point b, in order.
+
+        Args:
+            level: The probability with which each interval holds the truth.
+            min_probability: Less likely jumps are not listed. At 0, steep stretches are too.
+
+        Example:
+            >>> import torch
+            >>> x = torch.arange(40.0)
+            >>> (jump,) = JumpGP(x, x / 10 + 7 * (x > 24)).fit().jumps_between(0, 39)
+            >>> round(jump.size, 1), jump.position_interval.round().tolist()
+            (7.0, [[24.0], [25.0]])
+        """
+        reader = self._reader("jumps_between")
+        ends = self._points(a, "a"), self._points(b, "b")
+        return reader.jumps_between(*ends, level, min_probability)
+
+    def regions(self, X: Any, *, connected: bool = False) -> Tensor:
+        """The label of each row's region: 0 for the one with the most training points, and so on.
+
+        Where a jump fades out, its regions keep their labels, and their border runs on without a
+        jump. With ``nan_policy="failure"``, the label is −1 where a run would likely fail.
+
+        Args:
+            connected: Whether each region is in one piece. By default, pieces that stand off a
+                common neighbour by much the same jump, as islands do, are one region.
+        """
+        reader, X = self._reader("regions"), self._points(X, "X").detach()
+        labels = reader.regions(X, connected)
+        if (failures := self._failures()) is not None:
+            inputs = self._transforms.training_inputs(X.to(self._X))
+            labels[failures.model.probability(inputs) > 0.5] = -1
+        return labels
+
+    def _reader(self, method: str) -> Reader:
+        self._require_unbatched(method)
+        predictor = self._fitted_predictor(method)
+        scales = Scales(self._transforms, predictor.units, self._X)
+        return Reader.of(predictor.engine, scales, self.input_names, method)
 
 
 class LocalGP(BaseModel):

@@ -1,0 +1,97 @@
+"""The jumps on a path: what the neighbourhoods along it see, joined and in the user's units."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.stats import qmc
+from scipy.stats import t as student
+
+from ..data.arrays import Array
+from ..inference.bayes.engine import BayesEngine
+from .crossings import Crossing, crossings
+from .gap import FREEDOM, Gap
+from .jump import Jump
+from .partition import Partition
+from .path import Path
+
+_DRAWS = 2**12
+# A neighbourhood with this share of a jump's probability has its intervals included in the jump's.
+_HEARD = 0.2
+
+
+@dataclass(frozen=True)
+class _Sighting:
+    """One neighbourhood's crossing. ``sizes`` are its interval's ends, around its median."""
+
+    neighborhood: int
+    crossing: Crossing
+    sizes: Array
+
+    def is_like(self, other: "_Sighting") -> bool:
+        """Whether two neighbourhoods see a step the same way, within twice their intervals."""
+        first, second = self.crossing.span, other.crossing.span
+        return (
+            self.neighborhood != other.neighborhood
+            and np.sign(self.sizes[1]) == np.sign(other.sizes[1])
+            and abs(first[1] - second[1]) <= np.ptp(first) + np.ptp(second)
+        )
+
+
+def jumps_on(
+    path: Path, engine: BayesEngine, level: float, names: tuple[Hashable, ...] | None
+) -> list[Jump]:
+    """All of them, however unlikely, in order."""
+    t = path.steps(engine.data.X)
+    weights, sightings = [], []
+    for index, (tree, points, solver, weight) in enumerate(engine.trees(path.places(t))):
+        weights.append(weight)
+        for crossing in crossings(Partition(tree, points, solver), path, t, level, weight > 0):
+            sightings.append(_Sighting(index, crossing, _sizes(crossing, path, level)))
+
+    def says(sighting: _Sighting, positions: Array) -> float:
+        weight = np.interp(positions, t, weights[sighting.neighborhood]).mean()
+        return float(weight * sighting.crossing.probability)
+
+    groups: list[list[_Sighting]] = []
+    for sighting in sorted(sightings, key=lambda each: -says(each, each.crossing.positions)):
+        alike = [group for group in groups if all(map(sighting.is_like, group))]
+        middle = sighting.crossing.span[1]
+        if alike:
+            min(alike, key=lambda group: abs(group[0].crossing.span[1] - middle)).append(sighting)
+        else:
+            groups.append([sighting])
+
+    jumps = []
+    for group in sorted(groups, key=lambda group: group[0].crossing.span[1]):
+        shares = np.array([says(each, group[0].crossing.positions) for each in group])
+        heard = [each for each, s in zip(group, shares, strict=True) if s >= _HEARD * shares.sum()]
+        spans = np.array([each.crossing.span for each in (group[0], *heard)])
+        sizes = np.array([each.sizes for each in (group[0], *heard)])
+        points = path.points(np.array([spans[0, 1], spans.min(), spans.max()])).to(path.scales.like)
+        size, interval = float(sizes[0, 1]), (float(sizes.min()), float(sizes.max()))
+        probability = min(float(shares.sum()), 1.0)
+        jumps.append(Jump(probability, points[0], points[1:], size, interval, level, names))
+    return jumps
+
+
+def _sizes(crossing: Crossing, path: Path, level: float) -> Array:
+    """By draws of the position and of both values, as an outcome transform may bend each."""
+    gap, (where, errors) = Gap.between(*crossing.sides, path.places(crossing.positions)), _draws()
+    which = (where * len(crossing.positions)).astype(int)
+    points = path.points(crossing.positions[which])
+    before, after = (
+        path.scales.responses(values, points)
+        for values in gap.means[:, which] + gap.stddevs[:, which] * errors
+    )
+    with np.errstate(over="ignore", invalid="ignore"):
+        probabilities = [(1 - level) / 2, 0.5, (1 + level) / 2]
+        return np.nanquantile(after - before, probabilities, method="nearest")
+
+
+@cache
+def _draws() -> tuple[Array, Array]:
+    """Evenly spread, and always the same: a uniform, and a pair of errors."""
+    uniform = qmc.Sobol(3, scramble=False).random(_DRAWS).T + 0.5 / _DRAWS
+    return uniform[0], student.ppf(uniform[1:], FREEDOM)

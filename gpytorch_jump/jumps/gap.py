@@ -1,0 +1,72 @@
+"""The values of two sides where they touch, and whether there is any gap between them."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.special import logsumexp
+from scipy.stats import t as student
+
+from ..data.arrays import Array
+from ..inference.bayes.solvers.side import Side
+
+# The tails of a side's error at its edge: in an interval, and in a test that must not be fooled.
+FREEDOM, _WARY_FREEDOM = 8.0, 4.0
+
+
+def surface(side: Side, X: Array) -> tuple[Array, Array]:
+    """The mean and the covariance of a side's function."""
+    prior, count = side.prior, len(side.points)
+    trend, _, cross = prior.between(X, np.r_[side.points.X, X])
+    whitened = cross[:, :count] @ side.root.T
+    covariance = cross[:, count:] - whitened @ whitened.T
+    if prior.has_level:
+        level = 1 - whitened @ side.whitened_ones
+        covariance += np.outer(level, level) / side.level_precision
+    mean = side.level + prior.scale * (trend + cross[:, :count] @ side.alpha)
+    return mean, prior.scale**2 * covariance
+
+
+@dataclass(frozen=True)
+class Gap:
+    """``means`` and ``stddevs`` are those of the first side and of the second, ``2 x places``.
+
+    ``reach`` is the range of their responses, and so the size that a jump is expected to have.
+    """
+
+    means: Array
+    stddevs: Array
+    reach: float
+
+    @classmethod
+    def between(cls, first: Side, second: Side, X: Array) -> Self:
+        means, variances = zip(_edge(first, second, X), _edge(second, first, X), strict=True)
+        reach = np.ptp(np.r_[first.points.y, second.points.y])
+        return cls(np.array(means), np.sqrt(variances), float(reach) + 1e-300)
+
+    def log_odds(self, weights: Array) -> Array:
+        """That the sides are apart where they touch. A split may mark only a change in character.
+
+        Each row of ``weights`` is the law of one place where they touch, over a run of the places.
+        The Bayes factor is Savage and Dickey's: the density of no gap, before and after the data.
+        """
+        sizes = (self.means[1] - self.means[0]).reshape(weights.shape)
+        # Steep sides may cross between one place and the next.
+        stddevs = np.hypot(
+            np.hypot(*self.stddevs).reshape(weights.shape), np.gradient(sizes, axis=-1) / 2
+        )
+        after = logsumexp(student.logpdf(sizes, _WARY_FREEDOM, 0, stddevs), -1, weights)
+        return -np.log(self.reach * np.sqrt(2 * np.pi)) - after
+
+
+def _edge(side: Side, other: Side, X: Array) -> tuple[Array, Array]:
+    """A side's mean, and its variance with the doubt about its hyperparameters."""
+    mean, covariance = surface(side, X)
+    variance, count = np.maximum(covariance.diagonal(), 0), side.points.count.sum()
+    if (rougher := side.rougher()) is not None:
+        rough_mean, rough = surface(rougher, X)
+        variance = np.maximum(variance, (variance + rough.diagonal() + (rough_mean - mean) ** 2) / 2)
+    if len(side.points) <= 2:
+        # So few points show neither a slope nor the noise.
+        variance = variance + (other.points.y.var() + other.reading_noise) / count
+    return mean, variance + side.resolution**2

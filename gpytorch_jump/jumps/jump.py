@@ -1,0 +1,52 @@
+"""One jump, as a user gets it."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Jump:
+    """A jump on a path, in the units of the data.
+
+    Attributes:
+        probability: That there is a jump here, rather than a steep smooth stretch.
+        position: The point where the path meets it, of shape ``d``.
+        position_interval: ``2 x d``, with the end that is nearer to the path's start first.
+        size: The value just after it, less the value just before.
+        size_interval: The lower end, then the upper.
+        level: The probability with which each interval holds the truth, if there is a jump.
+        input_names: The training frame's column labels, or None.
+    """
+
+    probability: float
+    position: Tensor
+    position_interval: Tensor
+    size: float
+    size_interval: tuple[float, float]
+    level: float
+    input_names: tuple[Hashable, ...] | None = None
+
+    def __repr__(self) -> str:
+        columns = zip(self.position.tolist(), *self.position_interval.tolist(), strict=True)
+        places = [_estimate(*column) for column in columns]
+        if self.input_names is not None:
+            places = [f"{n} = {place}" for n, place in zip(self.input_names, places, strict=True)]
+        return (
+            f"Jump of {_estimate(self.size, *self.size_interval, sign='+')} at "
+            f"{', '.join(places)}; probability {self.probability:.2f}, "
+            f"{100 * self.level:g}% intervals"
+        )
+
+
+def _estimate(value: float, start: float, end: float, sign: str = "") -> str:
+    """With digits enough to show two of the interval's width."""
+    width, size = abs(end - start), max(abs(start), abs(end))
+    if not 0 < width < math.inf:
+        return f"{value:{sign}.6g}"
+    first = math.floor(math.log10(size))
+    digits = min(max(first - math.floor(math.log10(width)), 0) + 2, 12)
+    form = f"{sign}.{max(digits - 1 - first, 0)}f" if -4 <= first < 9 else f"{sign}.{digits - 1}e"
+    return f"{value:{form}} ({start:{form}} to {end:{form}})"

@@ -1,0 +1,135 @@
+"""A neighbourhood's tree, read as a map: which side each place and each reading is on."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from ..data.arrays import Array, to_numpy
+from ..data.points import Points
+from ..inference.bayes.predict.tree import Tree
+from ..inference.bayes.search.gathering import gather
+from ..inference.bayes.search.sites import log_odds
+from ..inference.bayes.solvers.side import Side, Solver
+from ..neighborhoods.spread import spread_subset
+
+_BLOCK = 4096
+# The most points of a side that is fitted again.
+_REFITTED = 256
+# Nats by which a reading must prefer a side to overrule the boundary.
+_OVERRULES = 8.0
+
+
+def high_log_odds(tree: Tree, X: Array) -> Array:
+    """Of the high side of the tree's first boundary, as predictions take them."""
+    split = tree.node.split
+    assert split is not None and tree.split is not None
+    if split.is_noisy:
+        # Where sides mingle, a reading does not settle the side of its own place.
+        return log_odds(split.boundary.z(X))
+    blocks = torch.from_numpy(X).unsqueeze(1).split(_BLOCK)
+    sides = (tree.split.at(block, None).log_probabilities for block in blocks)
+    return to_numpy(torch.cat([high - low for low, high in sides]))[:, 0]
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def distances(tree: Tree, X: Array) -> tuple[Array, Array]:
+    """Each point's signed distance from the tree's first boundary, and the normal there."""
+    assert tree.split is not None
+    points = torch.tensor(X, requires_grad=True)
+    mean = tree.split.boundary.latent(points.unsqueeze(1)).mean[:, 0]
+    slope = to_numpy(torch.autograd.grad(mean.sum(), points)[0]) if mean.requires_grad else 0 * X
+    length = np.linalg.norm(np.nan_to_num(slope), axis=1) + 1e-30
+    return to_numpy(mean) / length, np.nan_to_num(slope) / length[:, None]
+
+
+class Partition:
+    """``nodes`` are all of the tree's. A *leaf* is the number of one with no likely split."""
+
+    def __init__(self, tree: Tree, points: Points, solver: Solver) -> None:
+        self.points, self.solver = points, solver
+        self.nodes = list(_descendants(tree))
+        self._numbers = {id(node): number for number, node in enumerate(self.nodes)}
+        self._sides: dict[int, Side] = {}
+
+    def children(self, node: int) -> list[int]:
+        return [self._numbers[id(child)] for child in self.nodes[node].children]
+
+    def is_split(self, node: int) -> bool:
+        return self.nodes[node].node.split_log_odds > 0
+
+    def ancestry(self, node: int) -> list[int]:
+        """From the root down to the node."""
+        parents = [above for above in range(node) if node in self.children(above)]
+        return [*self.ancestry(parents[0]), node] if parents else [node]
+
+    def leaves_at(self, X: Array, node: int = 0) -> Array:
+        """Each place's likeliest leaf, given that it is under this node."""
+        leaves = np.full(len(X), node)
+        if self.is_split(node) and len(X):
+            is_high = high_log_odds(self.nodes[node], X) > 0
+            for child, members in zip(self.children(node), (~is_high, is_high), strict=True):
+                leaves[members] = self.leaves_at(X[members], child)
+        return leaves
+
+    def leaves_of(self, points: Points, node: int = 0) -> Array:
+        """Each reading's likeliest leaf, by its place and its response."""
+        leaves = np.full(len(points), node)
+        if self.is_split(node) and len(points):
+            is_high = self._is_high(node, points)
+            for child, members in zip(self.children(node), (~is_high, is_high), strict=True):
+                leaves[members] = self.leaves_of(points[members], child)
+        return leaves
+
+    def side(self, leaf: int) -> Side:
+        """The leaf's GP. Where sides mingle, it is fitted again to all the readings in its place.
+
+        The search sorts such readings by their responses, which makes a gap where there is none.
+        """
+        if leaf not in self._sides:
+            side, line = self.nodes[leaf].node.whole, self.ancestry(leaf)
+            if any(self._is_noisy(node) for node in line[:-1]):
+                points = self.tame
+                for node, child in zip(line, line[1:], strict=False):
+                    wanted = child == self.children(node)[1]
+                    points = points[self._is_high(node, points) == wanted] if points else points
+                side = self._fitted(points) if points else side
+            self._sides[leaf] = side
+        return self._sides[leaf]
+
+    @cached_property
+    def tame(self) -> Points:
+        """The points, less any that were left out as wild."""
+        wild = [side.outliers.ids for side in self.nodes[0].node.sides() if side.outliers]
+        return self.points[~np.isin(self.points.ids, np.concatenate([[-1], *wild]))]
+
+    def _is_noisy(self, node: int) -> bool:
+        split = self.nodes[node].node.split
+        return split is not None and split.is_noisy
+
+    def _is_high(self, node: int, points: Points) -> Array:
+        split = self.nodes[node].node.split
+        assert split is not None
+        odds = high_log_odds(self.nodes[node], points.X)
+        if split.is_noisy:
+            return odds > 0
+        own = split.points.places_of(points.ids)
+        in_doubt = (np.abs(odds) < _OVERRULES) & (own < 0)
+        if in_doubt.any():
+            doubtful = points[in_doubt]
+            odds[in_doubt] += split.high.log_density(doubtful) - split.low.log_density(doubtful)
+        return np.where(own < 0, odds > 0, split.is_high[own])
+
+    def _fitted(self, points: Points) -> Side:
+        side = self.solver.fit(points[spread_subset(points.X, _REFITTED)])
+        if len(points) <= _REFITTED:
+            return side
+        return self.solver.fit(gather(points, side, _REFITTED)[0], side)
+
+
+def _descendants(tree: Tree) -> Iterator[Tree]:
+    yield tree
+    for child in tree.children:
+        yield from _descendants(child)

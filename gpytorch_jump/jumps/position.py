@@ -1,0 +1,75 @@
+"""Where a path crosses a boundary."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import expit, softmax
+
+from ..data.arrays import Array
+from ..inference.bayes.search.learned_boundary import LearnedBoundary
+from ..inference.bayes.solvers.side import log_density
+from .partition import Partition, high_log_odds
+
+# For each place, the probability that it is past the crossing.
+Passage = Callable[[Array], Array]
+
+# The prior chance that a jump between two readings is right at one of them, as round numbers are.
+_AT_A_READING = 0.1
+_HALVINGS = 22
+
+
+def passage(partition: Partition, node: int, before: int, after: int, around: Array) -> Passage:
+    """From one leaf to another, across a node's boundary. ``around`` is a place on either side."""
+    tree = partition.nodes[node]
+    split = tree.node.split
+    assert split is not None
+    if around.shape[1] == 1 and isinstance(split.boundary, LearnedBoundary):
+        exact = _among_readings(partition, node, before, after, around)
+        return lambda X: min(split.trust) * exact(X)
+    sign = 1 if partition.children(node)[1] in partition.ancestry(after) else -1
+    return lambda X: expit(sign * high_log_odds(tree, X))
+
+
+def quantiles(
+    passed: Callable[[Array], Array], t: Array, probabilities: Array
+) -> tuple[Array, float]:
+    """Of the crossing's t, given that it is among these; and the probability that it is.
+
+    Those below the median are rounded down, and the others up.
+    """
+    values = passed(t)
+    start = values[: values.argmax() + 1].argmin()
+    t, values = t[start:], np.maximum.accumulate(values[start:])
+    mass = float(values[-1] - values[0])
+    wanted = values[0] + mass * probabilities
+    upper = np.searchsorted(values, wanted).clip(max=len(t) - 1)
+    low, high = t[(upper - 1).clip(0)], t[upper]
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        is_past = passed(middle) >= wanted
+        low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
+    return np.where(probabilities < 0.5, low, high), mass
+
+
+def _among_readings(
+    partition: Partition, node: int, before: int, after: int, around: Array
+) -> Passage:
+    """With one input, every gap between readings can be weighed, and needs no approximation."""
+    sign, points = np.sign(around[1, 0] - around[0, 0]), partition.tame
+    points = points[np.argsort(sign * points.X[:, 0])]
+    x, cut = sign * points.X[:, 0], np.searchsorted(sign * points.X[:, 0], sign * around.mean())
+    # The readings from the last boundary before this one, to the next one after it.
+    places = 2 * partition.leaves_at(points.X) + (high_log_odds(partition.nodes[node], points.X) > 0)
+    if cut in (0, len(x)):
+        return lambda X: np.zeros(len(X))
+    changes = np.r_[0, np.flatnonzero(np.diff(places)) + 1, len(x)]
+    run = slice(changes[changes < cut][-1], changes[changes > cut][0])
+    points, x = points[run], x[run]
+    first, second = (
+        log_density(points.y, *partition.side(leaf).foresee(points)) for leaf in (before, after)
+    )
+    gaps = softmax(np.cumsum(first - second)[:-1] + np.log(np.diff(x) + 1e-300))
+    parts = np.outer(gaps, [_AT_A_READING / 2, 1 - _AT_A_READING, _AT_A_READING / 2])
+    knots = np.c_[x[:-1], x[1:] - 1e-12, x[1:]] + [1e-12, 0, 0]
+    knots, cumulative = np.r_[x[0], knots.ravel()], np.r_[0, parts.cumsum()]
+    return lambda X: np.interp(sign * X[:, 0], knots, cumulative)
