@@ -104,6 +104,6 @@ class _Search:
         if passing.ends is not None:
             sides, strips = passing.ends[order], frozenset(passing.leaves[1:-1])
         gap = Gap.between(*sides, places(positions))
-        is_apart = expit(gap.log_odds(np.full(_POSITIONS, 1 / _POSITIONS)))
+        is_apart = gap.probability(np.full(_POSITIONS, 1 / _POSITIONS))
         probability = float(mass * is_apart * expit(passing.log_odds))
         return Crossing(probability, span, positions, sides, strips)

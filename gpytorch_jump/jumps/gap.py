@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import expit, logsumexp
+from scipy.stats import norm
 from scipy.stats import t as student
 
 from ..data.arrays import Array
@@ -44,19 +45,25 @@ class Gap:
         reach = np.ptp(np.r_[first.points.y, second.points.y])
         return cls(np.array(means), np.sqrt(variances), float(reach) + 1e-300)
 
-    def log_odds(self, weights: Array) -> Array:
+    def probability(self, weights: Array) -> Array:
         """That the sides are apart where they touch. A split may mark only a change in character.
 
         Each row of ``weights`` is the law of one place where they touch, over a run of the places.
         The Bayes factor is Savage and Dickey's: the density of no gap, before and after the data.
         """
         sizes = (self.means[1] - self.means[0]).reshape(weights.shape)
-        # Steep sides may cross between one place and the next.
-        stddevs = np.hypot(
-            np.hypot(*self.stddevs).reshape(weights.shape), np.gradient(sizes, axis=-1) / 2
-        )
+        # Sides whose slopes differ may bend to meet, anywhere that they could touch.
+        spread = _mean((sizes - _mean(sizes, weights)) ** 2, weights)
+        stddevs = np.sqrt((self.stddevs**2).sum(0).reshape(weights.shape) + spread)
         after = logsumexp(student.logpdf(sizes, _WARY_FREEDOM, 0, stddevs), -1, weights)
-        return -np.log(self.reach * np.sqrt(2 * np.pi)) - after
+        before = norm.logpdf(0, 0, np.hypot(self.reach, _mean(stddevs, weights)[..., 0]))
+        # A gap of unknown direction is no evidence of one.
+        rises = _mean(student.cdf(sizes / stddevs, FREEDOM), weights)[..., 0]
+        return expit(before - after) * np.abs(2 * rises - 1)
+
+
+def _mean(values: Array, weights: Array) -> Array:
+    return np.average(values, -1, weights, keepdims=True)
 
 
 def _edge(side: Side, other: Side, X: Array) -> tuple[Array, Array]:
@@ -65,7 +72,7 @@ def _edge(side: Side, other: Side, X: Array) -> tuple[Array, Array]:
     variance, count = np.maximum(covariance.diagonal(), 0), side.points.count.sum()
     if (rougher := side.rougher()) is not None:
         rough_mean, rough = surface(rougher, X)
-        variance = np.maximum(variance, (variance + rough.diagonal() + (rough_mean - mean) ** 2) / 2)
+        variance = np.maximum(variance, rough.diagonal() + (rough_mean - mean) ** 2)
     if len(side.points) <= 2:
         # So few points show neither a slope nor the noise.
         variance = variance + (other.points.y.var() + other.reading_noise) / count

@@ -35,8 +35,8 @@ def high_log_odds(tree: Tree, X: Array) -> Array:
 
 @torch.inference_mode(False)
 @torch.enable_grad()
-def distances(tree: Tree, X: Array) -> tuple[Array, Array]:
-    """Each point's signed distance from the tree's first boundary, and the normal there."""
+def tangents(tree: Tree, X: Array) -> tuple[Array, Array]:
+    """For points near the tree's first boundary: their signed distances, and its normals."""
     assert tree.split is not None
     points = torch.tensor(X, requires_grad=True)
     mean = tree.split.boundary.latent(points.unsqueeze(1)).mean[:, 0]

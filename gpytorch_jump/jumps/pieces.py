@@ -112,7 +112,7 @@ def _share_of_jumps(partition: Partition, leaves: Array, ends: Array) -> float:
     is_high = expit(high_log_odds(partition.nodes[node], along(t))).reshape(-1, len(t))
     weights, places = np.abs(np.diff(is_high)) + 1e-9, along((t[1:] + t[:-1]) / 2)
     gap = Gap.between(partition.side(low), partition.side(high), places)
-    chance = expit(gap.log_odds(weights / weights.sum(1, keepdims=True)))
+    chance = gap.probability(weights / weights.sum(1, keepdims=True))
     chance *= expit(partition.nodes[node].node.split_log_odds)
     if chance.max() > 0.5:
         surest = chance.argmax()

@@ -68,7 +68,11 @@ def _among_readings(
     first, second = (
         log_density(points.y, *partition.side(leaf).foresee(points)) for leaf in (before, after)
     )
-    gaps = softmax(np.cumsum(first - second)[:-1] + np.log(np.diff(x) + 1e-300))
+    preference = first - second
+    # Noise may be far from Gaussian. No reading is surer than the others prove to be.
+    if (misled := np.sum(np.where(x < sign * around.mean(), preference, -preference) < -1)) > 2:
+        preference = preference.clip(-np.log(len(x) / misled), np.log(len(x) / misled))
+    gaps = softmax(np.cumsum(preference)[:-1] + np.log(np.diff(x) + 1e-300))
     parts = np.outer(gaps, [_AT_A_READING / 2, 1 - _AT_A_READING, _AT_A_READING / 2])
     knots = np.c_[x[:-1], x[1:] - 1e-12, x[1:]] + [1e-12, 0, 0]
     knots, cumulative = np.r_[x[0], knots.ravel()], np.r_[0, parts.cumsum()]

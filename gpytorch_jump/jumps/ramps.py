@@ -10,13 +10,14 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.special import expit, logsumexp
 
 from ..data.arrays import Array
 from ..data.points import Points
 from ..inference.bayes.solvers.side import Side
 from .gap import surface
-from .partition import Partition, distances
+from .partition import Partition, tangents
 
 # The numbers of points in a band, and the most that are taken from a side.
 _BANDS, _WINDOW = (5, 10, 20, 40, 80), 128
@@ -51,7 +52,11 @@ def transition(partition: Partition, node: int, low: int, high: int, x: Array) -
     """That between two leaves, which touch at x on this node's boundary."""
     leaves = _through_strips(partition, node, low, high, x)
     sides = [partition.side(leaf) for leaf in leaves]
-    across = [distances(partition.nodes[node], side.points.X)[0] for side in sides]
+    feet, normals = _feet(partition, node, low, high, x)
+    across = []
+    for X in (side.points.X for side in sides):
+        nearest = cdist(X, feet).argmin(1)
+        across.append(((X - feet[nearest]) * normals[nearest]).sum(1))
     center = np.median(np.concatenate(across[1:-1])) if len(leaves) > 2 else 0.0
     windows = [np.sort(np.argsort(np.abs(each - center))[:_WINDOW]) for each in across]
     points = reduce(Points.joined, (s.points[w] for s, w in zip(sides, windows, strict=True)))
@@ -88,7 +93,20 @@ def transition(partition: Partition, node: int, low: int, high: int, x: Array) -
         if evidence < max(steps) - _HOPELESS and len(leaves) == 2:
             break
     log_odds = float(logsumexp([max(steps), *blurred]) - logsumexp(resolved))
-    return Transition(leaves, log_odds, ends)
+    return Transition(leaves, log_odds, ends if len(leaves) > 2 or log_odds < 0 else None)
+
+
+def _feet(partition: Partition, node: int, low: int, high: int, x: Array) -> tuple[Array, Array]:
+    """Places on the boundary, near these leaves' points, and its normals there."""
+    tree, feet = partition.nodes[node], x[None]
+    if len(x) > 1:
+        X = np.concatenate([partition.side(leaf).points.X for leaf in (low, high)])
+        feet = np.r_[feet, X[np.argsort(np.abs(tangents(tree, X)[0]))[: _BANDS[-1]]]]
+    for _ in range(4):
+        distance, normals = tangents(tree, feet)
+        feet = feet - distance.clip(-0.1, 0.1)[:, None] * normals
+    has_arrived = np.abs(distance) <= max(np.abs(distance).min(), 1e-3)
+    return feet[has_arrived], normals[has_arrived]
 
 
 def _through_strips(
@@ -105,7 +123,7 @@ def _through_strips(
 
     if not (is_thin(low) or is_thin(high)):
         return low, high
-    normal, leaves = distances(partition.nodes[node], x[None])[1], [low, high]
+    normal, leaves = tangents(partition.nodes[node], x[None])[1], [low, high]
     for direction in (1, -1):
         probe = x + direction * np.geomspace(1e-5, 0.5, 200)[:, None] * normal
         for leaf in dict.fromkeys(partition.leaves_at(probe).tolist()):
