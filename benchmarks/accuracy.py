@@ -16,15 +16,26 @@ PEERS: dict[str, peers.Peer] = {
     "laGPy": peers.lagpy,
     "extra trees": peers.extra_trees,
     "cluster, classify": peers.cluster_then_classify,
+    "one-sided": peers.one_sided_smoother,
+    "treed GP": peers.treed_gp,
 }
+# The treed GP needs R, and takes many minutes on one problem's rows.
+USUAL = [name for name in PEERS if name != "treed GP"]
 # laGPy is too slow to score everywhere.
 LAGPY_POINTS = 80
 
 
+def thinned(problem: Problem, rows: int | None, points: int | None) -> Problem:
+    """With at most this many training rows, and this many scored points."""
+    if points is not None:
+        scored = np.random.default_rng(0).permutation(np.flatnonzero(problem.scored))[:points]
+        problem = replace(problem, scored=np.isin(np.arange(len(problem.scored)), scored))
+    return replace(problem, X=problem.X[:rows], y=problem.y[:rows])
+
+
 def score(peer: peers.Peer, problem: Problem) -> Array:
     if peer is peers.lagpy:
-        rows = np.random.default_rng(0).permutation(np.flatnonzero(problem.scored))[:LAGPY_POINTS]
-        problem = replace(problem, scored=rows)
+        problem = thinned(problem, None, LAGPY_POINTS)
     forecast, truth = peer(problem, problem.X_test[problem.scored]), problem.f_test[problem.scored]
     parts = forecast.median, forecast.log_prob(truth), *map(forecast.quantile, (0.025, 0.975))
     median, log_prob, low, high = map(np.asarray, parts)
@@ -32,18 +43,25 @@ def score(peer: peers.Peer, problem: Problem) -> Array:
     return np.array([np.abs(median - truth).mean(), -log_prob.mean(), covered.mean()])
 
 
+def cell(error: float, loss: float, coverage: float) -> str:
+    """A peer that gives no variance has only an error."""
+    return number(error) if np.isnan(loss) else f"{number(error)} / {number(loss)} / {coverage:.0%}"
+
+
 def main() -> None:
     parser = command(__doc__)
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
-    parser.add_argument("--models", nargs="+", choices=PEERS, default=list(PEERS))
+    parser.add_argument("--models", nargs="+", choices=PEERS, default=USUAL)
     parser.add_argument("--seeds", nargs="+", type=int, default=range(6))
+    parser.add_argument("--rows", type=int, help="train on at most this many")
+    parser.add_argument("--points", type=int, help="score at most this many")
     args = parser.parse_args()
     names, seeds = (["stairs_1d"], [0]) if args.quick else (args.problems, args.seeds)
 
     def row(name: str) -> list[str]:
-        problems = [PROBLEMS[name](seed) for seed in seeds]
+        problems = [thinned(PROBLEMS[name](seed), args.rows, args.points) for seed in seeds]
         scores = (np.mean([score(PEERS[m], p) for p in problems], 0) for m in args.models)
-        return [name, *(f"{number(a)} / {number(b)} / {c:.0%}" for a, b, c in scores)]
+        return [name, *(cell(*each) for each in scores)]
 
     print_table(["MAE / NLPD / coverage", *args.models], map(row, names))
 

@@ -1,9 +1,13 @@
 """The models that the benchmarks compare, each as a function from a problem to a forecast."""
 
+import shutil
+import subprocess
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -18,6 +22,7 @@ from torch import Tensor
 
 from gpytorch_jump import JumpGP, LocalGP
 
+from . import one_sided
 from .problems import Array, Problem
 
 
@@ -139,3 +144,29 @@ def cluster_then_classify(problem: Problem, X: Array) -> Gaussian:
         part = single_task_gp(own, X[chosen == label])
         mean[chosen == label], variance[chosen == label] = part.mean, part.variance
     return Gaussian(mean, variance, mean)
+
+
+def one_sided_smoother(problem: Problem, X: Array) -> Gaussian:
+    """Qiu's, which gives no variance."""
+    train, test = _unit_cube(problem, X)
+    estimate = one_sided.smooth(train, problem.y, test)
+    return Gaussian(estimate, np.full(len(X), np.nan), estimate)
+
+
+_TGP = """
+set.seed(0)
+train <- read.table("train")
+fit <- tgp::btgp(train[-1], train[[1]], read.table("test"), pred.n = FALSE, verb = 0)
+write.table(fit[c("ZZ.mean", "ZZ.s2", "ZZ.med")], "out", row.names = FALSE, col.names = FALSE)
+"""
+
+
+def treed_gp(problem: Problem, X: Array) -> Gaussian:
+    """``btgp`` of R's tgp, with its defaults. Its variance includes the noise."""
+    if shutil.which("Rscript") is None:
+        raise RuntimeError("The treed GP needs R and its tgp: apt-get install r-cran-tgp.")
+    with TemporaryDirectory() as folder:
+        np.savetxt(Path(folder, "train"), np.c_[problem.y, problem.X])
+        np.savetxt(Path(folder, "test"), X)
+        subprocess.run(["Rscript", "-"], input=_TGP, text=True, cwd=folder, check=True)
+        return Gaussian(*np.loadtxt(Path(folder, "out"), ndmin=2).T)
