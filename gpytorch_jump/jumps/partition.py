@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -92,7 +93,7 @@ class Partition:
             side, line = self.nodes[leaf].node.whole, self.ancestry(leaf)
             if any(self._is_noisy(node) for node in line[:-1]):
                 points = self.tame
-                for node, child in zip(line, line[1:], strict=False):
+                for node, child in pairwise(line):
                     wanted = child == self.children(node)[1]
                     points = points[self._is_high(node, points) == wanted] if points else points
                 side = self._fitted(points) if points else side

@@ -79,7 +79,7 @@ class Pieces:
         links = np.take_along_axis(links, self._pieces[links].argsort(0), 0)
         borders = []
         for pair in np.unique(self._pieces[links], axis=1).T:
-            own = links[:, (self._pieces[links].T == pair).all(1)]
+            own = links[:, (pair == self._pieces[links].T).all(1)]
             tested = own[:, spread_subset(self._X[own].mean(0), _TESTS)]
             share = _share_of_jumps(partition, self._leaves[own[:, 0]], self._X[tested])
             step = float(np.median(self._y[own[1]] - self._y[own[0]]))

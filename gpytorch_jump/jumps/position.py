@@ -59,7 +59,9 @@ def _among_readings(
     points = points[np.argsort(sign * points.X[:, 0])]
     x, cut = sign * points.X[:, 0], np.searchsorted(sign * points.X[:, 0], sign * around.mean())
     # The readings from the last boundary before this one, to the next one after it.
-    places = 2 * partition.leaves_at(points.X) + (high_log_odds(partition.nodes[node], points.X) > 0)
+    places = 2 * partition.leaves_at(points.X) + (
+        high_log_odds(partition.nodes[node], points.X) > 0
+    )
     if cut in (0, len(x)):
         return lambda X: np.zeros(len(X))
     changes = np.r_[0, np.flatnonzero(np.diff(places)) + 1, len(x)]

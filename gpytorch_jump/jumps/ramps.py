@@ -130,7 +130,10 @@ def _through_strips(
             if leaf in leaves:
                 continue
             before, last = leaves[-2:]
-            if not is_thin(last) or (level(leaf) - level(last)) * (level(last) - level(before)) <= 0:
+            if (
+                not is_thin(last)
+                or (level(leaf) - level(last)) * (level(last) - level(before)) <= 0
+            ):
                 break
             leaves.append(leaf)
         leaves.reverse()
