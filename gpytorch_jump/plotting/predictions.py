@@ -1,0 +1,121 @@
+"""Pictures of what a model predicts, along one input or over two."""
+
+from collections.abc import Hashable, Sequence, Sized
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .jumps import mark_boundaries, mark_jumps, show_regions
+from .slices import Slice, checked_pair
+from .training import CROSS, Model, mark_failures, to_array, user_responses
+
+_VEIL: dict[str, Any] = {"alpha": 0.75, "label": "likely to fail"}
+
+
+def plot_fit(
+    model: Model,
+    ax: Axes | None = None,
+    *,
+    dim: Hashable = 0,
+    at: Any = None,
+    resolution: int = 500,
+    jumps: bool = False,
+) -> Axes:
+    """The median along one input, with its 50% and 95% intervals.
+
+    Args:
+        jumps: Whether to mark those that `JumpGP.jumps_between` finds from end to end.
+    """
+    grid = Slice(model, [dim], at, resolution)
+    prediction = grid.predict()
+    low, lower, median, upper, high = to_array(prediction.quantile([0.025, 0.25, 0.5, 0.75, 0.975]))
+    ax, (x,) = grid.labelled(ax), grid.ticks
+    ax.fill_between(x, low, high, color="C0", alpha=0.2, lw=0, label="95% interval")
+    ax.fill_between(x, lower, upper, color="C0", alpha=0.35, lw=0, label="50% interval")
+    ax.plot(x, median, color="C0", label="median")
+    if (fails := to_array(prediction.failure_probability) > 0.5).any():
+        across = ax.get_xaxis_transform()
+        ax.fill_between(x, 0, 1, where=fails, transform=across, color="0.85", zorder=2.1, **_VEIL)
+    if grid.is_whole:
+        ax.plot(
+            to_array(model.train_inputs[0]),
+            to_array(user_responses(model)),
+            "k.",
+            ms=4,
+            label="data",
+        )
+        mark_failures(ax, model, model.train_inputs[0])
+    if jumps:
+        mark_jumps(ax, grid)
+    ax.set_ylabel("response")
+    ax.legend()
+    return ax
+
+
+def plot_surface(
+    model: Model,
+    ax: Axes | None = None,
+    *,
+    dims: Sequence[Hashable] = (0, 1),
+    at: Any = None,
+    resolution: int = 120,
+    regions: bool = False,
+) -> Axes:
+    """The median over two inputs, with the estimated boundaries in red.
+
+    Args:
+        regions: Whether the colours show `JumpGP.regions` instead of the median.
+    """
+    grid = Slice(model, checked_pair(dims), at, resolution)
+    prediction = grid.predict()
+    if regions:
+        ax = show_regions(ax, grid)
+    else:
+        ax = grid.image(ax, prediction.median, "median", cmap="viridis")
+    mark_boundaries(ax, grid, prediction)
+    if (fails := to_array(prediction.failure_probability) > 0.5).any():
+        veil = np.ma.masked_array(np.full(fails.shape, 0.85), ~fails)
+        ax.pcolormesh(*grid.ticks, veil, cmap="gray", vmin=0, vmax=1, **_VEIL)
+    return ax
+
+
+def plot_failure_probability(
+    model: Model,
+    ax: Axes | None = None,
+    *,
+    dims: Sequence[Hashable] | None = None,
+    at: Any = None,
+    resolution: int = 120,
+) -> Axes:
+    """The probability that a run fails, along one input or over two; by default, the first two."""
+    dims = range(min(model.train_inputs[0].shape[1], 2)) if dims is None else dims
+    if isinstance(dims, str) or not isinstance(dims, Sized) or len(dims) not in (1, 2):
+        raise ValueError(f"dims must list one or two inputs, got {dims!r}.")
+    grid = Slice(model, dims, at, resolution)
+    chance, label = grid.predict().failure_probability, "chance of failure"
+    if len(dims) == 2:
+        return grid.image(ax, chance, label, cmap="Reds", vmin=0, vmax=1)
+    ax = grid.labelled(ax)
+    ax.plot(*grid.ticks, to_array(chance), color="C3", label=label)
+    if grid.is_whole:
+        x, failed = to_array(model.train_inputs[0][:, 0]), to_array(model.train_targets.isnan())
+        ax.plot(x[~failed], np.zeros_like(x[~failed]), "k.", ms=4, label="succeeded")
+        ax.scatter(x[failed], np.ones_like(x[failed]), **CROSS)
+    ax.set(ylabel=label, ylim=(-0.05, 1.05))
+    ax.legend()
+    return ax
+
+
+def plot_side_uncertainty(
+    model: Model,
+    ax: Axes | None = None,
+    *,
+    dims: Sequence[Hashable] = (0, 1),
+    at: Any = None,
+    resolution: int = 120,
+) -> Axes:
+    """The probability, over two inputs, that a point is not on its likeliest side."""
+    grid = Slice(model, checked_pair(dims), at, resolution)
+    doubt = 1 - grid.predict().side_probability
+    return grid.image(ax, doubt, "chance of another side", cmap="Oranges", vmin=0, vmax=0.5)

@@ -1,0 +1,91 @@
+"""The line or the plane through a model's inputs that a picture shows."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from torch import Tensor
+
+from .. import Prediction
+from .training import MAX_DOTS, Array, Model, mark_failures, to_array
+
+
+class Slice:
+    """A grid over some of the inputs, across the training data's range."""
+
+    def __init__(self, model: Model, dims: Sequence[Hashable], at: Any, resolution: int) -> None:
+        if not isinstance(resolution, int | np.integer):
+            raise TypeError(f"resolution must be an integer, got {resolution!r}.")
+        if not 2 <= resolution <= 10**5:
+            raise ValueError(f"resolution must be from 2 to 100000, got {resolution}.")
+        self.model, X = model, model.train_inputs[0]
+        names = list(model.input_names or ())
+        self.columns = [_position(dim, names, X.shape[1]) for dim in dims]
+        if len(set(self.columns)) < len(dims):
+            raise ValueError(f"dims must name different inputs, got {list(dims)}.")
+        self.labels = [str(names[i]) if names else f"input {i}" for i in self.columns]
+        self.is_whole = len(dims) == X.shape[1] and len(X) <= MAX_DOTS
+        self.at = X.median(0).values if at is None else single_point(model, at, "at")
+        spans = [(X[:, i].min().item(), X[:, i].max().item()) for i in self.columns]
+        self.ticks = [np.linspace(*span, resolution) for span in spans]
+
+    def points(self) -> Tensor:
+        return points_on(self.at.detach(), self.columns, self.ticks)
+
+    def predict(self) -> Prediction:
+        return self.model.predict(self.points())
+
+    def labelled(self, ax: Axes | None) -> Axes:
+        ax = ax or plt.subplots()[1]
+        ax.set(**dict(zip(("xlabel", "ylabel"), self.labels, strict=False)))
+        return ax
+
+    def image(
+        self, ax: Axes | None, values: Tensor, label: str, ticks: Any = None, **style: Any
+    ) -> Axes:
+        ax = self.labelled(ax)
+        mesh = ax.pcolormesh(*self.ticks, to_array(values), **style)
+        ax.figure.colorbar(mesh, ax=ax, label=label, ticks=ticks)
+        if self.is_whole:
+            X = self.model.train_inputs[0][:, self.columns]
+            x, y = to_array(X[~self.model.train_targets.isnan()]).T
+            ax.scatter(x, y, s=9, c="k", edgecolors="w", linewidths=0.4, zorder=2.5)
+            mark_failures(ax, self.model, X)
+        return ax
+
+
+def single_point(model: Model, x: Any, name: str) -> Tensor:
+    (X,), names = model.train_inputs, model.input_names
+    if names is not None and hasattr(x, "iloc") and (x.ndim == 2 or len(names) > 1):
+        x = x[list(names)]
+    point = (x.detach() if isinstance(x, Tensor) else torch.tensor(np.array(x, float))).flatten()
+    if len(point) != X.shape[1]:
+        raise ValueError(f"{name} must be a single point with {X.shape[1]} values, got {x}.")
+    return point.to(X)
+
+
+def checked_pair(dims: Sequence[Hashable]) -> Sequence[Hashable]:
+    if isinstance(dims, str) or len(dims) != 2:
+        raise ValueError(f"dims must name two inputs, got {dims!r}. For one, use plot_fit.")
+    return dims
+
+
+def points_on(at: Tensor, columns: list[int], ticks: list[Array]) -> Tensor:
+    mesh = at.new_tensor(np.stack(np.meshgrid(*ticks), -1))
+    grid = at.repeat(*mesh.shape[:-1], 1)
+    grid[..., columns] = mesh
+    return grid
+
+
+def _position(dim: Hashable, names: list[Hashable], count: int) -> int:
+    if dim in names:
+        return names.index(dim)
+    if isinstance(dim, int) and 0 <= dim < count:
+        return dim
+    raise ValueError(
+        f"The model has no input {dim!r}. Choose from {names or list(range(count))}; for a model "
+        "with one input, use plot_fit."
+    )
