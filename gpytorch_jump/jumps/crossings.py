@@ -4,18 +4,21 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, ndtr
+from scipy.stats import t as student
 
 from ..data.arrays import Array
 from ..inference.bayes.solvers.side import Side
 from .gap import Gap
 from .partition import Partition, high_log_odds
 from .path import Path
-from .position import passage, quantiles
-from .ramps import transition
+from .position import is_exact, passage, quantiles
+from .transition import transition
 
 # How many equally likely positions stand for a crossing's.
 _POSITIONS = 32
+# A boundary may bend more than its fitted lengthscales allow, so its position has heavy tails.
+_FREEDOM = 5.0
 
 
 @dataclass(frozen=True)
@@ -95,6 +98,8 @@ class _Search:
         passed = passage(partition, node, before, after, around)
         wanted = [(1 - self.level) / 2, 0.5, (1 + self.level) / 2]
         probabilities = np.r_[wanted, (np.arange(_POSITIONS) + 0.5) / _POSITIONS]
+        if not is_exact(partition, node):
+            probabilities = ndtr(student.ppf(probabilities, _FREEDOM)).clip(1e-9, 1 - 1e-9)
         found, mass = quantiles(lambda t: passed(places(t)), self.t[stretch], probabilities)
         span, positions = found[:3], found[3:]
         if mass == 0 or not np.interp(found, self.t, self.has_say).any():

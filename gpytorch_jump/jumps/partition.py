@@ -66,6 +66,10 @@ class Partition:
         parents = [above for above in range(node) if node in self.children(above)]
         return [*self.ancestry(parents[0]), node] if parents else [node]
 
+    def fork(self, first: int, second: int) -> int:
+        """The node whose boundary parts two leaves."""
+        return max(set(self.ancestry(first)) & set(self.ancestry(second)))
+
     def leaves_at(self, X: Array, node: int = 0) -> Array:
         """Each place's likeliest leaf, given that it is under this node."""
         leaves = np.full(len(X), node)

@@ -13,7 +13,7 @@ from ..data.arrays import Array
 from ..neighborhoods.spread import spread_subset
 from .gap import Gap
 from .partition import Partition, high_log_odds
-from .ramps import transition
+from .transition import transition
 
 # The most readings that stand for a leaf, and the fewest that make a piece apart from the rest.
 _ANCHORS, _FEWEST = 512, 3
@@ -100,9 +100,9 @@ def _links(X: Array, leaves: Array) -> Array:
 
 def _share_of_jumps(partition: Partition, leaves: Array, ends: Array) -> float:
     """Of the links from one leaf to another, with these ``ends``, on which a jump is likely."""
-    first, second = (partition.ancestry(leaf) for leaf in leaves)
-    node = max(set(first) & set(second))
-    low, high = leaves if partition.children(node)[0] in first else leaves[::-1]
+    node = partition.fork(*leaves)
+    starts_low = partition.children(node)[0] in partition.ancestry(leaves[0])
+    low, high = leaves if starts_low else leaves[::-1]
 
     def along(t: Array) -> Array:
         places = ends[0][:, None] + t[:, None] * (ends[1] - ends[0])[:, None]

@@ -18,12 +18,19 @@ _AT_A_READING = 0.1
 _HALVINGS = 22
 
 
+def is_exact(partition: Partition, node: int) -> bool:
+    """Whether the readings alone place a node's boundary, with no model of its shape."""
+    split = partition.nodes[node].node.split
+    is_learned = split is not None and isinstance(split.boundary, LearnedBoundary)
+    return is_learned and partition.points.X.shape[1] == 1
+
+
 def passage(partition: Partition, node: int, before: int, after: int, around: Array) -> Passage:
     """From one leaf to another, across a node's boundary. ``around`` is a place on either side."""
     tree = partition.nodes[node]
     split = tree.node.split
     assert split is not None
-    if around.shape[1] == 1 and isinstance(split.boundary, LearnedBoundary):
+    if is_exact(partition, node):
         exact = _among_readings(partition, node, before, after, around)
         return lambda X: min(split.trust) * exact(X)
     sign = 1 if partition.children(node)[1] in partition.ancestry(after) else -1
@@ -57,22 +64,24 @@ def _among_readings(
     """With one input, every gap between readings can be weighed, and needs no approximation."""
     sign, points = np.sign(around[1, 0] - around[0, 0]), partition.tame
     points = points[np.argsort(sign * points.X[:, 0])]
-    x, cut = sign * points.X[:, 0], np.searchsorted(sign * points.X[:, 0], sign * around.mean())
-    # The readings from the last boundary before this one, to the next one after it.
-    places = 2 * partition.leaves_at(points.X) + (
-        high_log_odds(partition.nodes[node], points.X) > 0
-    )
-    if cut in (0, len(x)):
+    x, is_high = sign * points.X[:, 0], high_log_odds(partition.nodes[node], points.X) > 0
+    cuts = np.flatnonzero(np.diff(is_high)) + 1
+    ends = np.sort(sign * around[:, 0])
+    cuts = cuts[(x[cuts] >= ends[0]) & (x[cuts - 1] <= ends[1])]
+    if not len(cuts):
         return lambda X: np.zeros(len(X))
+    # The readings from the last boundary before this one, to the next one after it.
+    places = 2 * partition.leaves_at(points.X) + is_high
     changes = np.r_[0, np.flatnonzero(np.diff(places)) + 1, len(x)]
-    run = slice(changes[changes < cut][-1], changes[changes > cut][0])
+    run = slice(changes[changes < cuts[0]][-1], changes[changes > cuts[-1]][0])
+    is_before = np.arange(len(x))[run] < cuts[0]
     points, x = points[run], x[run]
     first, second = (
         log_density(points.y, *partition.side(leaf).foresee(points)) for leaf in (before, after)
     )
     preference = first - second
     # Noise may be far from Gaussian. No reading is surer than the others prove to be.
-    if (misled := np.sum(np.where(x < sign * around.mean(), preference, -preference) < -1)) > 2:
+    if (misled := np.sum(np.where(is_before, preference, -preference) < -1)) > 2:
         preference = preference.clip(-np.log(len(x) / misled), np.log(len(x) / misled))
     gaps = softmax(np.cumsum(preference)[:-1] + np.log(np.diff(x) + 1e-300))
     parts = np.outer(gaps, [_AT_A_READING / 2, 1 - _AT_A_READING, _AT_A_READING / 2])
