@@ -112,7 +112,7 @@ class JumpGP(BaseModel):
         super().__init__(*recipe.read(train_X, train_Y, train_Yvar, cat_dims), JumpGP)
 
     def jumps_between(
-        self, a: Any, b: Any, *, level: float = 0.95, min_probability: float = 0.2
+        self, a: Any, b: Any, *, level: float = 0.95, min_probability: float = 0.4
     ) -> list[Jump]:
         """The jumps on the straight path from point a to point b, in order.
 

@@ -9,10 +9,10 @@ from scipy.stats import t as student
 
 from ..data.arrays import Array
 from ..inference.bayes.solvers.side import Side
-from .gap import Gap
-from .partition import Partition, high_log_odds
+from .partition import Partition
 from .path import Path
 from .position import is_exact, passage, quantiles
+from .splits import high_log_odds
 from .transition import transition
 
 # How many equally likely positions stand for a crossing's.
@@ -72,12 +72,12 @@ class _Search:
     level: float
     has_say: Array
 
-    def under(self, node: int, chance: float, is_inside: Array) -> Iterator[Crossing]:
+    def under(self, node: int, reach: float, is_inside: Array) -> Iterator[Crossing]:
         """Those of a node's boundary and of its descendants', at the steps that are inside it."""
         tree = self.partition.nodes[node]
         if tree.node.split is None or not is_inside.any():
             return
-        chance *= expit(tree.node.split_log_odds)
+        reach *= expit(tree.node.split_log_odds)
         is_high = high_log_odds(tree, self.X) > 0
         changes = np.flatnonzero(np.diff(is_high))
         ends = np.r_[-1, changes, len(self.t) - 1]
@@ -85,9 +85,9 @@ class _Search:
             if is_inside[step : step + 2].all():
                 stretch = slice(first + 1, last + 1)
                 if (crossing := self._measured(node, stretch, step, is_high[step])) is not None:
-                    yield replace(crossing, probability=chance * crossing.probability)
+                    yield replace(crossing, probability=reach * crossing.probability)
         for child, members in zip(self.partition.children(node), (~is_high, is_high), strict=True):
-            yield from self.under(child, chance, is_inside & members)
+            yield from self.under(child, reach, is_inside & members)
 
     def _measured(self, node: int, stretch: slice, step: int, starts_high: bool) -> Crossing | None:
         """The only crossing in a stretch, which follows this step, given that the node is split."""
@@ -108,7 +108,7 @@ class _Search:
         sides, strips = (partition.side(before), partition.side(after)), frozenset[int]()
         if passing.ends is not None:
             sides, strips = passing.ends[order], frozenset(passing.leaves[1:-1])
-        gap = Gap.between(*sides, places(positions))
+        gap = partition.gap(*sides, places(positions))
         is_apart = gap.probability(np.full(_POSITIONS, 1 / _POSITIONS))
         probability = float(mass * is_apart * expit(passing.log_odds))
         return Crossing(probability, span, positions, sides, strips)

@@ -1,6 +1,6 @@
 """The values of two sides where they touch, and whether there is any gap between them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -44,6 +44,9 @@ class Gap:
         means, variances = zip(_edge(first, second, X), _edge(second, first, X), strict=True)
         reach = np.ptp(np.r_[first.points.y, second.points.y])
         return cls(np.array(means), np.sqrt(variances), float(reach) + 1e-300)
+
+    def blurred(self, stddev: float) -> Self:
+        return replace(self, stddevs=np.hypot(self.stddevs, stddev))
 
     def probability(self, weights: Array) -> Array:
         """That the sides are apart where they touch. A split may mark only a change in character.

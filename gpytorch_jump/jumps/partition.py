@@ -5,45 +5,20 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-import torch
 
-from ..data.arrays import Array, to_numpy
+from ..data.arrays import Array
 from ..data.points import Points
 from ..inference.bayes.predict.tree import Tree
 from ..inference.bayes.search.gathering import gather
-from ..inference.bayes.search.sites import log_odds
 from ..inference.bayes.solvers.side import Side, Solver
 from ..neighborhoods.spread import spread_subset
+from .gap import Gap
+from .splits import high_log_odds, mingles
 
-_BLOCK = 4096
 # The most points of a side that is fitted again.
 _REFITTED = 256
 # Nats by which a reading must prefer a side to overrule the boundary.
 _OVERRULES = 8.0
-
-
-def high_log_odds(tree: Tree, X: Array) -> Array:
-    """Of the high side of the tree's first boundary, as predictions take them."""
-    split = tree.node.split
-    assert split is not None and tree.split is not None
-    if split.is_noisy:
-        # Where sides mingle, a reading does not settle the side of its own place.
-        return log_odds(split.boundary.z(X))
-    blocks = torch.from_numpy(X).unsqueeze(1).split(_BLOCK)
-    sides = (tree.split.at(block, None).log_probabilities for block in blocks)
-    return to_numpy(torch.cat([high - low for low, high in sides]))[:, 0]
-
-
-@torch.inference_mode(False)
-@torch.enable_grad()
-def tangents(tree: Tree, X: Array) -> tuple[Array, Array]:
-    """For points near the tree's first boundary: their signed distances, and its normals."""
-    assert tree.split is not None
-    points = torch.tensor(X, requires_grad=True)
-    mean = tree.split.boundary.latent(points.unsqueeze(1)).mean[:, 0]
-    slope = to_numpy(torch.autograd.grad(mean.sum(), points)[0]) if mean.requires_grad else 0 * X
-    length = np.linalg.norm(np.nan_to_num(slope), axis=1) + 1e-30
-    return to_numpy(mean) / length, np.nan_to_num(slope) / length[:, None]
 
 
 class Partition:
@@ -95,7 +70,7 @@ class Partition:
         """
         if leaf not in self._sides:
             side, line = self.nodes[leaf].node.whole, self.ancestry(leaf)
-            if any(self._is_noisy(node) for node in line[:-1]):
+            if any(mingles(self.nodes[node]) for node in line[:-1]):
                 points = self.tame
                 for node, child in pairwise(line):
                     wanted = child == self.children(node)[1]
@@ -110,15 +85,21 @@ class Partition:
         wild = [side.outliers.ids for side in self.nodes[0].node.sides() if side.outliers]
         return self.points[~np.isin(self.points.ids, np.concatenate([[-1], *wild]))]
 
-    def _is_noisy(self, node: int) -> bool:
-        split = self.nodes[node].node.split
-        return split is not None and split.is_noisy
+    @cached_property
+    def resolution(self) -> float:
+        """The least gap that counts. Far below any side's own variation, a fading tail looks like
+        a staircase.
+        """
+        return max(side.resolution for side in self.nodes[0].node.sides())
+
+    def gap(self, first: Side, second: Side, X: Array) -> Gap:
+        return Gap.between(first, second, X).blurred(self.resolution)
 
     def _is_high(self, node: int, points: Points) -> Array:
         split = self.nodes[node].node.split
         assert split is not None
         odds = high_log_odds(self.nodes[node], points.X)
-        if split.is_noisy:
+        if mingles(self.nodes[node]):
             return odds > 0
         own = split.points.places_of(points.ids)
         in_doubt = (np.abs(odds) < _OVERRULES) & (own < 0)

@@ -11,8 +11,8 @@ from scipy.special import expit
 
 from ..data.arrays import Array
 from ..neighborhoods.spread import spread_subset
-from .gap import Gap
-from .partition import Partition, high_log_odds
+from .partition import Partition
+from .splits import high_log_odds
 from .transition import transition
 
 # The most readings that stand for a leaf, and the fewest that make a piece apart from the rest.
@@ -111,11 +111,11 @@ def _share_of_jumps(partition: Partition, leaves: Array, ends: Array) -> float:
     t = np.linspace(0, 1, _PLACES + 1)
     is_high = expit(high_log_odds(partition.nodes[node], along(t))).reshape(-1, len(t))
     weights, places = np.abs(np.diff(is_high)) + 1e-9, along((t[1:] + t[:-1]) / 2)
-    gap = Gap.between(partition.side(low), partition.side(high), places)
-    chance = gap.probability(weights / weights.sum(1, keepdims=True))
-    chance *= expit(partition.nodes[node].node.split_log_odds)
-    if chance.max() > 0.5:
-        surest = chance.argmax()
+    gap = partition.gap(partition.side(low), partition.side(high), places)
+    jumps = gap.probability(weights / weights.sum(1, keepdims=True))
+    jumps *= expit(partition.nodes[node].node.split_log_odds)
+    if jumps.max() > 0.5:
+        surest = jumps.argmax()
         x = places[surest * _PLACES + weights[surest].argmax()]
-        chance *= expit(transition(partition, node, low, high, x).log_odds)
-    return float(np.mean(chance > 0.5))
+        jumps *= expit(transition(partition, node, low, high, x).log_odds)
+    return float(np.mean(jumps > 0.5))

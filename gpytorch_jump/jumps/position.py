@@ -8,7 +8,8 @@ from scipy.special import expit, softmax
 from ..data.arrays import Array
 from ..inference.bayes.search.learned_boundary import LearnedBoundary
 from ..inference.bayes.solvers.side import log_density
-from .partition import Partition, high_log_odds
+from .partition import Partition
+from .splits import high_log_odds
 
 # For each place, the probability that it is past the crossing.
 Passage = Callable[[Array], Array]

@@ -33,7 +33,9 @@ class Band:
     def __init__(self, points: Points, distance: Array, low: Side, high: Side) -> None:
         self._points, self._distance = points, distance
         means, self._covariances = zip(*(surface(s, points.X) for s in (low, high)), strict=True)
-        self._noises = [s.prior.scale**2 * s.noises_at(points) + s.resolution**2 for s in (low, high)]
+        self._noises = [
+            s.prior.scale**2 * s.noises_at(points) + s.resolution**2 for s in (low, high)
+        ]
         self._rise, self._height = points.y - means[0], means[1] - means[0]
 
     def step(self) -> float:
@@ -47,15 +49,14 @@ class Band:
         terms = self._likelihood(shares, _ROUGHNESS) + math.log(np.diff(_OFFSETS)[0] / len(_WIDTHS))
         return terms.ravel(), self._is_resolved(shares).ravel()
 
-    def straying_ramps(self) -> tuple[Array, Array]:
+    def straying_ramps(self, feet: Array) -> tuple[Array, Array]:
         """The same for ramps whose middle strays as a GP, by Laplace's approximation.
 
         A boundary is known only as well as the readings on either side place it. Those on a ramp
-        place it far better.
+        place it far better. ``feet`` are their nearest places on the boundary.
         """
-        X = self._points.X
-        Z = (X - X.mean(0)) / (np.linalg.norm(np.ptp(X, axis=0)) / 2 + 1e-12)
-        prior, stray = _STRAY**2 * correlation_between(Z, Z, 2.5), np.zeros(len(X))
+        Z = (feet - feet.mean(0)) / (np.linalg.norm(np.ptp(self._points.X, axis=0)) / 2 + 1e-12)
+        prior, stray = _STRAY**2 * correlation_between(Z, Z, 2.5), np.zeros(len(Z))
         terms, resolved = [], []
         # Each ramp starts from the wider one before it, which feels readings from farther away.
         for width in (2 * _WIDTHS[-1], *_WIDTHS[::-1]):

@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -18,17 +19,18 @@ from ..data.arrays import Array
 from ..data.points import Points
 from ..inference.bayes.search.learned_boundary import LearnedBoundary
 from ..inference.bayes.solvers.side import Side
-from .partition import Partition, tangents
+from .partition import Partition
 from .ramps import Band
+from .splits import tangents
 
 # The numbers of points in a band, and the most that are taken from a side.
 _BANDS, _WINDOW = (5, 10, 20, 40, 80, 160), 128
 # Where a band's ramps are this many nats behind, wider ones are not tried.
 _HOPELESS = 15.0
-# A side of at most this many points for each input may be a strip of a ramp.
-_THIN = 8
+# A side of at most this many points for each input, or this share of all, may be a strip of a ramp.
+_THIN, _THIN_SHARE = 8, 0.1
 # This many places stand for a boundary.
-_FEET = 80
+_ANCHORS = 80
 
 
 @dataclass(frozen=True)
@@ -45,18 +47,37 @@ class Transition:
     log_odds: float
     ends: tuple[Side, Side] | None = None
 
+    def reversed(self) -> "Transition":
+        return Transition(self.leaves[::-1], self.log_odds, self.ends and self.ends[::-1])
+
+
+_VERDICTS: "WeakKeyDictionary[Partition, dict[tuple[int, ...], Transition]]" = WeakKeyDictionary()
+
 
 def transition(partition: Partition, node: int, low: int, high: int, x: Array) -> Transition:
     """That between two leaves, which touch at x on this node's boundary."""
     leaves = _through_strips(partition, node, low, high, x)
+    if len(leaves) == 2:
+        return _weighed(partition, leaves, x)
+    # Every boundary between a ramp's strips gets the same verdict.
+    known = _VERDICTS.setdefault(partition, {})
+    if leaves[::-1] in known:
+        return known[leaves[::-1]].reversed()
+    if leaves not in known:
+        known[leaves] = _weighed(partition, leaves, x)
+    return known[leaves]
+
+
+def _weighed(partition: Partition, leaves: tuple[int, ...], x: Array) -> Transition:
     sides = [partition.side(leaf) for leaf in leaves]
-    across = _distances(partition, leaves, x)
+    across, places = _distances(partition, leaves, x)
     center = np.median(np.concatenate(across[1:-1])) if len(leaves) > 2 else 0.0
     windows = [np.sort(np.argsort(np.abs(each - center))[:_WINDOW]) for each in across]
     points = reduce(Points.joined, (s.points[w] for s, w in zip(sides, windows, strict=True)))
     distance = np.concatenate([d[w] for d, w in zip(across, windows, strict=True)]) - center
+    feet = np.concatenate([f[w] for f, w in zip(places, windows, strict=True)])
     owner = np.repeat(np.arange(len(leaves)), [len(window) for window in windows])
-    resolution = partition.nodes[node].node.whole.resolution
+    resolution = partition.nodes[partition.fork(leaves[0], leaves[-1])].node.whole.resolution
 
     def fit(index: int, members: Array) -> Side:
         side = sides[index]
@@ -78,12 +99,12 @@ def transition(partition: Partition, node: int, low: int, high: int, x: Array) -
             break
         plateaus = fit(0, outside[0]), fit(-1, outside[1])
         band = Band(points[is_inside], distance[is_inside] / half, *plateaus)
-        is_cut_up = len(x) > 1 and len(leaves) > 2
-        ramps, is_resolved = band.straying_ramps() if is_cut_up else band.ramps()
+        ramps, is_resolved = (
+            band.straying_ramps(feet[is_inside]) if len(leaves) > 2 else band.ramps()
+        )
         base = sum(side.log_evidence for side in plateaus) + math.log(half)
         ramps = ramps + base - math.log(len(_BANDS))
-        if not is_cut_up:
-            steps.append(band.step() + base)
+        steps.append(band.step() + base)
         blurred += list(ramps[~is_resolved])
         resolved += list(ramps[is_resolved])
         if (evidence := logsumexp(ramps)) > best:
@@ -94,33 +115,43 @@ def transition(partition: Partition, node: int, low: int, high: int, x: Array) -
     return Transition(leaves, log_odds, ends if len(leaves) > 2 or log_odds < 0 else None)
 
 
-def _distances(partition: Partition, leaves: tuple[int, ...], x: Array) -> list[Array]:
-    """Of each leaf's points, from the boundary that parts the first leaf from the last."""
-    node, places = partition.fork(leaves[0], leaves[-1]), [partition.side(k).points.X for k in leaves]
-    feet, normals = _feet(partition, node, np.concatenate(places), x)
-    sign = 1 if partition.children(node)[0] in partition.ancestry(leaves[0]) else -1
-    nearest = [cdist(X, feet).argmin(1) for X in places]
-    return [sign * ((X - feet[i]) * normals[i]).sum(1) for X, i in zip(places, nearest, strict=True)]
+def _distances(
+    partition: Partition, leaves: tuple[int, ...], x: Array
+) -> tuple[list[Array], list[Array]]:
+    """Of each leaf's points from the boundary that parts the first leaf from the last, and their
+    nearest places on it.
+    """
+    node = partition.fork(leaves[0], leaves[-1])
+    places = [partition.side(leaf).points.X for leaf in leaves]
+    anchors, normals = _anchors(partition, node, np.concatenate(places), x)
+    if partition.children(node)[0] not in partition.ancestry(leaves[0]):
+        normals = -normals
+    distances, feet = [], []
+    for X in places:
+        nearest = cdist(X, anchors).argmin(1)
+        distances.append(((X - anchors[nearest]) * normals[nearest]).sum(1))
+        feet.append(X - distances[-1][:, None] * normals[nearest])
+    return distances, feet
 
 
 def _further_boundaries(partition: Partition, leaves: tuple[int, ...]) -> float:
-    """The log evidence of the boundaries between these leaves, but for the one that a ramp needs."""
+    """The log evidence of the boundaries between these leaves, less the one a ramp needs too."""
     splits = [partition.nodes[k].node.split for k in {partition.fork(*p) for p in pairwise(leaves)}]
     boundaries = [split.boundary for split in splits if split is not None]
     each = [min(b.log_evidence, 0) for b in boundaries if isinstance(b, LearnedBoundary)]
     return float(sum(sorted(each)[1:]))
 
 
-def _feet(partition: Partition, node: int, X: Array, x: Array) -> tuple[Array, Array]:
+def _anchors(partition: Partition, node: int, X: Array, x: Array) -> tuple[Array, Array]:
     """Places on the boundary, near x and near these points, and its normals there."""
-    tree, feet = partition.nodes[node], x[None]
+    tree, anchors = partition.nodes[node], x[None]
     if len(x) > 1:
-        feet = np.r_[feet, X[np.argsort(np.abs(tangents(tree, X)[0]))[:_FEET]]]
+        anchors = np.r_[anchors, X[np.argsort(np.abs(tangents(tree, X)[0]))[:_ANCHORS]]]
     for _ in range(4):
-        distance, normals = tangents(tree, feet)
-        feet = feet - distance.clip(-0.1, 0.1)[:, None] * normals
+        distance, normals = tangents(tree, anchors)
+        anchors = anchors - distance.clip(-0.1, 0.1)[:, None] * normals
     has_arrived = np.abs(distance) <= max(np.abs(distance).min(), 1e-3)
-    return feet[has_arrived], normals[has_arrived]
+    return anchors[has_arrived], normals[has_arrived]
 
 
 def _through_strips(
@@ -129,7 +160,9 @@ def _through_strips(
     """These leaves, and those beyond any that is thin and lies between its neighbours in value."""
 
     def is_thin(leaf: int) -> bool:
-        return len(partition.side(leaf).points) <= _THIN * len(x)
+        points = partition.side(leaf).points
+        is_slight = points.count.sum() <= _THIN_SHARE * partition.points.count.sum()
+        return is_slight or len(points) <= _THIN * len(x)
 
     def level(leaf: int) -> float:
         points = partition.side(leaf).points
