@@ -19,7 +19,6 @@ from .data.nan_policy import NanPolicy
 from .inference.options import Options
 from .inference.parts import Parts
 from .jumps.jump import Jump
-from .jumps.path import Scales
 from .jumps.reader import Reader
 
 
@@ -128,7 +127,7 @@ class JumpGP(BaseModel):
             (7.0, [[24.0], [25.0]])
         """
         reader = self._reader("jumps_between")
-        ends = self._points(a, "a"), self._points(b, "b")
+        ends = self._points(a, "a", is_training=True), self._points(b, "b", is_training=True)
         return reader.jumps_between(*ends, level, min_probability)
 
     def regions(self, X: Any, *, connected: bool = False) -> Tensor:
@@ -141,18 +140,11 @@ class JumpGP(BaseModel):
             connected: Whether each region is in one piece. By default, pieces that stand off a
                 common neighbour by much the same jump, as islands do, are one region.
         """
-        reader, X = self._reader("regions"), self._points(X, "X").detach()
-        labels = reader.regions(X, connected)
-        if (failures := self._failures()) is not None:
-            inputs = self._transforms.training_inputs(X.to(self._X))
-            labels[failures.model.probability(inputs) > 0.5] = -1
-        return labels
+        return self._reader("regions").regions(self._points(X, is_training=True), connected)
 
     def _reader(self, method: str) -> Reader:
         self._require_unbatched(method)
-        predictor = self._fitted_predictor(method)
-        scales = Scales(self._transforms, predictor.units, self._X)
-        return Reader.of(predictor.engine, scales, self.input_names, method)
+        return Reader.of(self._forecast(), self.input_names, self._levels, method)
 
 
 class LocalGP(BaseModel):

@@ -65,7 +65,17 @@ def test_a_tutorial_runs_and_is_kept_with_its_pictures(path):
 
 
 @pytest.mark.parametrize(
-    "name", ["accuracy", "active_learning", "demo", "optimization", "paper_study", "scale", "speed"]
+    "name",
+    [
+        "accuracy",
+        "active_learning",
+        "demo",
+        "jumps",
+        "optimization",
+        "paper_study",
+        "scale",
+        "speed",
+    ],
 )
 def test_a_benchmarks_quick_setting_prints_its_table(name, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--output", str(tmp_path)])

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import torch
 
-from gpytorch_jump import JumpGP, plotting
+from gpytorch_jump import JumpGP, LocalGP, plotting
 from tests.examples import MODELS, margin, step, step_data, uniform
 
 
@@ -96,3 +96,32 @@ def test_failures_along_one_input_leave_the_response_axis_alone(ax):
     assert np.array_equal(labelled(ax, "failed").get_offsets()[:, 0], x[x > 0.6])
     assert 0.55 < labelled(ax, "likely to fail").get_paths()[0].vertices[:, 0].min() < 0.65
     assert ax.get_ylim()[0] > 90
+
+
+def test_fit_marks_each_jump_at_a_chosen_level(ax):
+    x = np.linspace(0, 1, 40)
+    frame = pd.DataFrame({"x": x, "kind": ["p", "q"] * 20})
+    model = JumpGP(frame, x + 3 * (x > 0.5)).fit()
+    plotting.plot_fit(model, ax, dim="x", at=[0, "q"], jumps=True)
+    (jump,), band = model.jumps_between([0, "q"], [1, "q"]), labelled(ax, "its interval")
+    assert labelled(ax, "jump").get_xdata()[0] == pytest.approx(jump.position[0].item())
+    ends = ax.transData.inverted().transform(band.get_verts())[:, 0]
+    assert [ends.min(), ends.max()] == pytest.approx(jump.position_interval[:, 0].tolist())
+    assert [text.get_text()[:2] for text in ax.texts] == ["+3"]
+    with pytest.raises(ValueError, match="kind is categorical"):
+        plotting.plot_fit(model, dim="kind")
+    with pytest.raises(TypeError, match="needs a JumpGP"):
+        plotting.plot_fit(LocalGP(x, x).fit(), resolution=2, jumps=True)
+
+
+def test_surface_colors_the_regions(step_model, ax):
+    mesh = plotting.plot_surface(step_model, ax, resolution=30, regions=True).collections[0]
+    beyond, labels = margin(mesh.get_coordinates()[:-1, :-1]), mesh.get_array()
+    assert np.ptp(labels[beyond > 0.1]) == np.ptp(labels[beyond < -0.1]) == 0
+    assert set(labels.flat) == {0, 1}
+
+
+@pytest.mark.parametrize("plot", [plotting.plot_fit, plotting.plot_calibration])
+def test_a_picture_needs_one_outcome(plot):
+    with pytest.raises(ValueError, match="subset_output"):
+        plot(JumpGP(uniform(9, 1), uniform(9, 2)).fit())

@@ -1,6 +1,5 @@
 """The jumps on a path: what the neighbourhoods along it see, joined and in the user's units."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cache
 
@@ -39,9 +38,7 @@ class _Sighting:
         )
 
 
-def jumps_on(
-    path: Path, engine: BayesEngine, level: float, names: tuple[Hashable, ...] | None
-) -> list[Jump]:
+def jumps_on(path: Path, engine: BayesEngine, level: float) -> list[Jump]:
     """All of them, however unlikely, in order."""
     t = path.steps(engine.data.X)
     weights, sightings = [], []
@@ -72,7 +69,7 @@ def jumps_on(
         points = path.points(np.array([spans[0, 1], spans.min(), spans.max()])).to(path.scales.like)
         size, interval = float(sizes[0, 1]), (float(sizes.min()), float(sizes.max()))
         probability = min(float(shares.sum()), 1.0)
-        jumps.append(Jump(probability, points[0], points[1:], size, interval, level, names))
+        jumps.append(Jump(probability, points[0], points[1:], size, interval, level))
     return jumps
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -19,6 +19,7 @@ class Jump:
         size_interval: The lower end, then the upper.
         level: The probability with which each interval holds the truth, if there is a jump.
         input_names: The training frame's column labels, or None.
+        input_levels: The path's level in each column of words, by the column's position.
     """
 
     probability: float
@@ -28,10 +29,13 @@ class Jump:
     size_interval: tuple[float, float]
     level: float
     input_names: tuple[Hashable, ...] | None = None
+    input_levels: dict[int, Hashable] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         columns = zip(self.position.tolist(), *self.position_interval.tolist(), strict=True)
         places = [_estimate(*column) for column in columns]
+        for column, label in self.input_levels.items():
+            places[column] = repr(label)
         if self.input_names is not None:
             places = [f"{n} = {place}" for n, place in zip(self.input_names, places, strict=True)]
         return (

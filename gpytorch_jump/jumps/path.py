@@ -24,9 +24,8 @@ class Scales:
     like: Tensor
 
     def inputs(self, X: Tensor) -> Array:
-        if self.transforms.input is not None:
-            X = self.transforms.training_inputs(X.to(self.like))
-        return to_numpy(self.units.scale_inputs(X))
+        X = X if self.transforms.input is None else X.to(self.like)
+        return to_numpy(self.units.scale_inputs(self.transforms.training_inputs(X)))
 
     def responses(self, values: Array, X: Tensor) -> Array:
         """The user's values for an engine's, at the user's points."""

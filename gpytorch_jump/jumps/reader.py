@@ -1,7 +1,7 @@
 """A user's questions about jumps and regions: checked, and put to the engine."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Self
 
@@ -9,9 +9,10 @@ import torch
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 
+from ..assembly.forecast import Forecast
 from ..data.checks import check_finite
+from ..data.levels import Levels
 from ..inference.bayes.engine import BayesEngine
-from ..inference.engine import Engine
 from .between import jumps_on
 from .jump import Jump
 from .path import Path, Scales
@@ -20,20 +21,29 @@ from .regions import regions_at
 
 @dataclass(frozen=True)
 class Reader:
+    forecast: Forecast
     engine: BayesEngine
     scales: Scales
     names: tuple[Hashable, ...] | None
+    levels: Levels
 
     @classmethod
     def of(
-        cls, engine: Engine, scales: Scales, names: tuple[Hashable, ...] | None, method: str
+        cls, forecast: Forecast, names: tuple[Hashable, ...] | None, levels: Levels, method: str
     ) -> Self:
-        if not isinstance(engine, BayesEngine):
+        predictor, runs = forecast.surface(method), forecast.runs
+        if not isinstance(predictor.engine, BayesEngine):
             raise NotImplementedError(
                 f'{method} does not work with inference="mle", which fits another boundary at '
                 "each point and has no posterior over any. Use the default inference."
             )
-        return cls(engine, scales, names)
+        return cls(
+            forecast,
+            predictor.engine,
+            Scales(runs.transforms, predictor.units, runs.X),
+            names,
+            levels,
+        )
 
     def jumps_between(self, a: Tensor, b: Tensor, level: Any, min_probability: Any) -> list[Jump]:
         if not 0 < _number(level, "level") < 1:
@@ -43,20 +53,49 @@ class Reader:
         start, end = _single(a, "a"), _single(b, "b")
         if torch.equal(start, end):
             raise ValueError(f"a and b must be different points, got {start.tolist()} for both.")
+        for column in self.levels.labels:
+            if start[column] != end[column]:
+                raise ValueError(
+                    f"a and b differ in the categorical column {self._name(column)!r}, and no path "
+                    "leads from one level to another. Give them the same level."
+                )
+        self._check_levels(start[None], "a")
         with threadpool_limits(1, "blas"):
-            jumps = jumps_on(Path(start, end, self.scales), self.engine, float(level), self.names)
-        return [jump for jump in jumps if jump.probability >= min_probability]
+            jumps = jumps_on(Path(start, end, self.scales), self.engine, float(level))
+        worded = {i: labels[round(start[i].item())] for i, labels in self.levels.worded.items()}
+        return [
+            replace(jump, input_names=self.names, input_levels=worded)
+            for jump in jumps
+            if jump.probability >= min_probability
+        ]
 
     def regions(self, X: Tensor, connected: Any) -> Tensor:
         if not isinstance(connected, bool):
             raise TypeError(f"connected must be True or False, got {connected!r}.")
         if not X.numel():
             return X.new_zeros(X.shape[:-1], dtype=torch.long)
-        places = self.scales.inputs(X.flatten(0, -2))
+        rows = X.detach().flatten(0, -2)
+        self._check_levels(rows, "X")
+        places = self.scales.inputs(rows)
         check_finite(torch.from_numpy(places), "X after input_transform")
         with threadpool_limits(1, "blas"):
-            labels = regions_at(places, self.engine, connected)
-        return torch.as_tensor(labels, device=X.device).view(X.shape[:-1])
+            labels = torch.as_tensor(regions_at(places, self.engine, connected), device=X.device)
+        if (failures := self.forecast.failures) is not None:
+            inputs = self.scales.transforms.training_indicators(rows.to(self.scales.like))
+            labels[failures.model.probability(inputs) > 0.5] = -1
+        return labels.view(X.shape[:-1])
+
+    def _check_levels(self, X: Tensor, name: str) -> None:
+        census, categories = self.forecast.census, self.scales.transforms.categories
+        if census and categories and (unseen := census.unseen(X, X)):
+            column = list(categories.codes)[int(unseen.codes.isnan().all(0).int().argmin())]
+            raise ValueError(
+                f"Column {self._name(column)!r} of {name} has a level with no readings, so nothing "
+                "is known of its jumps or regions. Ask about the levels that were measured."
+            )
+
+    def _name(self, column: int) -> Hashable:
+        return column if self.names is None else self.names[column]
 
 
 def _number(value: Any, name: str) -> float:

@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from .training import Model, to_array, user_responses
+from .training import Model, check_single, to_array, user_responses
 
 
 def plot_calibration(model: Model, ax: Axes | None = None) -> Axes:
@@ -12,6 +12,7 @@ def plot_calibration(model: Model, ax: Axes | None = None) -> Axes:
 
     If runs have failed, dots show how often they did against their left-out chance of it.
     """
+    check_single(model)
     levels = np.linspace(0, 1, 101)
     left_out, responses = model.leave_one_out(), user_responses(model)
     failed = to_array(model.train_targets.isnan())

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from .. import Prediction
-from .training import MAX_DOTS, Array, Model, mark_failures, to_array
+from .training import MAX_DOTS, Array, Model, check_single, mark_failures, to_array
 
 
 class Slice:
@@ -21,6 +21,7 @@ class Slice:
             raise TypeError(f"resolution must be an integer, got {resolution!r}.")
         if not 2 <= resolution <= 10**5:
             raise ValueError(f"resolution must be from 2 to 100000, got {resolution}.")
+        check_single(model)
         self.model, X = model, model.train_inputs[0]
         names = list(model.input_names or ())
         self.columns = [_position(dim, names, X.shape[1]) for dim in dims]
@@ -36,6 +37,12 @@ class Slice:
         return points_on(self.at.detach(), self.columns, self.ticks)
 
     def predict(self) -> Prediction:
+        for column, label in zip(self.columns, self.labels, strict=True):
+            if column in self.model.input_levels:
+                raise ValueError(
+                    f"{label} is categorical, so it cannot be an axis. Show other inputs, and "
+                    "choose its level with at."
+                )
         return self.model.predict(self.points())
 
     def labelled(self, ax: Axes | None) -> Axes:
@@ -61,6 +68,9 @@ def single_point(model: Model, x: Any, name: str) -> Tensor:
     (X,), names = model.train_inputs, model.input_names
     if names is not None and hasattr(x, "iloc") and (x.ndim == 2 or len(names) > 1):
         x = x[list(names)]
+    if model.input_levels and not isinstance(x, Tensor):
+        values = enumerate(np.array(x, object).flatten())
+        x = [model.input_levels.get(column, {}).get(value, value) for column, value in values]
     point = (x.detach() if isinstance(x, Tensor) else torch.tensor(np.array(x, float))).flatten()
     if len(point) != X.shape[1]:
         raise ValueError(f"{name} must be a single point with {X.shape[1]} values, got {x}.")

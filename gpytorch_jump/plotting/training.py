@@ -16,6 +16,15 @@ Model = JumpGP | LocalGP
 Array = np.ndarray
 
 
+def check_single(model: Model) -> None:
+    if model.num_outputs > 1 or model.batch_shape:
+        raise ValueError(
+            f"A picture shows one outcome of one data set, and the model has {model.num_outputs} "
+            f"outcomes and batch shape {tuple(model.batch_shape)}. Pick an outcome with "
+            "subset_output([j]), or build a model on that data set."
+        )
+
+
 def to_array(tensor: Tensor) -> Array:
     return tensor.numpy(force=True)
 

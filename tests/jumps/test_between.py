@@ -97,3 +97,16 @@ def test_units_change_nothing():
     (scaled,) = JumpGP(5e6 + 1e3 * x, 1e-9 * y).fit().jumps_between(5e6, 5.001e6)
     assert torch.allclose((scaled.position_interval - 5e6) / 1e3, plain.position_interval)
     assert 1e9 * np.array(scaled.size_interval) == pytest.approx(plain.size_interval, rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["fading tail", "wild readings", "ratings"])
+def test_readings_that_split_by_value_alone_make_no_jump(kind):
+    rng = np.random.default_rng({"fading tail": 0, "wild readings": 3, "ratings": 2}[kind])
+    x = rng.random(150 if kind == "wild readings" else 100)
+    if kind == "fading tail":
+        y = 5 * np.exp(-(((x - 0.5) / 0.05) ** 2))
+    elif kind == "wild readings":
+        y = np.sin(x) + 0.1 * rng.standard_t(2, len(x))
+    else:
+        y = np.round(1 + 3 * x + 0.4 * rng.normal(size=len(x)))
+    assert fitted(x, y).jumps_between(0, 1) == []
