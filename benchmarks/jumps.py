@@ -92,7 +92,7 @@ def crossed(
 
 
 def step(seed: int, dim: int) -> Crossed:
-    """Heights of 5 and 150, then 4 times the noise's standard deviation, in turn."""
+    """Heights of 10, 150 and 4 times the noise's standard deviation, in turn."""
     height, noise = [(5, 0.5), (3, 0.02), (-1, 0.25)][seed % 3]
     return crossed(seed, dim, height, noise)
 
@@ -108,10 +108,13 @@ def smooth(seed: int, dim: int) -> Crossed:
 
 
 def score(problem: Crossed) -> Array:
-    """Whether it finds one likely jump, and each interval covers; then the intervals' widths."""
+    """Whether it finds one likely jump, and each interval covers; then the intervals' widths.
+
+    With no entry there are no intervals, and all but the first are NaN.
+    """
     jumps = problem.jumps()
     if not jumps:
-        return np.array([0, 0, 0, np.nan, np.nan])
+        return np.r_[0, np.full(4, np.nan)]
     jump = max(jumps, key=lambda jump: jump.probability)
     (start, end), (low, high) = jump.position_interval[:, 0].tolist(), jump.size_interval
     is_alone = sum(jump.probability > 0.5 for jump in jumps) == 1
@@ -137,13 +140,14 @@ def _real() -> Iterator[list[str]]:
 
 def main() -> None:
     parser = command(__doc__)
-    parser.add_argument("--seeds", type=int, default=60, help="how many, for each row")
+    parser.add_argument("--seeds", type=int, default=30, help="how many, for each row")
     args = parser.parse_args()
     dims, seeds = ([1], range(2)) if args.quick else (list(ROWS), range(args.seeds))
 
     def intervals(dim: int) -> list[object]:
         scores = np.array([score(step(seed, dim)) for seed in seeds])
-        shares = (f"{share:.0%}" for share in scores[:, :3].mean(0))
+        counts = np.nansum(scores[:, :3], 0), np.isfinite(scores[:, :3]).sum(0)
+        shares = (f"{hits:.0f} of {runs}" for hits, runs in zip(*counts, strict=True))
         return [dim, *shares, *np.nanmedian(scores[:, 3:], 0)]
 
     def false_alarms(dim: int) -> list[object]:

@@ -18,7 +18,7 @@ _SIZES = 6, 10, 16, 25, 40, 64, 100, 160, 250
 def smooth(train_X: Array, y: Array, X: Array) -> Array:
     sizes, tree = [size for size in _SIZES if size < len(y) - 1], cKDTree(train_X)
 
-    def estimates(points: Array, size: int, is_linear: bool, skipped: int = 0) -> Array:
+    def estimates(points: Array, skipped: int, size: int, is_linear: bool) -> Array:
         distances, rows = (part[:, skipped:] for part in tree.query(points, skipped + size + 1))
         # Epanechnikov's kernel, which reaches zero at the next neighbour.
         weights = 1 - (distances / distances[:, -1:]) ** 2
@@ -27,9 +27,9 @@ def smooth(train_X: Array, y: Array, X: Array) -> Array:
 
     best = min(
         product(sizes, (False, True)),
-        key=lambda choice: np.abs(estimates(train_X, *choice, skipped=1) - y).mean(),
+        key=lambda choice: np.abs(estimates(train_X, 1, *choice) - y).mean(),
     )
-    return estimates(X, *best)
+    return estimates(X, 0, *best)
 
 
 def _one_sided(offsets: Array, y: Array, weights: Array, is_linear: bool) -> Array:

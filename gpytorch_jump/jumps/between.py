@@ -66,10 +66,10 @@ def jumps_on(path: Path, engine: BayesEngine, level: float) -> list[Jump]:
         heard = [each for each, s in zip(group, shares, strict=True) if s >= _HEARD * shares.sum()]
         spans = np.array([each.crossing.span for each in (group[0], *heard)])
         sizes = np.array([each.sizes for each in (group[0], *heard)])
-        points = path.points(np.array([spans[0, 1], spans.min(), spans.max()])).to(path.scales.like)
+        marks = path.points(np.array([spans[0, 1], spans.min(), spans.max()])).to(path.scales.like)
         size, interval = float(sizes[0, 1]), (float(sizes.min()), float(sizes.max()))
         probability = min(float(shares.sum()), 1.0)
-        jumps.append(Jump(probability, points[0], points[1:], size, interval, level))
+        jumps.append(Jump(probability, marks[0], marks[1:], size, interval, level))
     return jumps
 
 

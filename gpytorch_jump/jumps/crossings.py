@@ -79,7 +79,7 @@ class _Search:
             return
         reach *= expit(tree.node.split_log_odds)
         is_high = high_log_odds(tree, self.X) > 0
-        changes = np.flatnonzero(np.diff(is_high))
+        changes = np.flatnonzero(np.diff(is_high)).tolist()
         ends = np.r_[-1, changes, len(self.t) - 1]
         for first, step, last in zip(ends, changes, ends[2:], strict=False):
             if is_inside[step : step + 2].all():
@@ -92,9 +92,9 @@ class _Search:
     def _measured(self, node: int, stretch: slice, step: int, starts_high: bool) -> Crossing | None:
         """The only crossing in a stretch, which follows this step, given that the node is split."""
         partition, places, around = self.partition, self.path.places, self.X[step : step + 2]
-        x, order = around.mean(0), slice(None, None, -1 if starts_high else 1)
+        x = around.mean(0)
         low, high = (int(partition.leaves_at(x[None], c)[0]) for c in partition.children(node))
-        before, after = (low, high)[order]
+        before, after = (high, low) if starts_high else (low, high)
         passed = passage(partition, node, before, after, around)
         wanted = [(1 - self.level) / 2, 0.5, (1 + self.level) / 2]
         probabilities = np.r_[wanted, (np.arange(_POSITIONS) + 0.5) / _POSITIONS]
@@ -107,7 +107,8 @@ class _Search:
         passing = transition(partition, node, low, high, x)
         sides, strips = (partition.side(before), partition.side(after)), frozenset[int]()
         if passing.ends is not None:
-            sides, strips = passing.ends[order], frozenset(passing.leaves[1:-1])
+            sides = passing.ends[::-1] if starts_high else passing.ends
+            strips = frozenset(passing.leaves[1:-1])
         gap = partition.gap(*sides, places(positions))
         is_apart = gap.probability(np.full(_POSITIONS, 1 / _POSITIONS))
         probability = float(mass * is_apart * expit(passing.log_odds))

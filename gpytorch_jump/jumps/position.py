@@ -47,15 +47,20 @@ def quantiles(
     """
     values = passed(t)
     start = values[: values.argmax() + 1].argmin()
-    t, values = t[start:], np.maximum.accumulate(values[start:])
+    t, values = t[start:], values[start:]
+    # A place that is surely before the crossing rules out all earlier ones, and likewise after it.
+    middle = np.argmax(values >= (values[0] + values.max()) / 2)
+    values = np.r_[
+        np.minimum.accumulate(values[:middle][::-1])[::-1], np.maximum.accumulate(values[middle:])
+    ]
     mass = float(values[-1] - values[0])
     wanted = values[0] + mass * probabilities
     upper = np.searchsorted(values, wanted).clip(max=len(t) - 1)
     low, high = t[(upper - 1).clip(0)], t[upper]
     for _ in range(_HALVINGS):
-        middle = (low + high) / 2
-        is_past = passed(middle) >= wanted
-        low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
+        half = (low + high) / 2
+        is_past = passed(half) >= wanted
+        low, high = np.where(is_past, low, half), np.where(is_past, half, high)
     return np.where(probabilities < 0.5, low, high), mass
 
 

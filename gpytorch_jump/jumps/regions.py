@@ -105,11 +105,16 @@ def _between(regions: DisjointSet, borders: list[Border]) -> dict[tuple[int, int
     return totals
 
 
+def _is_smooth(links: float, jumps: float) -> bool:
+    """One link that jumps may be chance, unless there are hardly any others."""
+    return jumps < min(_JUMPING * links + 1, links / 2)
+
+
 def _join_smooth(regions: DisjointSet, borders: list[Border]) -> None:
     """Remove the longest borders first. One that is partly a jump stays, also where it fades."""
     while True:
         totals = _between(regions, borders)
-        smooth = [(n, pair) for pair, (n, jumps, _) in totals.items() if jumps < _JUMPING * n]
+        smooth = [(n, pair) for pair, (n, jumps, _) in totals.items() if _is_smooth(n, jumps)]
         if not smooth:
             return
         # Joins that involve no region twice cannot change each other's borders.

@@ -15,6 +15,7 @@ from ..inference.bayes.search.sites import log_odds
 _BLOCK = 4096
 # Sides mingle if the boundary leaves more than this share of the smaller one on the wrong side.
 _STRAYS = 0.1
+_VAGUE = 0.9
 _MINGLES: "WeakKeyDictionary[Tree, bool]" = WeakKeyDictionary()
 
 
@@ -31,10 +32,12 @@ def _has_strays(split: Split) -> bool:
     if not isinstance(split.boundary, LearnedBoundary):
         return False
     strays = split.points[(split.boundary.z(split.points.X) > 0) != split.is_high]
-    if len(strays) <= _STRAYS * np.bincount(split.is_high, minlength=2).min():
+    # With one input, a boundary has no bends to miss, and a single stray is telling.
+    fewer = np.bincount(split.is_high, minlength=2).min()
+    if len(strays) <= _STRAYS * fewer * (split.points.X.shape[1] > 1):
         return False
     low, high = (np.median(child.whole.points.y) for child in (split.low, split.high))
-    if split.vagueness == 1 or abs(high - low) < 1.5 * split.points.step:
+    if split.vagueness > _VAGUE or abs(high - low) < 1.5 * split.points.step:
         return True
     preference = split.high.log_density(strays) - split.low.log_density(strays)
     return bool(np.median(np.abs(preference)) < CLEAR)

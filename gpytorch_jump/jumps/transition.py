@@ -99,11 +99,10 @@ def _weighed(partition: Partition, leaves: tuple[int, ...], x: Array) -> Transit
             break
         plateaus = fit(0, outside[0]), fit(-1, outside[1])
         band = Band(points[is_inside], distance[is_inside] / half, *plateaus)
-        ramps, is_resolved = (
-            band.straying_ramps(feet[is_inside]) if len(leaves) > 2 else band.ramps()
-        )
+        kinds = [band.ramps(), *([band.straying_ramps(feet[is_inside])] if len(leaves) > 2 else [])]
+        ramps, is_resolved = map(np.concatenate, zip(*kinds, strict=True))
         base = sum(side.log_evidence for side in plateaus) + math.log(half)
-        ramps = ramps + base - math.log(len(_BANDS))
+        ramps = ramps + base - math.log(len(_BANDS) * len(kinds))
         steps.append(band.step() + base)
         blurred += list(ramps[~is_resolved])
         resolved += list(ramps[is_resolved])

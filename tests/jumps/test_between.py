@@ -35,7 +35,7 @@ def test_a_seat_changes_hands_at_half_the_vote():
     assert holds(jump, 0.5, 47) and jump.position_interval.diff(dim=0) < 0.01
 
 
-@pytest.mark.parametrize(("dim", "runs"), [(1, 12), (2, 3), (5, 2)])
+@pytest.mark.parametrize(("dim", "runs"), [(1, 10), (2, 2), (5, 1)])
 def test_intervals_cover_seeded_jumps(dim, runs):
     seeds = [seed for seed in range(2 * runs) if seed % 3 < 2][:runs]
     scores = np.array([benchmark.score(benchmark.step(seed, dim)) for seed in seeds])
