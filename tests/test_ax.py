@@ -11,6 +11,7 @@ from gpytorch.kernels import MaternKernel, ScaleKernel
 
 from gpytorch_jump import JumpGP, LinearBoundary
 from gpytorch_jump.ax import generation_strategy
+from tests.twins import edge_of
 
 
 def outcomes(x, y):
@@ -70,10 +71,32 @@ def test_loop_cross_validation_save_and_load(tmp_path):
     assert loaded.predict([{"x": 0.2, "y": 0.4}])[0]["score"][0] == pytest.approx(0.2, abs=0.5)
 
 
-def test_several_metrics_get_a_model_each():
+def test_several_metrics_get_a_model_each_and_keep_their_mixtures():
     client = started("score", ["cost <= 0.9"])
     run(client, 1, ["score", "cost"])
     assert [type(model) for model in surrogate(client).models] == [JumpGP, JumpGP]
+    function = client._generation_strategy.adapter.generator._acquisition.acqf
+    score = client._generation_strategy.adapter.outcomes.index("score")
+    posterior = function.model.posterior(edge_of(function.model.models[score]))
+    draws = function.objective(posterior.rsample(torch.Size([2000])))
+    assert ((draws - draws.mean()).abs() < draws.std() / 2).double().mean() < 0.1
+
+
+def test_choices_are_categories_with_boundaries_of_their_own():
+    limits, client = {"a": 0.35, "b": 0.85, "c": 0.6}, Client(random_seed=0)
+    choice = ChoiceParameterConfig("solvent", [*limits], "str", is_ordered=False)
+    client.configure_experiment([RangeParameterConfig("x", (0, 1), "float"), choice])
+    client.configure_optimization("score")
+    client.set_generation_strategy(quick_strategy(30))
+    for solvent, limit in limits.items():
+        for x in np.linspace(0, 1, 10).tolist():
+            index = client.attach_trial({"x": x, "solvent": solvent})
+            client.complete_trial(index, {"score": x if x < limit else -5.0})
+    chosen = proposal(past_the_start(client, {"x": 0.05}))
+    assert chosen["solvent"] == "b" and 0.75 < chosen["x"] < 0.9
+    assert list(surrogate(client).input_levels) == [1]
+    scores = client.predict([{"x": 0.5, "solvent": solvent} for solvent in "ab"])
+    assert [each["score"][0] for each in scores] == pytest.approx([-5, 0.5], abs=0.5)
 
 
 def test_a_bad_option_is_refused_before_any_trial():

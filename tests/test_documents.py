@@ -41,7 +41,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_api_page_names_everything_public():
-    modules = ["", ".acquisition", ".ax", ".plotting", ".test_functions"]
+    modules = ["", ".acquisition", ".ax", ".plotting", ".sklearn", ".test_functions"]
     names = [n for m in modules for n in importlib.import_module(f"gpytorch_jump{m}").__all__]
     text = (ROOT / "docs/api.md").read_text()
     assert [name for name in names if f"`{name}" not in text] == []

@@ -18,6 +18,7 @@ from torch.testing import assert_close
 from gpytorch_jump import JumpGP, JumpKernel, JumpMean, LinearBoundary
 from gpytorch_jump.saving import FORMAT_VERSION
 from tests.examples import MODELS, step, step_data, tensor, uniform
+from tests.saved.write import BUILDERS, predicted
 
 # Released versions wrote these files, and format_1.pt. Never write them again.
 SAVED = Path(__file__).with_name("saved")
@@ -39,12 +40,29 @@ def test_a_saved_model_predicts_the_same(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize("version", [1])
-def test_every_released_format_still_opens(name, version):
-    saved = torch.load(Path(__file__).with_name(f"format_{version}.pt"), weights_only=True)
+def test_the_first_format_still_opens(name):
+    saved = torch.load(Path(__file__).with_name("format_1.pt"), weights_only=True)
     model, entry = build(name, saved["data"]), saved[{"overlapping": "blended"}.get(name, name)]
     model.load_state_dict(entry["state_dict"])
     assert_predicts_as_saved(name, model, saved["points"], entry["mean"], entry["variance"])
+    for key in ("state.y_scale", "state.noise", "outcome_transform.stdvs"):
+        assert_close(model.state_dict()[key], entry["state_dict"][key], atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("name", BUILDERS)
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+def test_every_later_format_opens_as_a_state_dict_and_as_a_pickle(name, version):
+    saved = torch.load(SAVED / f"format_{version}.pt", weights_only=True)
+    model, expected = BUILDERS[name](*saved["data"]), saved[name]["expected"]
+    model.load_state_dict(saved[name]["state_dict"])
+    found = predicted(model, saved["points"])
+    # Local fits are not saved, so corrections to them may move a prediction a little.
+    assert ((found["median"] - expected["median"]).abs() < expected["width"]).all()
+    assert (found["width"] / expected["width"]).median() == pytest.approx(1, abs=0.5)
+    assert_close(found["failure"], expected["failure"], atol=0.2, rtol=0)
+    whole = pickle.loads((SAVED / f"models_{version}.pkl").read_bytes())[name]
+    assert_close(dict(whole.state_dict()), dict(model.state_dict()), atol=0, rtol=0)
+    assert_close(predicted(whole, saved["points"]), found)
 
 
 def assert_predicts_as_saved(name, model, points, mean, variance):
@@ -144,15 +162,16 @@ print(*(model.posterior(saved["points"]).mean.sum().item() for model in saved["m
     assert list(map(float, output_of(program, "models_1.pkl").split())) == pytest.approx(expected)
 
 
-def test_a_released_ax_client_predicts_and_goes_on():
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_released_ax_client_predicts_and_goes_on(version):
     program = """
 import sys, ax, gpytorch_jump.ax
 client = ax.Client.load_from_json_file(sys.argv[1])
-(trial,) = client.get_next_trials(1)
+((trial, at),) = client.get_next_trials(1).items()
 model = client._generation_strategy.adapter.generator.surrogate.model
-print(trial, type(model).__name__, client.predict([{"x": 0.2, "y": 0.4}])[0]["score"][0])
+print(trial, type(model).__name__, client.predict([at | {"x": 0.2, "y": 0.4}])[0]["score"][0])
 """
-    trial, model, score = output_of(program, "ax_client_1.json").split()
+    trial, model, score = output_of(program, f"ax_client_{version}.json").split()
     assert (trial, model) == ("14", "JumpGP") and float(score) == pytest.approx(0.2, abs=0.5)
 
 

@@ -236,11 +236,12 @@ class StoredModel(GPyTorchModel, gpytorch.models.GP):
 
     @torch.inference_mode(False)
     def _engine(self) -> Engine:
-        self._require_fitted()
         parts = Parts.of(self)
         values = parts.values()
         if self._derived.get("engine", (None, None))[1] != values:
-            runs, units, kind = self._runs, self.state.units, ENGINES[self._options.inference]
+            runs, kind = self._runs, ENGINES[self._options.inference]
+            # Loading writes into the state, and a sample path may still hold this engine.
+            units = copy.deepcopy(self.state.units)
             setting = fitting.setting_for(runs, parts, units, self._has_own_sides)
             data = Dataset.sorted(units.scale(runs.successes))
             self._derived["engine"] = kind(data, self._options, setting, self.state.pooled), values
@@ -254,16 +255,16 @@ class StoredModel(GPyTorchModel, gpytorch.models.GP):
 
     def _forecast(self) -> Forecast:
         self._require_fitted()
-        runs, predictor = self._runs, UnknownResponse()
+        runs = self._runs
         if runs.transforms.categories is not None and "census" not in self._derived:
             y = runs.transforms.outcomes(runs.X, runs.Y, None)[0][:, 0]
             self._derived["census"] = Census(runs.transforms.categories, runs.X, y)
         rest = self._failures(), self._derived.get("census"), self.progress
         if not runs.has_succeeded:
-            return Forecast(runs, predictor, *rest)
-        return Forecast(
-            runs, Predictor(self._engine(), self.state.units, runs.embedded_fantasies), *rest
-        )
+            return Forecast(runs, UnknownResponse(), *rest)
+        engine = self._engine()
+        predictor = Predictor(engine, engine.setting.units, runs.embedded_fantasies)
+        return Forecast(runs, predictor, *rest)
 
     def _forecasts(self) -> list[Forecast]:
         self._members()

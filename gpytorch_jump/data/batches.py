@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
 
 import torch
-from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.input import BatchBroadcastedInputTransform, InputTransform
 from botorch.models.transforms.outcome import (
     ChainedOutcomeTransform,
     OutcomeTransform,
@@ -63,6 +63,14 @@ def member_input_transform(
 ) -> InputTransform | None:
     if not isinstance(transform, InputTransform):
         return transform
+    if isinstance(transform, BatchBroadcastedInputTransform):
+        dim, count = transform.broadcast_index + 2, len(transform.transforms)
+        if not -len(batch_shape) <= dim < 0 or batch_shape[dim] != count:
+            raise ValueError(
+                f"input_transform has {count} transforms along dimension {dim - 2} of train_X, and "
+                f"needs one for each of the data sets, whose shape is {tuple(batch_shape)}."
+            )
+        transform = transform.transforms[data_set[dim]]
     transform = copy.deepcopy(transform)
     for module in transform.modules():
         if not (own := _batch_shape(module)):

@@ -6,6 +6,8 @@ Sides and boundaries both measure distance, so both then share strength within a
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster.hierarchy import cut_tree, linkage
@@ -22,6 +24,13 @@ _ROWS, _MOST_FAMILIES = 256, 4
 _CLOSENESS = 0.8
 
 
+class _Trial(NamedTuple):
+    score: float
+    family: Array
+    embedding: Array
+    side: Side
+
+
 def choose_embedding(points: Points, columns: list[list[int]], solver: Solver) -> Array:
     """For `Categories.embedding`, given where each column's indicators are among the inputs.
 
@@ -36,17 +45,31 @@ def choose_embedding(points: Points, columns: list[list[int]], solver: Solver) -
             seen = [slot for slot in slots if points.X[:, slot].any()]
             if len(seen) < FEWEST_FOR_FAMILIES or not best.varies:
                 continue
-            start, score = best, best.log_evidence
-            for family in _groupings(start, seen):
-                trial, shared = embedding.copy(), family[:, None] == family
-                trial[np.ix_(seen, seen)] = shared * _CLOSENESS + (1 - _CLOSENESS) * np.eye(
-                    len(seen)
-                )
-                side = solver.fit(replace(points, X=points.X @ trial), start)
-                if (rival := side.log_evidence + _log_prior(family)) > score + 1e-6:
-                    best, score, chosen = side, rival, trial
-            embedding = embedding if best is start else chosen
+            embedding, best = _regrouped(points, embedding, seen, best, solver)
     return embedding
+
+
+def _regrouped(
+    points: Points, embedding: Array, slots: list[int], start: Side, solver: Solver
+) -> tuple[Array, Side]:
+    """The embedding with one more column's likeliest families, and the side fitted in it."""
+
+    def tried(family: Array) -> _Trial:
+        trial, shared = embedding.copy(), family[:, None] == family
+        trial[np.ix_(slots, slots)] = shared * _CLOSENESS + (1 - _CLOSENESS) * np.eye(len(slots))
+        side = solver.fit(replace(points, X=points.X @ trial), start)
+        return _Trial(side.log_evidence + _log_prior(family), family, trial, side)
+
+    score = attrgetter("score")
+    best = max(map(tried, _groupings(start, slots)), key=score)
+    if best.score <= start.log_evidence + 1e-6:
+        return embedding, start
+    # A level with few rows is predicted halfway between the families, and so was left on its own.
+    for level in np.flatnonzero(np.bincount(best.family)[best.family] == 1):
+        others = np.flatnonzero(np.bincount(best.family) > 1)
+        moves = [np.where(np.arange(len(slots)) == level, other, best.family) for other in others]
+        best = max([best, *map(tried, moves if len(others) > 1 else [])], key=score)
+    return best.embedding, best.side
 
 
 def _groupings(side: Side, slots: list[int]) -> Iterator[Array]:
@@ -63,4 +86,4 @@ def _groupings(side: Side, slots: list[int]) -> Iterator[Array]:
 
 def _log_prior(family: Array) -> float:
     """Of this grouping, under a Chinese restaurant process of concentration 1."""
-    return float(gammaln(np.bincount(family)).sum() - gammaln(len(family) + 1))
+    return float(gammaln(np.unique_counts(family).counts).sum() - gammaln(len(family) + 1))
