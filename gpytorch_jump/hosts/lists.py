@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from botorch.models import ModelList, ModelListGP
 from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from ..assembly.outcomes import joint_posterior
@@ -55,7 +56,7 @@ def _can_join(model: Any) -> bool:
         return False
     if isinstance(model, BaseModel):
         return not model._layout.batch_shape or model.num_outputs == 1
-    return not isinstance(model, ModelList) and model.num_outputs == 1 and not model._is_ensemble
+    return not isinstance(model, ModelList) and model.num_outputs == 1 and not is_ensemble(model)
 
 
 def _fits_beside(part: Posterior, first: Posterior) -> bool:

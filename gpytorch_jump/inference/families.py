@@ -22,6 +22,8 @@ from .bayes.solvers.side import Side, Solver
 _ROWS, _MOST_FAMILIES = 256, 4
 # The share of its place that a level has in common with its family.
 _CLOSENESS = 0.8
+# The prior odds that a column has families. One grouping is taken outright, so they are cautious.
+_ODDS = 1 / 20
 
 
 class _Trial(NamedTuple):
@@ -62,7 +64,7 @@ def _regrouped(
 
     score = attrgetter("score")
     best = max(map(tried, _groupings(start, slots)), key=score)
-    if best.score <= start.log_evidence + 1e-6:
+    if best.score <= start.log_evidence:
         return embedding, start
     # A level with few rows is predicted halfway between the families, and so was left on its own.
     for level in np.flatnonzero(np.bincount(best.family)[best.family] == 1):
@@ -85,5 +87,6 @@ def _groupings(side: Side, slots: list[int]) -> Iterator[Array]:
 
 
 def _log_prior(family: Array) -> float:
-    """Of this grouping, under a Chinese restaurant process of concentration 1."""
-    return float(gammaln(np.unique_counts(family).counts).sum() - gammaln(len(family) + 1))
+    """The log odds of this grouping against none, by a Chinese restaurant process with α = 1."""
+    sizes = np.unique_counts(family).counts
+    return math.log(_ODDS) + float(gammaln(sizes).sum() - gammaln(len(family) + 1))
