@@ -49,8 +49,10 @@ def correlate(correlation: Tensor, normals: Tensor) -> Tensor:
     if correlation.shape[-1] == 1:
         return normals.double()
     # Repeated points, as with pending ones, make the matrix singular.
-    identity = torch.eye(correlation.shape[-1]).to(correlation)
-    return psd_safe_cholesky(torch.lerp(correlation, identity, 1e-6)) @ normals.double()
+    shrunk = correlation * (1 - 1e-6)
+    shrunk.diagonal(dim1=-2, dim2=-1).add_(1e-6)
+    root, failed = torch.linalg.cholesky_ex(shrunk)
+    return (psd_safe_cholesky(shrunk) if failed.any() else root) @ normals.double()
 
 
 def thresholds(log_weights: Tensor) -> Tensor:

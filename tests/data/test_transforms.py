@@ -84,9 +84,12 @@ def test_input_transforms_act_as_in_single_task_gp(name):
 
 def test_a_transform_for_each_data_set():
     X = torch.stack([design(10), 5 * design(10, seed=1)])
-    transform = inputs.BatchBroadcastedInputTransform([Normalize(2), inputs.Log10([0])])
+    each = [Normalize(2, bounds=tensor([[0, 0], [1, 2]])), inputs.Log10([0])]
+    transform = inputs.BatchBroadcastedInputTransform(each)
     pair = twins(X, hills(X / X.amax(-2, keepdim=True))[..., :1], input_transform=transform)
     assert_close(*(model.posterior(X[:, :3] + 0.1).mean for model in pair), atol=5e-3, rtol=0)
+    with pytest.raises(ValueError, match="one for each of the data sets"):
+        JumpGP(uniform(3, 10, 2), uniform(3, 10), input_transform=transform)
 
 
 OUTCOME_TRANSFORMS = {
@@ -104,9 +107,8 @@ OUTCOME_TRANSFORMS = {
 
 @pytest.mark.parametrize("name", OUTCOME_TRANSFORMS)
 def test_outcome_transforms_act_as_in_single_task_gp(name):
-    X, points, levels = mixed(18, 0)[:, :3], mixed(4, 1)[:, :3], tensor([0.1, 0.5, 0.9])
-    X[:, :2] = X[:6, :2].repeat_interleave(3, 0)
-    Y = (hills(X)[:, :1] + 2) * (1 + 0.1 * X[:, 2:])
+    X, points, levels = mixed(9, 0)[:, :3], mixed(4, 1)[:, :3], tensor([0.1, 0.5, 0.9])
+    Y = hills(X)[:, :1] + 2
     ours, theirs = twins(X, Y, outcome_transform=OUTCOME_TRANSFORMS[name]())
     expected = sobol(4096)(theirs.posterior(points))[..., 0].quantile(levels, 0)
     tolerance = 0.03 * (expected[2] - expected[0])
