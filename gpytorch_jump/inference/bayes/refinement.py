@@ -15,25 +15,33 @@ from .search.dense import Findings
 # A box of more rows is halved without a fit, which keeps each fit's time and memory bounded.
 MOST_ROWS = 2**15
 # Neighbouring residuals must agree by this many standard errors to count as unexplained detail.
-_SIGNIFICANT = 4.0
+# Fewer do in a part of a box that is known to have some.
+_SIGNIFICANT, _SUSPECT = 4.0, 2.2
 # So do this many rows that a boundary misplaces.
 _MISPLACED = 3
+# Up to this many rows for each group, detail may show only between nearest neighbours.
+_PAIRED = 16
 
 
 @dataclass(frozen=True)
 class _Fit:
-    """What a box's fit leaves to explain, in an order that keeps neighbours together."""
+    """What a box's fit leaves to explain, in an order that keeps neighbours together.
+
+    Attributes:
+        beside: The residual of each row's nearest neighbour.
+    """
 
     box: Box
     rows: Array
     residuals: Array
+    beside: Array
     is_misplaced: Array
 
-    def explains(self, rows: Array) -> bool:
+    def explains(self, rows: Array, errors: float) -> bool:
         inside = np.isin(self.rows, rows, kind="table")
-        return self.is_misplaced[inside].sum() < _MISPLACED and not _has_pattern(
-            self.residuals[inside]
-        )
+        if self.is_misplaced[inside].sum() >= _MISPLACED:
+            return False
+        return not _has_pattern(self.residuals[inside], self.beside[inside], errors)
 
 
 class Refinement:
@@ -85,26 +93,33 @@ class Refinement:
             return None, False
         is_small = len(box.rows) <= self._size
         if inherited is not None:
-            if inherited.explains(box.rows):
+            if inherited.explains(box.rows, _SUSPECT):
                 return inherited, True
             # A fit at every second level wastes less than one at each.
             if len(box.path) < len(inherited.box.path) + 2 and not is_small:
                 return inherited, False
         findings, rows = self._search(box), box.neighborhood
-        order = cKDTree(snap(self._X[rows]) * self._relevance, leafsize=2).indices
-        fit = _Fit(box, rows[order], findings.residuals[order], findings.is_misplaced[order])
-        return fit, is_small or fit.explains(box.rows)
+        index, residuals = cKDTree(snap(self._X[rows]) * self._relevance, 2), findings.residuals
+        order, beside = index.indices, np.zeros(len(rows))
+        if 1 < len(rows) <= _PAIRED * self._size:
+            beside = residuals[index.query(index.data[order], [2])[1][:, 0]]
+        fit = _Fit(box, rows[order], residuals[order], beside, findings.is_misplaced[order])
+        return fit, is_small or fit.explains(box.rows, _SIGNIFICANT)
 
 
-def _has_pattern(residuals: Array) -> bool:
-    """Whether runs of neighbouring residuals, of any length, agree more than chance allows."""
+def _has_pattern(residuals: Array, beside: Array, errors: float) -> bool:
+    """Whether pairs or runs of neighbouring residuals agree by this many standard errors."""
     residuals = residuals.clip(-4, 4)
+    products = residuals * beside.clip(-4, 4)
+    # Most pairs are counted twice.
+    if products.sum() > errors * np.sqrt(1.6 * (products**2 + 0.02**2).sum()):
+        return True
     for length in (4, 16, 64, 256):
         runs = residuals[: len(residuals) // length * length].reshape(-1, length)
         agreement = (runs.sum(1) ** 2 - (runs**2).sum(1)).sum()
         # The addend spares residuals that are far below even the least noise.
         squares = runs**2 + 0.02
         error = np.sqrt(2 * (squares.sum(1) ** 2 - (squares**2).sum(1)).sum())
-        if len(runs) >= 8 and agreement > _SIGNIFICANT * error:
+        if len(runs) >= 8 and agreement > errors * error:
             return True
     return False

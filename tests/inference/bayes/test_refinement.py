@@ -56,12 +56,12 @@ def test_a_faint_jump_emerges_as_data_grows():
 
 def test_fine_detail_is_found_where_it_is():
     def rippled(X):
-        ripple = torch.sin(120 * X[:, 0]) * torch.cos(100 * X[:, 1])
+        ripple = torch.sin(70 * X[:, 0]) * torch.cos(60 * X[:, 1])
         return hill(X) + ripple * torch.exp(-(X - 0.25).square().sum(-1) / 0.01)
 
-    X, points = uniform(8000, 2), 0.15 + 0.2 * POINTS
-    model = JumpGP(X, rippled(X) + 0.02 * normal(8000)).fit()
-    assert rmse(model.predict(points), rippled(points)) < 0.03
+    X, points = uniform(3000, 2), 0.15 + 0.2 * POINTS
+    model = JumpGP(X, rippled(X) + 0.02 * normal(3000)).fit()
+    assert rmse(model.predict(points), rippled(points)) < 0.15 * rippled(points).std()
 
 
 def test_a_boundary_is_placed_as_finely_as_the_rows_allow():

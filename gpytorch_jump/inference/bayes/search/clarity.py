@@ -5,6 +5,7 @@ from scipy.special import entr, log_ndtr
 
 from ....data.arrays import Array
 from ....data.points import Points
+from ..solvers.side import Side
 from .learned_boundary import LearnedBoundary
 from .node import Split
 from .pairs import Pair
@@ -14,6 +15,8 @@ from .proposals import Graph
 CLEAR = 7.0
 # Places tell the sides apart plainly if they leave this share of a blind guess's log loss.
 _PLAIN_CONFUSION = 0.06
+# Sides plainly forecast better if they leave this share of the whole's left-out error.
+_PLAIN_GAIN = 0.8
 
 
 def clarity(preference: Array, is_high: Array) -> float:
@@ -42,11 +45,19 @@ def is_noisy(sides: Pair, boundary: LearnedBoundary, points: Points) -> bool:
     return sides.are_a_step_apart() or clarity(sides.preference(points), boundary.is_high) < CLEAR
 
 
-def vagueness(split: Split) -> float:
-    """0 if either values or places tell the sides apart plainly, and 1 if neither comes close."""
-    assert isinstance(split.boundary, LearnedBoundary)
-    in_place = np.clip(_confusion(split.boundary) / _PLAIN_CONFUSION - 1, 0, 1)
+def vagueness(split: Split, whole: Side) -> float:
+    """0 if the sides are plainly apart in place or in value, or plainly forecast better than the
+    whole; 1 if none of these comes close.
+    """
+    boundary, points = split.boundary, split.points
+    assert isinstance(boundary, LearnedBoundary)
+    in_place = np.clip(_confusion(boundary) / _PLAIN_CONFUSION - 1, 0, 1)
     if in_place == 0:
         return 0.0
-    preference = split.high.log_density(split.points) - split.low.log_density(split.points)
-    return float(in_place * np.clip(2 - clarity(preference, split.is_high) / CLEAR, 0, 1))
+    preference = split.high.log_density(points) - split.low.log_density(points)
+    in_value = np.clip(2 - clarity(preference, split.is_high) / CLEAR, 0, 1)
+    low, high, unsplit = (s.foresee(points)[0] for s in (split.low.whole, split.high.whole, whole))
+    errors = np.abs(points.y - [np.where(boundary.left_out > 0, high, low), unsplit]).sum(1)
+    # Among few points, a gain may be luck.
+    ratio = errors[0] / (errors[1] + 1e-300) + 1 / len(points) ** 0.5
+    return float(in_place * in_value * np.clip((ratio - _PLAIN_GAIN) / (1 - _PLAIN_GAIN), 0, 1))

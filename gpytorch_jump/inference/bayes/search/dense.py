@@ -90,17 +90,18 @@ class DenseSearch:
         return leave_out(node, points[is_wild]) if is_wild.any() else node
 
     def _judge(self, node: Node, rows: Array) -> None:
-        """Note each row's residual under the side that foresees it best."""
+        """Note each row's residual under the side that foresees it best.
+
+        Where the sides are unclear, that choice would hide a pattern. So the unsplit GP is judged.
+        """
         points = self._points[rows]
-        each = np.array(
-            [
-                (points.y - m) / v**0.5
-                for m, v in (s.foresee(points, is_rough=True) for s in node.sides())
-            ]
-        )
+        is_unclear = node.split is not None and node.split.vagueness > 0.5
+        sides = [node.whole] if is_unclear else list(node.sides())
+        forecasts = (side.foresee(points, is_rough=True) for side in sides)
+        each = np.array([(points.y - mean) / variance**0.5 for mean, variance in forecasts])
         best = np.abs(each).argmin(0)
         self._residuals[rows] = each[best, np.arange(len(rows))]
-        self._is_misplaced[rows] |= np.array([_is_too_coarse(side) for side in node.sides()])[best]
+        self._is_misplaced[rows] |= np.array([_is_too_coarse(side) for side in sides])[best]
 
     def _split_at(self, boundary: KnownBoundary, is_high: Array, relevance: Array) -> Node:
         """The tree of rows whose sides a user's boundary has settled."""

@@ -24,8 +24,8 @@ _BLUR, _MIN_BLUR = 3e-3, 1e-4
 _STEPS = 14
 # The lengthscale expected, over the points' extent: boundaries are mostly near straight.
 _REACH = 0.8
-# A preference of this many nats leaves no doubt of a side.
-_PLAIN = 5.0
+# A preference of this many nats leaves little doubt of a side.
+_PLAIN = 2.5
 
 
 @dataclass(frozen=True)

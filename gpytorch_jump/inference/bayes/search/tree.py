@@ -85,7 +85,7 @@ class _Search:
             return Node(whole), None
         split = Split(boundary, points, boundary.is_high, low, high, (trust[0], trust[1]))
         split = replace(split, is_noisy=is_noisy(drawn, boundary, points))
-        split = replace(split, vagueness=vagueness(split))
+        split = replace(split, vagueness=vagueness(split, whole))
         return Node(whole, split, log_odds), low if few_are_high else high
 
 
