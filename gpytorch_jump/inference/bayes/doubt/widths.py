@@ -34,7 +34,7 @@ class Widths:
             places = (rows.X - self._center) / prior.lengthscale
             self._local, local = fit_local_scale(places, (mean - side.level) / prior.scale, squares)
             # The hyperparameters were fitted to the very readings that are left out.
-            optimism = 1 + min((places.shape[1] + 2) / len(readings), 1)
+            optimism = 1 + min(2 * side.fitted / len(readings), 1)
             self._factors = optimism * fit_widths(squares / local)
         self._levels = FewLevels(rows.X, prior.lengthscale, rows.y.var())
         between = np.maximum(variance - prior.scale**2 * side.noises_at(rows), 0)

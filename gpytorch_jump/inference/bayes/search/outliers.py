@@ -39,7 +39,8 @@ def scattered_evidence(pair: Pair, graph: Graph) -> float:
     is_exact = not many.varies or (
         many.points.noise is None and many.prior.noise < 1e-5 * many.prior.signal
     )
-    return betaln(_RATE[0] + wild, _RATE[1] + tame) - betaln(*_RATE) - _DETERMINISTIC * is_exact
+    labels = betaln(_RATE[0] + wild, _RATE[1] + tame) - betaln(*_RATE)
+    return labels - _DETERMINISTIC * is_exact - wild * graph.blindness
 
 
 def _fades(y: Array) -> bool:

@@ -22,6 +22,8 @@ _STRAY = 7.0
 _UNUSUAL = 5.0
 # Among this many points, one wild reading cannot pass for noise.
 _MANY = 100
+# Points are sparse if the nearest is this share of the usual distance away.
+_SPARSE = 0.4
 
 
 class Graph:
@@ -34,6 +36,9 @@ class Graph:
         count = min(_LINKS, len(X) - 1)
         self.links = np.argpartition(squared, count - 1)[:, :count]
         lengths = np.sqrt(np.take_along_axis(squared, self.links, 1))
+        # Nats against calling a change abrupt, when no neighbour is near enough to show it.
+        spread = np.sqrt(2 * self.points.var(0).sum()) + 1e-30
+        self.blindness = float(np.median(lengths.min(1)) / (_SPARSE * spread)) ** 4
         self._allowance = np.sqrt(lengths + np.median(lengths) + 1e-30)
         self._sizes = self.sizes(y)
         self.matrix = np.zeros_like(squared)

@@ -133,7 +133,9 @@ def _as_regions(
         return sides, None, -math.inf
     if min(points.count[is_high].sum(), points.count[~is_high].sum()) == 1:
         log_odds -= math.log(max(len(points) / 10, 1))
-    if clarity(preference, is_high) < CLEAR:
+    gap = clarity(preference, is_high) / CLEAR
+    log_odds -= graph.blindness * np.clip(2.5 - gap, 0, 1)
+    if gap < 1:
         # With no plain gap between the sides, a winding boundary is likelier the contour of a
         # smooth peak than a jump, so it pays for its shape twice.
         log_odds += min(labelling + _SIMPLE_BOUNDARY, 0.0)

@@ -64,12 +64,14 @@ class Side:
 
     Attributes:
         varies: Whether the responses differ by more than rounding.
+        fitted: How many of its hyperparameters the data, and not their prior, has set.
         noise_doubt: The variance of the log noise, after the data and before it, if it is known.
         rows: The distinct inputs that its points were gathered from, if they are groups.
         outliers: Readings in its region that it leaves out as wild.
     """
 
     varies = True
+    fitted = 0.0
     noise_doubt: tuple[float, float] | None = None
     rows: Points | None = None
     outliers: Points | None = None

@@ -35,6 +35,8 @@ from .side import JITTER, Prior, Side, Solver
 _LOW, _HIGH = np.log([1e-6, 1e-2, 1e-4]), np.log([1e3, 30.0, 3.0])
 _CONSTANT_SCALE = 1e-6
 _STEPS = 20
+# With scarce data, the expected lengthscales are this share of the usual ones.
+_SCARCE_REACH = 0.4
 # The log prior of each Matérn order. Measured responses are seldom as smooth as a formula.
 _ORDER_LOG_PRIOR = {1.5: 0.0, 2.5: -1.5, RBF: -3.5}
 
@@ -190,7 +192,8 @@ class StationarySolver(Solver):
         scale = max(scale, resolution)
         low, high = (np.r_[np.full(dim, bound[0]), bound[1:]] for bound in (_LOW, _HIGH))
         low[-1] = max(low[-1], math.log(resolution / scale + 1e-300))
-        center, width = self._hyperprior(nu, scale)
+        scarcity = _scarcity(points) if self._noise is None else 0.0
+        center, width = self._hyperprior(nu, scale, scarcity)
         center[-1] = max(center[-1], low[-1])
         if points.noise is not None:
             center[-1] = high[-1] = low[-1]
@@ -203,7 +206,7 @@ class StationarySolver(Solver):
                 extent = np.ptp(points.X, axis=0).max() * dim**0.5
                 theta[:-2] = np.minimum(theta[:-2], math.log(extent / 3 + 1e-6))
                 # From little noise, the search would explain noise by short lengthscales.
-                theta[-1] = math.log(0.5)
+                theta[-1] += (1 - scarcity) * math.log(5)
             theta[-2:] = theta[-2:].clip(np.log([0.7, 1e-2]), np.log([5.0, 0.7]))
         start = StationarySide(points, StationaryPrior(nu, theta.clip(low, high), scale))
         return _climb(start, center, width, low, high)
@@ -219,13 +222,23 @@ class StationarySolver(Solver):
         )
         return flat
 
-    def _hyperprior(self, nu: float, scale: float) -> tuple[Array, Array]:
-        """The centre and width of theta's prior."""
-        sizes, widths = [1.0, 0.1], [1.0, 2.0]
+    def _hyperprior(self, nu: float, scale: float, scarcity: float) -> tuple[Array, Array]:
+        """The centre and width of theta's prior.
+
+        Scarce data cannot tell detail from noise. It is taken for detail, which a further reading
+        nearby would put to the test.
+        """
+        dim, sizes = len(self._lengthscale), [1.0, 0.1]
+        widths = [0.8, 1.0 - 0.5 * scarcity, 2.0 - 1.4 * scarcity]
         if self._noise is not None:
-            sizes, widths = [self._amplitude / scale, self._noise**0.5 / scale], [0.4, 0.25]
-        width = np.full(len(self._lengthscale), 0.8 if self._noise is None else 0.2)
-        return np.log(np.r_[self._lengthscale * STRETCH[nu], sizes]), np.r_[width, widths]
+            sizes, widths = [self._amplitude / scale, self._noise**0.5 / scale], [0.2, 0.4, 0.25]
+        lengthscale = self._lengthscale * STRETCH[nu] * _SCARCE_REACH**scarcity
+        return np.log(np.r_[lengthscale, sizes]), np.repeat(widths, [dim, 1, 1])
+
+
+def _scarcity(points: Points) -> float:
+    """Near 1 with a point or so for each input, and near 0 with ten or more."""
+    return 1 / (1 + (len(points) / (2.5 * points.X.shape[1])) ** 3)
 
 
 def _climb(
@@ -257,6 +270,7 @@ def _climb(
     occam = np.linalg.slogdet(curvature * np.outer(width, width))[1] / 2
     best.log_evidence = objective(best) - max(occam, 0.0)
     best.doubt = np.linalg.inv(curvature)
+    best.fitted = float((1 - best.doubt.diagonal() * stiffness).sum())
     if best.points.noise is None:
         best.noise_doubt = best.doubt[-1, -1], width[-1] ** 2
     return best
