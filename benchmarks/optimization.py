@@ -1,9 +1,9 @@
-"""Regret against evaluations in a stock qLogEI loop, and the cost of one step."""
+"""Regret against evaluations in a stock qLogEI loop."""
 
-import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,37 +13,42 @@ from botorch.models.model import Model
 from botorch.optim import optimize_acqf
 from botorch.test_functions import Branin, Hartmann, SyntheticTestFunction
 from botorch.utils.transforms import unnormalize
+from matplotlib.axes import Axes
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from gpytorch_jump import JumpGP
 from gpytorch_jump.test_functions import Cliff, Crash, Terrace
 
 from .peers import fit_single_task_gp
-from .report import command, number, print_table, save
+from .report import command, print_table, save
 
 Fit = Callable[[Tensor, Tensor], Model]
 MODELS: dict[str, Fit] = {
     "SingleTaskGP": fit_single_task_gp,
-    "JumpGP": lambda X, Y: JumpGP(X, Y).fit(),
+    "JumpGP": lambda X, Y: JumpGP(X, Y, progress=False).fit(),
 }
 START, FLOOR = 10, 1e-6
 
 
 @dataclass(frozen=True)
 class Objective:
-    """A test function, to maximise over the unit cube."""
+    """A test function, to maximise over the unit cube. It ignores the ``idle`` last inputs."""
 
     function: SyntheticTestFunction
     scale: float = 1.0
+    idle: int = 0
 
     def __call__(self, X: Tensor) -> Tensor:
         return -self.scale * self.function(
-            unnormalize(X, self.function.get_buffer("bounds"))
+            unnormalize(X[..., : self.function.dim], self.function.get_buffer("bounds"))
         ).unsqueeze(-1)
 
     def sobol(self, n: int, seed: int) -> Tensor:
-        return torch.quasirandom.SobolEngine(self.function.dim, True, seed).draw(n).double()
+        return (
+            torch.quasirandom.SobolEngine(self.function.dim + self.idle, True, seed)
+            .draw(n)
+            .double()
+        )
 
 
 OBJECTIVES = {
@@ -53,6 +58,7 @@ OBJECTIVES = {
     "branin": Objective(Branin(), scale=1 / 50),
     "hartmann3": Objective(Hartmann(dim=3)),
     "hartmann6": Objective(Hartmann(dim=6)),
+    "hartmann6_in_30": Objective(Hartmann(dim=6), idle=24),
 }
 
 
@@ -72,45 +78,44 @@ def regrets(fit: Fit, objective: Objective, seed: int, steps: int) -> np.ndarray
     return np.maximum(-objective.scale * objective.function.optimal_value - best, FLOOR)
 
 
-def step_seconds(fit: Fit, objective: Objective, n: int, seeds: range) -> float:
-    """The mean time of a step from n Sobol points."""
-    start = time.perf_counter()
-    for seed in seeds:
-        torch.manual_seed(seed)
-        X = objective.sobol(n, seed)
-        step(fit, X, objective(X))
-    return (time.perf_counter() - start) / len(seeds)
+def curves(fit: Fit, objective: Objective, seeds: range, steps: int, path: Path) -> np.ndarray:
+    """Each seed's regrets. They are kept in a file, so that a long study can be run in parts."""
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with warnings.catch_warnings(action="ignore"):
+            np.save(path, [regrets(fit, objective, seed, steps) for seed in seeds])
+    return np.load(path)
 
 
 def main() -> None:
     parser = command(__doc__)
     parser.add_argument("--objectives", nargs="+", choices=OBJECTIVES, default=list(OBJECTIVES))
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--resume", action="store_true", help="keep the runs already in --output")
     args = parser.parse_args()
     names, seeds, steps = (
-        (["cliff"], range(1), 2) if args.quick else (args.objectives, range(10), 30)
+        (["cliff"], range(1), 2) if args.quick else (args.objectives, range(6), 30)
     )
-    figure, axes = plt.subplots(2, 3, figsize=(11, 6), layout="constrained", sharex=True)
-    rows, costs = [], []
-    for ax, name in zip(axes.flat, tqdm(names, "Objectives"), strict=False):
-        objective, row = OBJECTIVES[name], [name]
-        for label, fit in MODELS.items():
-            with warnings.catch_warnings(record=True, action="always") as caught:
-                curves = np.array([regrets(fit, objective, seed, steps) for seed in seeds])
-            typical, (low, high) = (
-                np.exp(np.log(curves).mean(0)),
-                np.percentile(curves, [25, 75], 0),
-            )
-            evaluations = np.arange(START, START + steps + 1)
+    figure, axes = plt.subplots(2, 4, figsize=(13, 6), layout="constrained")
+
+    def row(ax: Axes, name: str) -> list[str]:
+        cells, evaluations = [name], np.arange(START, START + steps + 1)
+        for label in args.models:
+            path = args.output / "regrets" / f"{name}-{label}-{steps}.npy"
+            if not args.resume:
+                path.unlink(missing_ok=True)
+            runs = curves(MODELS[label], OBJECTIVES[name], seeds, steps, path)
+            typical, (low, high) = np.exp(np.log(runs).mean(0)), np.percentile(runs, [25, 75], 0)
             ax.semilogy(evaluations, typical, label=label)
             ax.fill_between(evaluations, low, high, alpha=0.2)
-            row += [f"{typical[-1]:.2g} ({low[-1]:.2g} to {high[-1]:.2g})", str(len(caught))]
+            cells.append(f"{typical[-1]:.2g} ({low[-1]:.2g} to {high[-1]:.2g})")
         ax.set(title=name, xlabel="evaluations", ylabel="simple regret")
-        rows.append(row)
-        times = [[step_seconds(f, objective, n, seeds) for f in MODELS.values()] for n in (40, 200)]
-        costs.append([name, *(f"{number(b)} s, {b / a:.1f} ×" for a, b in times)])
+        return cells
+
+    print_table(["regret", *args.models], map(row, axes.flat, names))
+    for ax in axes.flat[len(names) :]:
+        ax.set_axis_off()
     axes[0, 0].legend()
-    print_table(["regret", *(text for label in MODELS for text in (label, "warnings"))], rows)
-    print_table(["JumpGP's step, against SingleTaskGP's", "40 points", "200 points"], costs)
     save(figure, args.output / "regret.png")
 
 

@@ -4,49 +4,71 @@ import multiprocessing
 import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
 
 import joblib
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
+from threadpoolctl import threadpool_limits
 
 from gpytorch_jump import JumpGP
 
-from .problems import Array, curve
+from .problems import Array, ball, curve
 from .report import command, print_table, save
 
 
-def sample(n: int) -> tuple[Array, Array, Array, Array]:
-    """n noisy points on either side of `curve`, and a tenth as many test points."""
-    rng = np.random.default_rng(0)
-    X = rng.uniform(-0.5, 0.5, (n + n // 10, 2))
-    f = 128 * curve(X) + 7 * np.sin(14 * X[:, 0] + 3 * curve(X)) * np.cos(11 * X[:, 1])
-    return X[:n], f[:n] + rng.normal(size=n), X[n:], f[n:]
+@dataclass(frozen=True)
+class Job:
+    """n noisy points on either side of a curve, or in more inputs of a ball's surface."""
+
+    n: int
+    dim: int = 2
+    noise: float = 1.0
+
+    def sample(self) -> tuple[Array, Array, Array, Array]:
+        """The training points, and a tenth as many test points."""
+        n, rng = self.n, np.random.default_rng(0)
+        X = rng.uniform(-0.5, 0.5, (n + n // 10, self.dim))
+        if self.dim == 2:
+            side = curve(X)
+            f = 7 * np.sin(14 * X[:, 0] + 3 * side) * np.cos(11 * X[:, 1])
+        else:
+            side = ball(X)
+            f = 7 * np.sin(4 * X[:, 0] + 3 * side) * np.cos(3 * X[:, 1])
+            f += 5 * np.sin(2 * X[:, 2:].sum(1))
+        f += 128 * side
+        return X[:n], f[:n] + self.noise * rng.normal(size=n), X[n:], f[n:]
 
 
-def measure(n: int) -> tuple[float, float, float, float]:
+GROWING = [Job(n) for n in (1000, 10_000, 100_000, 1_000_000)]
+OTHERS = [Job(100_000, noise=0.1), Job(20_000, dim=6), Job(200_000, dim=6)]
+
+
+def measure(job: Job) -> tuple[float, float, float, float]:
     """Seconds to fit and to predict, the process's peak GiB, and the MAE."""
     torch.set_num_threads(1)
-    X, y, X_test, truth = sample(n)
+    threadpool_limits(1)
+    X, y, X_test, truth = job.sample()
     start = time.perf_counter()
-    model = JumpGP(X, y).fit()
+    model = JumpGP(X, y, progress=False).fit()
     fitted = time.perf_counter()
     error = np.abs(model.predict(X_test).median.numpy() - truth).mean()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     return fitted - start, time.perf_counter() - fitted, peak, error
 
 
-def measure_alone(n: int) -> tuple[float, float, float, float]:
+def measure_alone(job: Job) -> tuple[float, float, float, float]:
     """In a new process, whose peak memory is this run's only."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(measure, n).result()
+        return pool.submit(measure, job).result()
 
 
 def parallel_seconds(n: int) -> dict[str, float]:
     from distributed import Client, LocalCluster
 
-    X, y, X_test, _ = sample(n)
-    model = JumpGP(X, y).fit()
+    X, y, X_test, _ = Job(n).sample()
+    model = JumpGP(X, y, progress=False).fit()
 
     def timed(n_jobs: int) -> float:
         # The first call starts the workers, and has them import the package.
@@ -68,16 +90,15 @@ def main() -> None:
     parser.add_argument("--parallel", action="store_true", help="measure the workers' gain instead")
     args = parser.parse_args()
     if args.parallel:
-        seconds = parallel_seconds(300 if args.quick else 100_000)
+        seconds = parallel_seconds(300 if args.quick else 1_000_000)
         rows = ([name, value, seconds["one process"] / value] for name, value in seconds.items())
         print_table(["predict", "seconds", "speed-up"], rows)
         return
-    sizes = [300] if args.quick else [1000, 10_000, 100_000, 1_000_000]
-    results = np.array([measure_alone(n) for n in sizes])
-    header = ["training points", "test points", "fit (s)", "predict (s)", "peak GiB", "MAE"]
-    print_table(
-        header, ([f"{n:,}", f"{n // 10:,}", *r] for n, r in zip(sizes, results, strict=True))
-    )
+    growing, others = ([Job(300)], []) if args.quick else (GROWING, OTHERS)
+    measured = {job: measure_alone(job) for job in growing + others}
+    header = ["training points", "inputs", "noise", "fit (s)", "predict (s)", "peak GiB", "MAE"]
+    print_table(header, ([f"{j.n:,}", j.dim, j.noise, *row] for j, row in measured.items()))
+    sizes, results = [job.n for job in growing], np.array([measured[job] for job in growing])
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
     left.loglog(sizes, results[:, :2].sum(1), "o-")
     left.set(xlabel="training points", ylabel="seconds to fit and predict")

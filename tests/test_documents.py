@@ -71,6 +71,7 @@ def test_a_tutorial_runs_and_is_kept_with_its_pictures(path):
         "active_learning",
         "demo",
         "jumps",
+        "loop",
         "optimization",
         "paper_study",
         "scale",

@@ -168,8 +168,8 @@ class Prediction:
             raise ValueError(f"y has {int(y.isnan().sum())} NaNs. Drop those points.")
         y = y.squeeze(-1) if y.shape == (*shape, 1) else y
         try:
-            torch.broadcast_shapes(y.shape, shape)
-        except RuntimeError:
+            np.broadcast_shapes(y.shape, shape)
+        except ValueError:
             raise ValueError(
                 f"y must have a value per point, shape {tuple(shape)}, got {tuple(y.shape)}."
             ) from None

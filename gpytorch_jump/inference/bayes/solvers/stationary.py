@@ -161,10 +161,11 @@ class StationarySolver(Solver):
         if (start := best.finer()) is not None:
             rival = self._fit(points, self._orders[0], start, 0.0)
             best = rival if rival.log_evidence > best.log_evidence + 1 else best
+        weight = 1 - 2 * self._scarcity(points)
         for nu in self._orders[1:]:
             rival = self._fit(points, nu, best, 0.0)
-            gain = rival.log_evidence - best.log_evidence
-            if round(gain + _ORDER_LOG_PRIOR[nu] - _ORDER_LOG_PRIOR[best.prior.nu], 6) > 0:
+            odds = weight * (_ORDER_LOG_PRIOR[nu] - _ORDER_LOG_PRIOR[best.prior.nu])
+            if round(rival.log_evidence - best.log_evidence + odds, 6) > 0:
                 return rival
         return best
 
@@ -192,7 +193,7 @@ class StationarySolver(Solver):
         scale = max(scale, resolution)
         low, high = (np.r_[np.full(dim, bound[0]), bound[1:]] for bound in (_LOW, _HIGH))
         low[-1] = max(low[-1], math.log(resolution / scale + 1e-300))
-        scarcity = _scarcity(points) if self._noise is None else 0.0
+        scarcity = self._scarcity(points)
         center, width = self._hyperprior(nu, scale, scarcity)
         center[-1] = max(center[-1], low[-1])
         if points.noise is not None:
@@ -225,8 +226,8 @@ class StationarySolver(Solver):
     def _hyperprior(self, nu: float, scale: float, scarcity: float) -> tuple[Array, Array]:
         """The centre and width of theta's prior.
 
-        Scarce data cannot tell detail from noise. It is taken for detail, which a further reading
-        nearby would put to the test.
+        Scarce data cannot tell detail from noise. It is taken for smooth detail, which a further
+        reading nearby would put to the test.
         """
         dim, sizes = len(self._lengthscale), [1.0, 0.1]
         widths = [0.8, 1.0 - 0.5 * scarcity, 2.0 - 1.4 * scarcity]
@@ -235,10 +236,10 @@ class StationarySolver(Solver):
         lengthscale = self._lengthscale * STRETCH[nu] * _SCARCE_REACH**scarcity
         return np.log(np.r_[lengthscale, sizes]), np.repeat(widths, [dim, 1, 1])
 
-
-def _scarcity(points: Points) -> float:
-    """Near 1 with a point or so for each input, and near 0 with ten or more."""
-    return 1 / (1 + (len(points) / (2.5 * points.X.shape[1])) ** 3)
+    def _scarcity(self, points: Points) -> float:
+        """Near 1 with a point or so for each input; near 0 with ten, or with pooled values."""
+        per_input = len(points) / points.X.shape[1]
+        return 0.0 if self.is_pooled else 1 / (1 + (per_input / 2.5) ** 3)
 
 
 def _climb(

@@ -1,0 +1,66 @@
+"""The time of one step inside an optimisation loop, against SingleTaskGP's."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from botorch.acquisition import qLogNoisyExpectedImprovement
+from botorch.generation import MaxPosteriorSampling
+from botorch.models.model import Model
+from botorch.optim import optimize_acqf
+from torch import Tensor
+
+from .optimization import MODELS, Fit
+from .report import command, print_table
+
+Propose = Callable[[Model, Tensor], Tensor]
+
+
+def noisy_improvement(model: Model, X: Tensor) -> Tensor:
+    bounds = torch.tensor([[0.0], [1.0]]).to(X).expand(2, X.shape[1])
+    acquisition = qLogNoisyExpectedImprovement(model, X)
+    return optimize_acqf(acquisition, bounds, q=1, num_restarts=8, raw_samples=512)[0]
+
+
+@torch.no_grad()
+def thompson(model: Model, X: Tensor) -> Tensor:
+    candidates = torch.rand(50 * len(X), X.shape[1]).to(X)
+    return MaxPosteriorSampling(model, replacement=False)(candidates, num_samples=4)
+
+
+STEPS: dict[str, tuple[Propose, int]] = {
+    "qLogNEI": (noisy_improvement, 4),
+    "Thompson sampling": (thompson, 10),
+}
+
+
+def seconds(fit: Fit, propose: Propose, n: int, dim: int, jump: float, seed: int) -> float:
+    torch.manual_seed(seed)
+    X = torch.rand(n, dim, dtype=torch.float64)
+    y = torch.sin(4 * X[:, 0]) - (X - 0.6).square().sum(-1) + 0.05 * torch.randn(n)
+    y += jump * (X[:, 0] + 0.5 * X[:, 1] < 0.8)
+    start = time.perf_counter()
+    propose(fit(X, y.unsqueeze(-1)), X)
+    return time.perf_counter() - start
+
+
+def main() -> None:
+    args = command(__doc__).parse_args()
+    n, seeds, jumps = (12, range(1), [5.0]) if args.quick else (100, range(3), [5.0, 0.0])
+
+    def row(name: str, jump: float) -> list[object]:
+        propose, dim = STEPS[name]
+        times = [[seconds(f, propose, n, dim, jump, s) for f in MODELS.values()] for s in seeds]
+        theirs, ours = np.mean(times, 0)
+        return [name, jump, theirs, ours, ours / theirs]
+
+    for fit in () if args.quick else MODELS.values():
+        # The first step of all pays for imports.
+        seconds(fit, noisy_improvement, 8, 2, 0.0, 0)
+    rows = (row(name, jump) for name in STEPS for jump in jumps)
+    print_table(["seconds a step", "jump", *MODELS, "ratio"], rows)
+
+
+if __name__ == "__main__":
+    main()

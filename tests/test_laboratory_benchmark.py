@@ -1,0 +1,43 @@
+"""The laboratory benchmark, on a made-up table in Olympus's layout."""
+
+import json
+import re
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+from benchmarks import laboratory, olympus
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (home := tmp_path / "dataset_toy").mkdir()
+    description = {"parameters": [{}, {}], "default_goal": "minimize"}
+    (home / "config.json").write_text(json.dumps(description))
+    rows = [f"{'ab'[i % 2]},{i},{(i - 30) ** 2 + 99 * (i % 2)}" for i in [0, *range(70)]]
+    (home / "data.csv").write_text("\n".join(rows))
+    return tmp_path
+
+
+def test_a_table_is_scaled_and_turned_to_maximise(folder):
+    table = olympus.read(folder, "toy")
+    assert table.X.shape == (70, 3) and table.y.argmax() == 30
+    assert table.X[30].tolist() == pytest.approx([30 / 69, 1, 0])
+
+
+def test_the_scores_of_a_true_forecast_are_the_closed_forms():
+    def standard(known, X):
+        return torch.distributions.Normal(torch.zeros(len(X)), 1.0)
+
+    table = olympus.Experiments(np.zeros((999, 1)), np.random.default_rng(0).normal(size=999))
+    scores = np.mean([laboratory.score(standard, table, 40, seed) for seed in range(10)], 0)
+    assert scores == pytest.approx([np.pi**-0.5, 0.95, 0], abs=0.025)
+
+
+@pytest.mark.parametrize("task", [[], ["--campaigns"]])
+def test_the_quick_setting_prints_its_table(folder, task, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["laboratory", str(folder), "--quick", "--sets", "toy", *task])
+    laboratory.main()
+    assert re.search(r"\| toy( \| \d[^|]+){3} \|", capsys.readouterr().out)
