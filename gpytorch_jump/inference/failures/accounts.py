@@ -1,7 +1,6 @@
 """The rival accounts of a set of failures, each fitted on a bounded number of runs."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -9,10 +8,19 @@ from scipy.special import log_ndtr, ndtr
 
 from ...data.arrays import Array
 from ...neighborhoods.spread import spread_subset
-from .region import Account, only_failures, only_strays, stray_rate, stray_shares, with_region
+from .region import (
+    GRADUAL,
+    SHARP,
+    Account,
+    only_failures,
+    only_strays,
+    stray_rate,
+    stray_shares,
+    with_region,
+)
 
-# The prior chances of a region alone, a region and strays, and strays alone.
-_PRIOR = (0.5, 0.2, 0.3)
+# The prior chances of each kind of account.
+_SHARP_REGION, _GRADUAL_REGION, _REGION_AND_STRAYS, _STRAYS_ALONE = 0.4, 0.15, 0.15, 0.3
 # A latent GP costs the cube of its runs. More than this many are drawn on in rounds.
 _ALL_AT_ONCE, _ROUNDS, _PER_ROUND = 320, 4, 64
 _MOST_RUNS, _NEIGHBORS = 20_000, 10
@@ -31,25 +39,30 @@ def weighed_accounts(X: Array, failed: Array) -> tuple[list[Account], Array]:
     X, failed = X[:_MOST_RUNS], failed[:_MOST_RUNS]
     is_held = np.arange(len(X)) < (len(X) if len(X) <= _ALL_AT_ONCE else _PER_ROUND)
     is_held[spread_subset(X, _PER_ROUND)] = True
+    kinds = (
+        (0.0, SHARP, _SHARP_REGION),
+        (0.0, GRADUAL, _GRADUAL_REGION),
+        (only_strays(failed).rate / 2, SHARP, _REGION_AND_STRAYS),
+    )
     for remaining in range(_ROUNDS, -1, -1):
-        fits = [_fit(X, failed, is_held, has_strays) for has_strays in (False, True)]
+        fits = [
+            _judged(account.given(prior), X, failed, is_held)
+            for rate, edge, prior in kinds
+            for account in with_region(X[is_held], failed[is_held], rate, edge)
+        ]
         if is_held.all() or not remaining:
             break
         best, z = max(fits, key=lambda fit: fit[0].log_evidence)
         if not len(wanted := _telling(X, failed, is_held, z, best.rate)):
             break
         is_held[wanted] = True
-    accounts = [*(account for account, _ in fits), only_strays(failed)]
-    return [
-        replace(account, log_evidence=account.log_evidence + math.log(prior))
-        for account, prior in zip(accounts, _PRIOR, strict=True)
-    ], np.flatnonzero(is_held)
+    accounts = [*(account for account, _ in fits), only_strays(failed).given(_STRAYS_ALONE)]
+    return accounts, np.flatnonzero(is_held)
 
 
-def _fit(X: Array, failed: Array, is_held: Array, has_strays: bool) -> tuple[Account, Array]:
-    """An account that the runs not held also judge, and each run's z given the held others."""
-    start = only_strays(failed).rate / 2 if has_strays else 0.0
-    account = with_region(X[is_held], failed[is_held], start)
+def _judged(account: Account, X: Array, failed: Array, is_held: Array) -> tuple[Account, Array]:
+    """The account once the runs not held have judged it, and each run's z given the held others."""
+    has_strays = account.rate > 0
     assert account.latent is not None
     z, rate, is_rest = np.empty(len(X)), account.rate, ~is_held
     z[is_held] = account.latent.left_out

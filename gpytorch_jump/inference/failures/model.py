@@ -1,7 +1,7 @@
 """The chance that a run fails, differentiably: the accounts, averaged by their evidence."""
 
 import math
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -9,19 +9,18 @@ from scipy.spatial import cKDTree
 from scipy.special import logsumexp
 from threadpoolctl import threadpool_limits
 from torch import Tensor
-from torch.special import log_ndtr
+from torch.nn.functional import logsigmoid, pad
 
 from ...data.arrays import snap, to_numpy
 from ...data.units import Units
-from ...defaults import correlation, squared_distances
-from ...prediction.gaussian import standardize
-from ..bayes.search.learned_boundary import OFFSET
 from .accounts import weighed_accounts
-from .region import NU, Latent
+from .odds import Regions
 
 # An account with less weight than this is not worth evaluating.
 _NEGLIGIBLE = 1e-4
-_CHUNK = 4096
+_CHUNK = 256
+# The log odds of an account with no region.
+_NOWHERE = -800.0
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -43,36 +42,36 @@ class FailureModel:
         self._held = torch.as_tensor(order[held], device=X.device)
         log_weights = np.array([account.log_evidence for account in accounts])
         kept = np.flatnonzero(log_weights > log_weights.max() + math.log(_NEGLIGIBLE))
-        kept = kept[np.argsort(-log_weights[kept])]
+        # Those with a region come first, and the likeliest of them leads.
+        kept = np.array(sorted(kept, key=lambda i: (accounts[i].latent is None, -log_weights[i])))
         self._log_weights = self._X.new_tensor(log_weights[kept] - logsumexp(log_weights[kept]))
         self._rates = self._X.new_tensor([accounts[i].rate for i in kept])
-        latents = (accounts[i].latent for i in kept)
-        self._regions = [_Region(latent, X.device) if latent else None for latent in latents]
+        latents = [latent for i in kept if (latent := accounts[i].latent)]
+        self._regions = Regions(latents, X.device) if latents else None
 
     def probability(self, X: Tensor) -> Tensor:
         """That a run fails at each of ``... x d`` points."""
-        return self._probability(self._z(self._units.scale_inputs(X)))
+        return self._probability(self._log_odds(self._units.scale_inputs(X)))
 
     def log_outside(self, X: Tensor) -> Tensor:
         """The log probability that each point is outside the region."""
-        z = self._z(self._units.scale_inputs(X))
-        return (self._log_weights + log_ndtr(-z)).logsumexp(-1).clamp_max(0)
+        odds = self._log_odds(self._units.scale_inputs(X))
+        return (self._log_weights + logsigmoid(-odds)).logsumexp(-1).clamp_max(0)
 
     def leave_one_out(self) -> Tensor:
         """Each run's probability of failing, given the other runs."""
-        z = self._z(self._X)
-        for column, region in zip(z.unbind(-1), self._regions, strict=True):
-            if region is not None:
-                column[self._held] = region.left_out
-        return self._probability(z)
+        odds = self._log_odds(self._X)
+        if self._regions is not None:
+            left_out = self._regions.left_out
+            odds[self._held, : left_out.shape[1]] = left_out
+        return self._probability(odds)
 
     def correlation(self, X: Tensor) -> Tensor:
         """Of the likeliest region's latent GP among ``... x q x d`` points."""
-        region = next(filter(None, self._regions), None)
-        if region is None or X.shape[-2] <= 1:
+        if self._regions is None or X.shape[-2] <= 1:
             identity = torch.eye(X.shape[-2]).to(self._X)
             return identity.expand(*X.shape[:-1], -1)
-        return region.correlation(self._units.scale_inputs(X))
+        return self._regions.correlation(self._units.scale_inputs(X))
 
     def has_worked(self, X: Tensor) -> Tensor:
         """Whether a run has succeeded at each of ``... x d`` points."""
@@ -84,40 +83,14 @@ class FailureModel:
     def _successes(self) -> cKDTree:
         return cKDTree(to_numpy(self._X)[~self._failed])
 
-    def _z(self, X: Tensor) -> Tensor:
-        """``... x accounts``: far below zero for an account with no region."""
-        parts, nowhere = X.flatten(0, -2).split(_CHUNK), X.new_full(X.shape[:-1], -40.0)
-        columns = [
-            nowhere if region is None else torch.cat([*map(region.z, parts)]).view_as(nowhere)
-            for region in self._regions
-        ]
-        return torch.stack(columns, -1)
+    def _log_odds(self, X: Tensor) -> Tensor:
+        """Of being in each account's region, ``... x accounts``."""
+        odds = X[..., :0]
+        if self._regions is not None:
+            odds = torch.cat([*map(self._regions.log_odds, X.flatten(0, -2).split(_CHUNK))])
+            odds = odds.view(*X.shape[:-1], odds.shape[-1])
+        return pad(odds, (0, len(self._rates) - odds.shape[-1]), value=_NOWHERE)
 
-    def _probability(self, z: Tensor) -> Tensor:
-        each = self._rates + (1 - self._rates) * log_ndtr(z).exp()
+    def _probability(self, odds: Tensor) -> Tensor:
+        each = self._rates + (1 - self._rates) * odds.sigmoid()
         return (each @ self._log_weights.exp()).clamp_max(1)
-
-
-class _Region:
-    """A `Latent` in torch."""
-
-    def __init__(self, latent: Latent, device: torch.device) -> None:
-        tensor = partial(torch.tensor, device=device)
-        self._lengthscale, self._noise = tensor(latent.lengthscale), latent.blur**2
-        self._runs = tensor(latent.X) / self._lengthscale
-        self._weights, self._root = tensor(latent.weights), tensor(latent.root.T)
-        self.left_out = tensor(latent.left_out)
-
-    def z(self, X: Tensor) -> Tensor:
-        cross = _covariance(X / self._lengthscale, self._runs)
-        variance = (1 + OFFSET - (cross @ self._root).square().sum(-1)).relu()
-        return cross @ self._weights * (variance + self._noise).rsqrt()
-
-    def correlation(self, X: Tensor) -> Tensor:
-        Z = X / self._lengthscale
-        explained = _covariance(Z, self._runs) @ self._root
-        return standardize(_covariance(Z, Z) - explained @ explained.mT, self._noise)[1]
-
-
-def _covariance(a: Tensor, b: Tensor) -> Tensor:
-    return correlation(squared_distances(a, b), NU, torch) + OFFSET

@@ -1,10 +1,11 @@
 """One account of the failures: a region in which every run fails, and a rate outside it.
 
-The region is where a latent GP, plus a little noise of each run's own, is positive.
+The region is where a latent GP, plus noise of each run's own, is positive. That noise, the blur,
+is slight at a sharp limit, and large where failure grows likelier by degrees.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -14,15 +15,20 @@ from scipy.special import betaln, log_ndtr
 from ...data.arrays import Array
 from ...defaults import STRETCH, correlation
 from ..bayes.search.learned_boundary import OFFSET, _LatentGP
-from ..bayes.solvers.algebra import correlation_and_slope, lengthscale_gradient, log_prior
+from ..bayes.search.sites import Sites
+from ..bayes.solvers.algebra import correlation_and_slope, log_prior
 
 # The latent GP's smoothness. Several limits meet in corners, which an RBF would round off.
-NU = 2.5
-# The lengthscale expected in a unit square, and the expected and least noise on the latent GP.
-_REACH, _BLUR, _MIN_BLUR = 0.7, 1e-3, 1e-4
+NU = 1.5
+# The lengthscale expected in a unit square.
+_REACH = 0.5
+# The blur expected of a sharp edge and of a gradual one, and the least that keeps EP stable.
+SHARP, GRADUAL, _MIN_BLUR = 1e-3, 0.4, 1e-4
 # The Beta prior on the rate of stray failures, where there are any.
 _STRAY, _SOUND = 1.0, 4.0
 _STEPS = 12
+# Between the log lengthscales that are averaged, and about the prior's mass in so wide a cell.
+_SPACING, _LOG_CELL = 0.8, math.log(0.3)
 # As a log likelihood ratio: a success rules the region out, and so on.
 _CERTAIN = 200.0
 
@@ -40,6 +46,8 @@ class Latent:
 
     Attributes:
         left_out: Each run's latent mean over its standard deviation, given the other runs.
+        precision: Of each run's site.
+        preference: Each run's log likelihood inside the region, less that outside.
     """
 
     X: Array
@@ -48,12 +56,15 @@ class Latent:
     weights: Array
     root: Array
     left_out: Array
+    precision: Array
+    preference: Array
 
     @classmethod
     def of(cls, gp: _LatentGP, X: Array, lengthscale: Array, blur: float) -> Self:
-        root = gp.root()
-        # Most runs are far from the boundary, and have no say in it.
-        return cls(X, lengthscale, blur, gp.weights, root[np.abs(root).max(1) > 1e-4], gp.sites.z)
+        precision, sites = np.zeros(len(X)), gp.sites
+        precision[gp.active] = gp.scaling**2
+        preference = sites.log_high - sites.log_low
+        return cls(X, lengthscale, blur, gp.weights, gp.root(), sites.z, precision, preference)
 
     def z(self, X: Array) -> Array:
         squared = cdist(X / self.lengthscale, self.X / self.lengthscale, "sqeuclidean")
@@ -70,6 +81,9 @@ class Account:
     rate: float
     log_evidence: float
 
+    def given(self, prior: float) -> Self:
+        return replace(self, log_evidence=self.log_evidence + math.log(prior))
+
 
 def only_strays(failed: Array) -> Account:
     return Account(None, *stray_rate(failed.sum(), (~failed).sum()))
@@ -80,52 +94,77 @@ def only_failures(X: Array) -> Account:
     count, dim = len(np.unique(X, axis=0)), X.shape[1]
     lengthscale = np.full(dim, 0.5 * dim**0.5 * count ** (-1 / dim))
     gp = _LatentGP(np.full(len(X), _CERTAIN))
-    gp.settle(correlation_and_slope(X / lengthscale, NU)[0] + OFFSET, _BLUR, 30, 0.02)
-    return Account(Latent.of(gp, X, lengthscale, _BLUR), 0.0, 0.0)
+    gp.settle(correlation_and_slope(X / lengthscale, NU)[0] + OFFSET, SHARP, 30, 0.02)
+    return Account(Latent.of(gp, X, lengthscale, SHARP), 0.0, 0.0)
 
 
-def with_region(X: Array, failed: Array, rate: float) -> Account:
-    """Fit the lengthscales, the blur and, unless it starts at zero, the rate, by their evidence."""
-    dim, successes = X.shape[1], (~failed).sum()
-    expected = _REACH * STRETCH[NU] * math.sqrt(dim / 2)
-    # The logarithms of a stretch for all inputs, one for each input, and one for the blur.
-    width = np.r_[1.0, np.full(dim, 0.7), 1.5]
-    theta, previous, pace = np.zeros(dim + 2), np.zeros(dim + 2), np.full(dim + 2, 0.3)
-    gp, strays = _LatentGP(_preference(failed, rate)), 0.0
-    for step in range(_STEPS + 1):
-        lengthscale, blur = expected * np.exp(theta[0] + theta[1:-1]), _BLUR * math.exp(theta[-1])
-        values, slope = correlation_and_slope(X / lengthscale, NU)
-        is_last = step == _STEPS
-        gp.settle(values + OFFSET, blur, *((40, 0.02) if is_last else (8 if step else 20, 0.2)))
+def with_region(X: Array, failed: Array, rate: float, edge: float) -> list[Account]:
+    """The likeliest account with a region, then a rougher and a smoother one.
+
+    A few yes-or-no answers say little about a boundary's smoothness, and an optimiser would seek
+    out the places where one guess is too sure. Their evidence adds up to that of having a region.
+
+    Args:
+        rate: Where the rate of strays starts. If zero, it stays so.
+        edge: The blur to expect.
+    """
+    prior = _Prior(X.shape[1], edge)
+    likeliest, rate, sites = _likeliest(X, failed, rate, prior)
+    accounts = []
+    for shift in (0, -_SPACING, _SPACING):
+        theta = np.r_[likeliest[0] + shift, likeliest[1:]]
+        (lengthscale, blur), gp = prior.values(theta), _started(failed, rate, sites)
+        gp.settle(correlation_and_slope(X / lengthscale, NU)[0] + OFFSET, blur, 40, 0.02)
+        log_evidence = gp.log_evidence + log_prior(theta, prior.width)[0] + _LOG_CELL
         if rate:
+            # EP counted the strays at one rate. They and the successes are due its whole prior.
             strays = stray_shares(gp.sites.z[failed], rate).sum()
-        if is_last:
-            break
-        root = gp.root()
-        each = lengthscale_gradient(
-            (np.outer(gp.weights, gp.weights) - root.T @ root) * slope, X / lengthscale
-        )
-        gradient = np.r_[each.sum(), each, gp.sites.blur_gradient]
-        direction = np.sign(np.trunc(20 * (gradient - log_prior(theta, width)[1] * theta)))
+            log_evidence += stray_rate(strays, (~failed).sum())[1] - strays * math.log(rate)
+        accounts.append(Account(Latent.of(gp, X, lengthscale, blur), rate, log_evidence))
+    return accounts
+
+
+class _Prior:
+    """On the logarithms of a stretch for all inputs, one for each input, and one for the blur."""
+
+    def __init__(self, dim: int, edge: float) -> None:
+        self.edge = edge
+        self.width = np.r_[1.0, np.full(dim, 0.7), 1.0]
+        self._expected = _REACH * STRETCH[NU] * math.sqrt(dim / 2)
+
+    def values(self, theta: Array) -> tuple[Array, float]:
+        """The lengthscales and the blur."""
+        return self._expected * np.exp(theta[0] + theta[1:-1]), self.edge * math.exp(theta[-1])
+
+
+def _likeliest(X: Array, failed: Array, rate: float, prior: _Prior) -> tuple[Array, float, Sites]:
+    """Climb the evidence by Rprop, which needs only the gradient's sign."""
+    theta, previous = np.zeros((2, len(prior.width)))
+    pace, sites = np.full_like(theta, 0.3), None
+    for step in range(_STEPS):
+        (lengthscale, blur), gp = prior.values(theta), _started(failed, rate, sites)
+        values, slope = correlation_and_slope(X / lengthscale, NU)
+        gp.settle(values + OFFSET, blur, 8 if step else 20, 0.2)
+        each, sites = gp.lengthscale_gradient(slope, X / lengthscale), gp.sites
+        gradient = np.r_[each.sum(), each, sites.blur_gradient]
+        direction = np.sign(np.trunc(20 * (gradient - log_prior(theta, prior.width)[1] * theta)))
         pace *= np.where(direction * previous < 0, 0.5, np.where(direction * previous, 1.3, 1))
         theta, previous = theta + pace.clip(max=0.8) * direction, direction
-        theta[-1] = max(theta[-1], math.log(_MIN_BLUR / _BLUR))
+        theta[-1] = max(theta[-1], math.log(_MIN_BLUR / prior.edge))
         if rate:
-            rate, old = stray_rate(strays, successes)[0], gp.sites
-            gp = _LatentGP(_preference(failed, rate))
-            gp.sites.precision, gp.sites.shift = old.precision, old.shift
-    log_evidence = gp.log_evidence + log_prior(theta, width)[0]
-    if rate:
-        # EP counted the strays at this one rate. They and the successes are due its whole prior.
-        log_evidence += stray_rate(strays, successes)[1] - strays * math.log(rate)
-    return Account(Latent.of(gp, X, lengthscale, blur), rate, log_evidence)
+            rate = stray_rate(stray_shares(sites.z[failed], rate).sum(), (~failed).sum())[0]
+    assert sites is not None
+    return theta, rate, sites
+
+
+def _started(failed: Array, rate: float, like: Sites | None) -> _LatentGP:
+    gp = _LatentGP(np.where(failed, -math.log(rate) if rate else _CERTAIN, -_CERTAIN))
+    if like is not None:
+        gp.sites.precision, gp.sites.shift = like.precision.copy(), like.shift.copy()
+    return gp
 
 
 def stray_shares(z: Array, rate: float) -> Array:
     """The chance that each of these failures lay outside the region."""
     outside = math.log(rate) + log_ndtr(-z)
     return np.exp(outside - np.logaddexp(outside, log_ndtr(z)))
-
-
-def _preference(failed: Array, rate: float) -> Array:
-    return np.where(failed, -math.log(rate) if rate else _CERTAIN, -_CERTAIN)
