@@ -12,6 +12,7 @@ from botorch.acquisition import (
     qLogExpectedImprovement,
     qLogNoisyExpectedImprovement,
 )
+from botorch.acquisition.multi_objective import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.objective import GenericMCObjective, ScalarizedPosteriorTransform
 from botorch.generation import MaxPosteriorSampling
 from botorch.models.transforms import Log, Normalize, Standardize
@@ -138,6 +139,26 @@ def test_sampled_improvement_has_the_value_and_the_gradient_of_the_closed_form(m
     assert_close(*slopes, atol=3, rtol=0.3)
 
 
+@pytest.mark.parametrize(
+    ("sign", "options"), [(1, {}), (-1, {}), (1, {"outcome_transform": Standardize(1)})]
+)
+def test_a_few_draws_price_a_long_shot_and_keep_the_mean(sign, options):
+    model, points = (
+        fitted(Y=sign * Y, **options),
+        tensor([[[x / 500, 0.5]] for x in range(300, 400)]),
+    )
+    weight = model.log_success_weight(points)[:, 0].exp()
+    points = points[(weight > 1e-5) & (weight < 1e-3)]
+    sampler = SobolQMCNormalSampler(torch.Size([512]), seed=0)
+    towards = ScalarizedPosteriorTransform(tensor([sign]))
+    sampled = qLogExpectedImprovement(model, BEST, sampler, None, towards, tau_relu=1e-9)(points)
+    exact = MixtureLogExpectedImprovement(model, sign * BEST, maximize=sign > 0)(points)
+    assert len(points) > 2
+    assert_close(sampled, exact, atol=0.4, rtol=0)
+    posterior = model.posterior(points)
+    assert_close(sampler(posterior).mean(0), posterior.mean, atol=0.05, rtol=0)
+
+
 NEGATED = {"objective": GenericMCObjective(lambda Y, X: -Y[..., 0])}
 SCALARIZED = {"posterior_transform": ScalarizedPosteriorTransform(tensor([-1.0]))}
 
@@ -159,9 +180,19 @@ def test_no_direction_makes_failure_a_prize(sign, make):
     assert 0.5 < chosen(make(fitted(Y=sign * Y)))[0, 0] < 0.65
 
 
-def test_a_batch_stays_out_of_the_region_and_spreads(model):
-    batch = chosen(qLogExpectedImprovement(model, BEST), q=2)
-    assert (batch[:, 0] < 0.68).all() and torch.pdist(batch) > 0.005
+@pytest.mark.parametrize("sequential", [False, True])
+def test_a_batch_stays_out_of_the_region_and_spreads(model, sequential):
+    acquisition, options = qLogExpectedImprovement(model, BEST), {"maxiter": 40}
+    batch = optimize_acqf(acquisition, BOUNDS, 3, 2, 64, options, sequential=sequential)[0]
+    assert (batch[:, 0] < 0.63).all() and torch.pdist(batch).min() > 0.005
+
+
+def test_a_doomed_spare_point_costs_a_batch_of_several_outcomes():
+    both = torch.cat([Y, X[:, 1:] + 0 * Y], -1)
+    acquisition = qLogNoisyExpectedHypervolumeImprovement(fitted(Y=both), [3, 0], X[WORKS])
+    useless = X[WORKS][Y[WORKS].argmin()].tolist()
+    safe, doomed = acquisition(tensor([[[0.57, 0.8], spare] for spare in (useless, DOOMED)]))
+    assert safe > doomed + 0.1
 
 
 @pytest.mark.parametrize(("sign", "options"), [(1, {}), (-1, NEGATED)])
@@ -255,6 +286,7 @@ def test_float32_and_batches_keep_their_type_and_shape():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
+        (lambda: JumpGP(X, Y), r'(?=.*"omit")(?=.*"failure")'),
         (lambda: JumpGP(X, Y, nan_policy="drop"), "nan_policy must be"),
         (lambda: JumpGP(X, Y * math.nan, nan_policy="omit"), "NaN in every row"),
         (lambda: JumpGP(X, Y, nan_policy="omit", acceptable_risk=0.1), "options of nan_policy"),

@@ -3,6 +3,6 @@
 Importing this wraps a few of its methods. For any other model they run as before.
 """
 
-from . import acquisitions, lists, pathwise
+from . import acquisitions, lists, pathwise, spare_points
 
-__all__ = ["acquisitions", "lists", "pathwise"]
+__all__ = ["acquisitions", "lists", "pathwise", "spare_points"]

@@ -43,12 +43,12 @@ def as_posterior(
 ) -> Posterior:
     """``failure`` has its value in the user's units, and ``affine`` applies to those."""
     if failure is not None and warp is not None:
-        failure = failure.showing(warp.to_model(failure.value))
+        failure = failure.converted(warp.to_model)
     if affine is not None:
         weight, offset = cast(Tensor, affine.weights).to(mixture.means)[0], affine.offset
         if warp is None:
             mixture = mixture.rescale(weight, offset)
-            failure = failure and failure.showing(failure.value * weight + offset)
+            failure = failure and failure.converted(lambda value: value * weight + offset)
         else:
             warp = warp.rescale(weight, offset)
     posterior = JumpPosterior(mixture, joint, dtype)

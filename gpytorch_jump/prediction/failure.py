@@ -18,11 +18,15 @@ class Failure:
         log_success: The log chance that a sample is no failure, ``... x q``.
         value: What a failed sample reads.
         correlation: Computes that between the points' latent normals, ``... x q x q``.
+        caution: The power to which the true chance of success has been raised.
+        records: The lowest and the highest response so far, if they are known.
     """
 
     log_success: Tensor
     value: Tensor
     correlation: Callable[[], Tensor]
+    caution: float = 1.0
+    records: tuple[Tensor, ...] = ()
 
     @property
     def log_weights(self) -> Tensor:
@@ -31,7 +35,13 @@ class Failure:
         return torch.stack([log_success, (-log_success.expm1()).log()], -1)
 
     def showing(self, value: Tensor) -> Self:
-        return replace(self, value=value)
+        """The same failures, in an outcome that has no records."""
+        return replace(self, value=value, records=())
+
+    def converted(self, convert: Callable[[Tensor], Tensor]) -> Self:
+        """In other units, by a monotone function."""
+        records = tuple(sorted(map(convert, self.records), key=lambda each: each.sum().item()))
+        return replace(self, value=convert(self.value), records=records)
 
     def added_to(self, given_success: Mixture) -> Mixture:
         """The marginals with this side in front, and so no longer in order."""

@@ -33,6 +33,7 @@ class ShownFailures:
         self._caution = 1.0 if failed.all() else policy.caution
         value = policy.failure_value
         self._value = _typical(X[~failed], y[~failed].double()) if value is None else value
+        self._records = () if failed.all() else tuple(y[~failed].double().aminmax())
 
     def log_weight(self, X: Tensor) -> Tensor:
         """The log chance of success that acquisition functions see at ``... x d`` points.
@@ -51,7 +52,8 @@ class ShownFailures:
             return None
         log_success = self.log_weight(X).expand(shape)
         correlation = partial(self._correlation, X, torch.is_grad_enabled())
-        return Failure(log_success, log_success.new_tensor(self._value), correlation)
+        value = log_success.new_tensor(self._value)
+        return Failure(log_success, value, correlation, self._caution, self._records)
 
     def _correlation(self, X: Tensor, with_gradients: bool) -> Tensor:
         with torch.set_grad_enabled(with_gradients):
