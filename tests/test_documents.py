@@ -70,6 +70,7 @@ def test_a_tutorial_runs_and_is_kept_with_its_pictures(path):
         "accuracy",
         "active_learning",
         "demo",
+        "failures",
         "jumps",
         "loop",
         "optimization",
