@@ -74,7 +74,7 @@ class Recipe:
             check_boundary(self.given.boundary, X)
             transforms.inverse_for(X)
         if options.inference == "bayes":
-            parts = self.given.completed(data.X.to(X), units, options.base_kernel)
+            parts = self._completed(data.X.to(X), units)
         described = self.given, self.policy, self.levels
         description = saving.describe(options) + "".join(each.describe() for each in described)
         pooled = ENGINES[options.inference].initial_pooled(data.X.shape[-1])
@@ -111,6 +111,17 @@ class Recipe:
                 )
             )
         return whole.named() | {name: part.to(X) for name, part in parts.items()}, recipes
+
+    def _completed(self, X: Tensor, units: Units) -> Parts:
+        try:
+            return self.given.completed(X, units, self.options.base_kernel)
+        except ValueError as error:
+            if self.levels.labels:
+                error.add_note(
+                    "A column of three or more levels becomes an input for each, so a kernel or a "
+                    f"mean sees {X.shape[-1]} inputs here."
+                )
+            raise
 
     def _outcome(self, layout: Layout) -> OutcomeTransform | None:
         if self.outcome_transform is not DEFAULT:

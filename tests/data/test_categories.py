@@ -10,6 +10,7 @@ from botorch.acquisition import qLogExpectedImprovement
 from botorch.models.transforms import Normalize
 from botorch.optim import optimize_acqf_mixed, optimize_acqf_mixed_alternating
 from botorch.sampling.pathwise import draw_matheron_paths
+from gpytorch.kernels import RBFKernel
 from torch.testing import assert_close
 
 from gpytorch_jump import Boundary, JumpGP
@@ -154,6 +155,7 @@ def with_solvent(values):
         (lambda m: JumpGP(with_solvent(["1.5", "2", "n/a"] * 20), Y), "numbers as text"),
         (lambda m: JumpGP(with_solvent([f"run {i}" for i in range(60)]), Y), "nearly every row"),
         (lambda m: JumpGP(uniform(600, 1), uniform(600), cat_dims=[0]), "600 levels"),
+        (lambda m: JumpGP(FRAME, Y, covar_module=RBFKernel(ard_num_dims=2)), "sees 4 inputs"),
         (lambda m: m.condition_on_observations(tensor([[0.1, 3]]), Y[:1]), "declare all levels"),
         (
             lambda m: JumpGP(FRAME.replace("oil", "gin"), Y).load_state_dict(m.state_dict()),

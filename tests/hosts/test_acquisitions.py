@@ -114,6 +114,12 @@ def at_full_fidelity(points):
     return torch.cat([points[..., :1], torch.full_like(points[..., 1:], 0.4)], -1)
 
 
+def robust_scalarization(m):
+    risk = moo_risks.MARS(0.7, 4, WEIGHTS, ref_point=FLOOR)
+    risk.set_baseline_Y(m, X)
+    return acq.qLogNoisyExpectedImprovement(m, X, many(), risk)
+
+
 def greedy(m):
     return acq.LogExpectedImprovement(m, BEST)
 
@@ -155,6 +161,7 @@ EXACT = {
     ),
     "PES": ("one", 1, lambda m: qPredictiveEntropySearch(m, OPTIMA)),
     "multi-objective PES": ("two", 1, lambda m: qMultiObjectivePredictiveEntropySearch(m, FRONT)),
+    "PES of a list": ("list", 1, lambda m: qMultiObjectivePredictiveEntropySearch(m, FRONT)),
     "multi-objective MES": (
         "two",
         2,
@@ -276,6 +283,7 @@ SAMPLED = {
             m, many(), posterior_transform=objective.ExpectationPosteriorTransform(4)
         ),
     ),
+    "MARS": ("two perturbed", 1, robust_scalarization),
     "multi-objective risk": (
         "two perturbed",
         1,
