@@ -111,7 +111,7 @@ class JumpGP(BaseModel):
         super().__init__(*recipe.read(train_X, train_Y, train_Yvar, cat_dims), JumpGP)
 
     def jumps_between(
-        self, a: Any, b: Any, *, level: float = 0.95, min_probability: float = 0.4
+        self, a: Any, b: Any, *, level: float = 0.95, min_probability: float = 0.5
     ) -> list[Jump]:
         """The jumps on the straight path from point a to point b, in order.
 
