@@ -15,6 +15,7 @@ from ..inference.bayes.search.sites import log_odds
 _BLOCK = 4096
 # Sides mingle if the boundary leaves more than this share of the smaller one on the wrong side.
 _STRAYS = 0.1
+# The engine doubts a split this vague both by its places and by its values.
 _VAGUE = 0.9
 _MINGLES: "WeakKeyDictionary[Tree, bool]" = WeakKeyDictionary()
 
