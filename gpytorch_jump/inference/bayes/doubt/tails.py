@@ -27,3 +27,8 @@ def fit_widths(squares: Array) -> Array:
     # Even Gaussian readings leave the scale in doubt, by 2 / n in the variance of its logarithm.
     spread = math.sqrt(posterior.sum(1) @ _SPREADS**2 + 2 / (len(squares) + 1))
     return np.exp(posterior.sum(0) @ _OFFSETS + spread * _NODES) * _BEYOND
+
+
+def scale_doubt(count: int) -> Array:
+    """The factors that the doubt about the scale alone would give, with this many readings."""
+    return np.exp(math.sqrt(2 / (count + 1)) * _NODES.clip(0)) * _BEYOND

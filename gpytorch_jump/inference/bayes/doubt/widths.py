@@ -8,7 +8,7 @@ from ....data.points import Points
 from ..solvers.side import Side
 from .levels import FewLevels
 from .local_scale import fit_local_scale
-from .tails import SHARES, fit_widths
+from .tails import SHARES, fit_widths, scale_doubt
 from .unseen import UnseenRegion
 
 # The most readings whose residuals are examined.
@@ -16,6 +16,8 @@ _WITNESSES = 384
 # How each width takes a variance that is a guess, that of a rougher GP, and an unseen region's.
 _GUESSED, _ROUGHER, _UNSEEN = [1.0, 3.0, 9.0, 9.0], [0.0, 1.0, 1.0, 1.0], [0.0, 0.0, 0.0, 1.0]
 _TAIL = np.array([0.0, 0.0, 1.0, 0.0])
+# The share of the responses' variance that a GP is expected to miss, at most.
+_MISSED = 0.45
 
 
 class Widths:
@@ -36,6 +38,7 @@ class Widths:
             # The hyperparameters were fitted to the very readings that are left out.
             optimism = 1 + min(2 * side.fitted / len(readings), 1)
             self._factors = optimism * fit_widths(squares / local)
+        self._missed, self._scale_doubt = _MISSED * rows.y.var(), scale_doubt(len(readings))
         self._levels = FewLevels(rows.X, prior.lengthscale, rows.y.var())
         between = np.maximum(variance - prior.scale**2 * side.noises_at(rows), 0)
         self._typical = float(np.median(between)) + 1e-300
@@ -63,16 +66,21 @@ class Widths:
         variance = variance.unsqueeze(-1)
         core = variance + prior.scale**2 * prior.floor
         extra = self._unseen.spread**2 * variance / (variance + self._typical) * vector(_UNSEEN)
+        noises = noise * (factors if side.points.noise is None else torch.ones_like(factors))
         if rough is not None:
             excess = torch.hypot(rough.unsqueeze(-1), core) - core
-            extra = extra + factors * excess * vector(_ROUGHER)
+            factors = factors * (1 + excess / core * vector(_ROUGHER))
+        if side.varies:
+            # Factors are learned near the readings. Far off, the GP's variance is large already,
+            # and the product would promise values beyond anything that was seen.
+            ceiling = (1 + self._missed / core) * vector(self._scale_doubt[[0, 1, 2, 2]])
+            factors = (factors**-4 + ceiling**-4) ** -0.25
         if self._levels.columns:
             extra = extra + self._levels.at(X).unsqueeze(-1) * vector(_GUESSED)
         if not side.varies:
             # A plateau may end far from its readings. If nothing has ever varied, it likely does.
             remoteness = (variance / (variance + prior.scale**2 * prior.signal)) ** 3
             extra = extra + remoteness * vector(8 * _TAIL if self._unseen.spread else _GUESSED)
-        noises = noise * (factors if side.points.noise is None else torch.ones_like(factors))
         return factors + extra / core, noises + vector(self._wild_noise)
 
 
