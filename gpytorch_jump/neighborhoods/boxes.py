@@ -30,7 +30,7 @@ class Box:
 
     @property
     def neighborhood(self) -> Array:
-        return np.union1d(self.rows, self.around)
+        return np.sort(np.r_[self.rows, self.around], kind="stable")
 
     @cached_property
     def halves(self) -> tuple["Box", "Box"]:
@@ -41,7 +41,9 @@ class Box:
         links = NeighborIndex(places).nearest(places, min(2 * self._X.shape[1] + 3, 9))
 
         def half(turn: int, rows: Array) -> Box:
-            around = np.setdiff1d(coarse[links[np.isin(coarse, rows)]], rows)
+            is_inside = np.isin(coarse, rows, kind="table")
+            linked = np.unique(links[is_inside])
+            around = coarse[linked[~is_inside[linked]]]
             return Box(self._X, self._relevance, rows, around, (*self.path, turn))
 
         return half(0, self.rows[values <= top]), half(1, self.rows[values >= bottom])

@@ -26,7 +26,7 @@ def mixture_draws(
         side = correlate(side_correlation, base[..., ::2, :])
         for higher, threshold in enumerate(thresholds(mixture.log_weights).unbind(-1), 1):
             above = _side_draws(mixture, higher, value, width)
-            draws = torch.lerp(draws, above, passed(side - threshold.unsqueeze(-1), softness))
+            draws = torch.lerp(draws, above, _eased(side - threshold.unsqueeze(-1), softness))
     return draws
 
 
@@ -35,13 +35,22 @@ def passed(excess: Tensor, softness: float) -> Tensor:
     return torch.sigmoid(excess / softness) if softness else (excess > 0).double()
 
 
+def _eased(excess: Tensor, softness: float) -> Tensor:
+    """A passage with slow ends. Beside a jump, a draw improves on the best run only at the very
+    end of it, and those few draws must overlap, or the optimiser meets a staircase.
+    """
+    if not softness:
+        return passed(excess, 0.0)
+    return torch.lerp(passed(excess, softness), passed(excess, min(12 * softness, 0.05)), 0.1)
+
+
 def _side_draws(mixture: Mixture, side: int, value: Tensor, width: Tensor) -> Tensor:
     """``width`` is uniform, and picks the same one of the side's Gaussians at every point."""
-    stddevs, ends = mixture.stddevs[..., side, :], mixture.shares[..., side, :].cumsum(-1)
-    stddev = stddevs[..., :1]
-    for wider in range(1, stddevs.shape[-1]):
-        if (is_wider := width > ends[..., wider - 1, None]).any():
-            stddev = stddevs[..., wider, None].where(is_wider, stddev)
+    ends = mixture.shares[..., side, :-1].detach().cumsum(-1)
+    picked = torch.zeros_like(value, dtype=torch.uint8)
+    for end in ends.unbind(-1):
+        picked += width > end.unsqueeze(-1)
+    stddev = mixture.stddevs[..., side, :].gather(-1, picked.long())
     return torch.addcmul(mixture.means[..., side, None], stddev, value)
 
 

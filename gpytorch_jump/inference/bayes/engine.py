@@ -30,6 +30,7 @@ from .bending import choose_bends
 from .doubt.unseen import UnseenRegion
 from .predict.local_model import local_model
 from .predict.mixing import MixtureBuilder
+from .predict.tiles import TiledCorrelations
 from .predict.tree import LocalPrediction, Tree
 from .refinement import MOST_ROWS, Refinement
 from .search import known_sides
@@ -42,6 +43,7 @@ from .solvers.stationary import StationarySolver
 # The pooled values come from neighbourhoods with about this many points in all.
 _POOLED_POINTS = 1024
 _CACHE_BYTES = 2**28
+_TILED_POINTS = 512
 
 
 @cache
@@ -98,6 +100,9 @@ class BayesEngine(Engine):
         return engine
 
     def mixture(self, X: Tensor, observed: Observations | None = None) -> Mixture:
+        needs_graph = X.requires_grad and torch.is_grad_enabled()
+        if X.shape[1] > _TILED_POINTS and observed is None and not needs_graph:
+            return Mixture.concatenate([self._tiled(points) for points in X])
         return self._mixture(X, observed)
 
     def leave_one_out(self, rows: Array) -> Mixture:
@@ -228,6 +233,16 @@ class BayesEngine(Engine):
         for local, batches, columns, weight in self._local_predictions(X, observed, left_out):
             builder.add(local, batches, columns, weight)
         return builder.mixture()
+
+    def _tiled(self, X: Tensor) -> Mixture:
+        """The same mixture for one batch of many points, ``q x d``."""
+        builder, correlations = MixtureBuilder(X.unsqueeze(1)), TiledCorrelations(X)
+        for local, rows, columns, weight in self._local_predictions(X.unsqueeze(1)):
+            builder.add(local, rows, columns, weight)
+            correlations.add(local, rows, weight)
+        value, side = (matrix.to(X.device).unsqueeze(0) for matrix in correlations.matrices())
+        marginals = builder.mixture().map(lambda tensor: tensor.transpose(0, 1))
+        return replace(marginals, value_correlation=value, side_correlation=side)
 
     def _local_predictions(
         self, X: Tensor, observed: Observations | None = None, left_out: Points | None = None

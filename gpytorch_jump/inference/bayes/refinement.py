@@ -74,9 +74,11 @@ class Refinement:
     def locality(self, X: Array) -> Array:
         """A key that sorts points by their boxes, without fitting any."""
         key, pending = np.zeros(len(X)), [(self.root, np.arange(len(X)))]
+        # Points are predicted some thousands at a time, so a finer order would gain nothing.
+        fewest = np.clip(len(X) / 8, 64, 4096)
         while pending:
             box, rows = pending.pop()
-            if len(rows) > 64 and len(box.rows) > MOST_ROWS / 8:
+            if len(rows) > fewest and len(box.rows) > MOST_ROWS / 8:
                 is_upper = box.upper_share(torch.from_numpy(X[rows])).numpy() > 0.5
                 key[rows[is_upper]] += 0.5 ** len(box.path)
                 pending += zip(box.halves, (rows[~is_upper], rows[is_upper]), strict=True)

@@ -86,14 +86,16 @@ class MixtureBuilder:
 
 
 def _side_terms(choices: list[SideChoice], log_weight: Tensor) -> list[tuple[Tensor, Tensor]]:
-    """A point's side follows the boundaries that are in doubt about it."""
     if not choices:
         return [(log_weight, log_weight.new_ones(()))]
+    pairs = zip(side_shares(choices), choices, strict=True)
+    return [(log_weight + share, choice.correlation()) for share, choice in pairs]
+
+
+def side_shares(choices: list[SideChoice]) -> Tensor:
+    """The log of each boundary's say: a point's side follows those that are in doubt about it."""
     doubts = torch.stack([torch.add(*choice.log_probabilities) for choice in choices])
-    shares = doubts.clamp_min(-30).log_softmax(0)
-    return [
-        (log_weight + s, choice.correlation()) for s, choice in zip(shares, choices, strict=True)
-    ]
+    return doubts.clamp_min(-30).log_softmax(0)
 
 
 def _weighted_sum(terms: list[tuple[Tensor, Tensor]]) -> Tensor:

@@ -48,6 +48,7 @@ class _ExactPosterior:
         self._X, self._alpha, self._root = map(tensor, (side.points.X, side.alpha, side.root.T))
         self._ones = tensor(side.whitened_ones)
         self.level_variance = side.prior.has_level * _LEVEL_VARIANCE / side.level_precision
+        self.level_stddev = math.sqrt(self.level_variance / (_LEVEL_VARIANCE + 1))
 
     def at(self, X: Tensor, left_out: Points | None) -> Gaussian:
         side, scale = self._side, self._side.prior.scale
@@ -57,8 +58,7 @@ class _ExactPosterior:
             return Gaussian(X.new_tensor(mean[:, None]), X.new_tensor(variance[:, None, None]))
         trend, among, cross = side.prior.at(X, self._X)
         whitened = cross @ self._root
-        stddev = math.sqrt(self.level_variance / (_LEVEL_VARIANCE + 1))
-        level = stddev * (1 - whitened @ self._ones).unsqueeze(-1)
+        level = self.level_stddev * (1 - whitened @ self._ones).unsqueeze(-1)
         covariance = scale**2 * (among - gram(whitened) + gram(level))
         return Gaussian(side.level + scale * (trend + cross @ self._alpha), covariance)
 
@@ -71,6 +71,7 @@ class SidePosterior:
         self.signal, self.floor = (float(prior.scale**2 * v) for v in (prior.signal, prior.floor))
         self.noise = side.reading_noise
         self._exact = _ExactPosterior(side, device)
+        self.level_stddev = self._exact.level_stddev
         self._widths = unseen and Widths(side, unseen)
         rougher = side.rougher() if unseen else None
         self._rougher = rougher and _ExactPosterior(rougher, device)
