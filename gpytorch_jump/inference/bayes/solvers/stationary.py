@@ -37,6 +37,9 @@ _CONSTANT_SCALE = 1e-6
 _STEPS = 20
 # With scarce data, the expected lengthscales are this share of the usual ones.
 _SCARCE_REACH = 0.4
+# The rival prior, under which most inputs are idle: their lengthscales are this many times the
+# usual, and it starts this many nats behind. It is tried among many inputs, with few points for each.
+_IDLE_REACH, _SPARSE_COST, _MANY_INPUTS, _FEW_POINTS = 20.0, 4.0, 5, 15
 # The log prior of each Matérn order. Measured responses are seldom as smooth as a formula.
 _ORDER_LOG_PRIOR = {1.5: 0.0, 2.5: -1.5, RBF: -3.5}
 
@@ -91,6 +94,8 @@ class StationarySide(Side):
     prior: StationaryPrior
     # The covariance of theta, once that is fitted.
     doubt: Array | None = None
+    # Whether it was fitted under the prior that most inputs are idle.
+    is_sparse = False
 
     def __init__(self, points: Points, prior: StationaryPrior) -> None:
         self._Z = (points.X - points.X.mean(0)) / prior.lengthscale
@@ -106,17 +111,29 @@ class StationarySide(Side):
         theta = self.prior.theta + np.r_[shorter, others.clip(-0.5, 0.5)]
         return StationarySide(self.points, StationaryPrior(self.prior.nu, theta, self.prior.scale))
 
-    def finer(self) -> "StationarySide | None":
-        """A start with short lengthscales, if its noise is detail: nearest neighbours share it."""
+    def finer(self, usual_noise: float | None) -> "StationarySide | None":
+        """A start with short lengthscales, if its noise may be detail: nearest neighbours share
+        it, or its variance is far above that of other neighbourhoods.
+        """
         if len(self.points) < 16 or not self.varies:
             return None
         distances, nearest = cKDTree(self._Z).query(self._Z, [2])
         residual = self.alpha / np.sqrt(np.maximum(self.precision.diagonal(), 1e-12))
         products = (residual := residual.clip(-3, 3)) * residual[nearest[:, 0]]
-        if products.sum() <= 3 * math.sqrt(2 * (products @ products)):
+        is_loud = usual_noise is not None and self.reading_noise > 9 * usual_noise
+        if not is_loud and products.sum() <= 3 * math.sqrt(2 * (products @ products)):
             return None
         shrink = math.log(min(3 * np.median(distances) * STRETCH[self.prior.nu], 0.5) + 1e-6)
         theta = np.r_[self.prior.theta[:-2] + shrink, 0.0, self.prior.theta[-1] - 1]
+        return StationarySide(self.points, StationaryPrior(self.prior.nu, theta, self.prior.scale))
+
+    def sparser(self) -> "StationarySide | None":
+        """A start in which only the inputs with the shortest lengthscales matter."""
+        (n, dim), theta = self.points.X.shape, self.prior.theta.copy()
+        if not self.varies or dim < _MANY_INPUTS or not 12 <= n <= _FEW_POINTS * dim:
+            return None
+        idle = np.argsort(theta[:-2].round(6), kind="stable")[min(dim // 2, n // 6) :]
+        theta[idle] = math.log(_IDLE_REACH * expected_lengthscale(dim) * STRETCH[self.prior.nu])
         return StationarySide(self.points, StationaryPrior(self.prior.nu, theta, self.prior.scale))
 
     def derivatives(self) -> tuple[Array, Array]:
@@ -158,12 +175,15 @@ class StationarySolver(Solver):
 
     def fit(self, points: Points, like: Any = None) -> Side:
         best = self._fit(points, self._orders[0], like, 0.0)
-        if (start := best.finer()) is not None:
+        if (start := best.finer(self._noise)) is not None:
             rival = self._fit(points, self._orders[0], start, 0.0)
             best = rival if rival.log_evidence > best.log_evidence + 1 else best
+        if not self.is_pooled and (start := best.sparser()) is not None:
+            rival = self._fit(points, self._orders[0], start, 0.0, is_sparse=True)
+            best = rival if rival.log_evidence > best.log_evidence else best
         weight = 1 - 2 * self._scarcity(points)
         for nu in self._orders[1:]:
-            rival = self._fit(points, nu, best, 0.0)
+            rival = self._fit(points, nu, best, 0.0, best.is_sparse)
             odds = weight * (_ORDER_LOG_PRIOR[nu] - _ORDER_LOG_PRIOR[best.prior.nu])
             if round(rival.log_evidence - best.log_evidence + odds, 6) > 0:
                 return rival
@@ -171,7 +191,8 @@ class StationarySolver(Solver):
 
     def fit_part(self, points: Points, whole: Any, like: Any, resolution: float) -> Side:
         # The whole may be rough only because it holds a jump.
-        return self._fit(points, max(whole.prior.nu, self._orders[0]), like, resolution)
+        nu = max(whole.prior.nu, self._orders[0])
+        return self._fit(points, nu, like, resolution, whole.is_sparse)
 
     def pool(self, sides: list[Any], weights: Array) -> None:
         """Medians, so that a wild value moves nothing."""
@@ -183,7 +204,7 @@ class StationarySolver(Solver):
         parts.mean_module.constant = units.y_scale * float(level)
 
     def _fit(
-        self, points: Points, nu: float, like: StationarySide | None, resolution: float
+        self, points: Points, nu: float, like: StationarySide | None, resolution: float, is_sparse: bool = False
     ) -> StationarySide:
         """The most probable hyperparameters, with their Laplace evidence."""
         dim = points.X.shape[1]
@@ -195,6 +216,8 @@ class StationarySolver(Solver):
         low[-1] = max(low[-1], math.log(resolution / scale + 1e-300))
         scarcity = self._scarcity(points)
         center, width = self._hyperprior(nu, scale, scarcity)
+        if is_sparse:
+            center[:-2] = np.log(_IDLE_REACH * self._lengthscale * STRETCH[nu])
         center[-1] = max(center[-1], low[-1])
         if points.noise is not None:
             center[-1] = high[-1] = low[-1]
@@ -210,7 +233,9 @@ class StationarySolver(Solver):
                 theta[-1] += (1 - scarcity) * math.log(5)
             theta[-2:] = theta[-2:].clip(np.log([0.7, 1e-2]), np.log([5.0, 0.7]))
         start = StationarySide(points, StationaryPrior(nu, theta.clip(low, high), scale))
-        return _climb(start, center, width, low, high)
+        side = _climb(start, center, width, low, high)
+        side.is_sparse, side.log_evidence = is_sparse, side.log_evidence - is_sparse * _SPARSE_COST
+        return side
 
     def _flat(self, points: Points, nu: float, scale: float, resolution: float) -> StationarySide:
         """Equal responses, each as likely as one with noise at the resolution could be."""
