@@ -1,6 +1,7 @@
 """A neighbourhood's tree, read as a map: which side each place and each reading is on."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -109,10 +110,13 @@ class Partition:
         return np.where(own < 0, odds > 0, split.is_high[own])
 
     def _fitted(self, points: Points) -> Side:
-        side = self.solver.fit(points[spread_subset(points.X, _REFITTED)])
         if len(points) <= _REFITTED:
-            return side
-        return self.solver.fit(gather(points, side, _REFITTED)[0], side)
+            return self.solver.fit(points)
+        # Repeats may agree far better than neighbours do, which would pass for endless detail.
+        subset = points[spread_subset(points.X, _REFITTED)]
+        none = np.zeros(len(subset))
+        guide = self.solver.fit(replace(subset, count=none + 1, scatter=none, freedom=none))
+        return self.solver.fit(gather(points, guide, _REFITTED)[0], guide)
 
 
 def _descendants(tree: Tree) -> Iterator[Tree]:

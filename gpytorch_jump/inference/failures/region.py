@@ -14,7 +14,7 @@ from scipy.special import betaln, log_ndtr
 
 from ...data.arrays import Array
 from ...defaults import STRETCH, correlation
-from ..bayes.search.learned_boundary import OFFSET, _LatentGP
+from ..bayes.search.learned_boundary import OFFSET, LatentGP
 from ..bayes.search.sites import Sites
 from ..bayes.solvers.algebra import correlation_and_slope, log_prior
 
@@ -60,7 +60,7 @@ class Latent:
     preference: Array
 
     @classmethod
-    def of(cls, gp: _LatentGP, X: Array, lengthscale: Array, blur: float) -> Self:
+    def of(cls, gp: LatentGP, X: Array, lengthscale: Array, blur: float) -> Self:
         precision, sites = np.zeros(len(X)), gp.sites
         precision[gp.active] = gp.scaling**2
         preference = sites.log_high - sites.log_low
@@ -93,7 +93,7 @@ def only_failures(X: Array) -> Account:
     """Evidence would say that everything fails, but whoever goes on expects the gaps to differ."""
     count, dim = len(np.unique(X, axis=0)), X.shape[1]
     lengthscale = np.full(dim, 0.5 * dim**0.5 * count ** (-1 / dim))
-    gp = _LatentGP(np.full(len(X), _CERTAIN))
+    gp = LatentGP(np.full(len(X), _CERTAIN))
     gp.settle(correlation_and_slope(X / lengthscale, NU)[0] + OFFSET, SHARP, 30, 0.02)
     return Account(Latent.of(gp, X, lengthscale, SHARP), 0.0, 0.0)
 
@@ -157,8 +157,8 @@ def _likeliest(X: Array, failed: Array, rate: float, prior: _Prior) -> tuple[Arr
     return theta, rate, sites
 
 
-def _started(failed: Array, rate: float, like: Sites | None) -> _LatentGP:
-    gp = _LatentGP(np.where(failed, -math.log(rate) if rate else _CERTAIN, -_CERTAIN))
+def _started(failed: Array, rate: float, like: Sites | None) -> LatentGP:
+    gp = LatentGP(np.where(failed, -math.log(rate) if rate else _CERTAIN, -_CERTAIN))
     if like is not None:
         gp.sites.precision, gp.sites.shift = like.precision.copy(), like.shift.copy()
     return gp

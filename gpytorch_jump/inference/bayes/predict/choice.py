@@ -20,8 +20,9 @@ from .boundary import BoundaryPosterior, KnownPosterior, LearnedPosterior
 # A side is ruled out where it owns none of this many nearest points, and is unlikely. Otherwise its
 # tiny weight, times the jump, would blur the mean and the variance everywhere.
 _NEAREST, _UNLIKELY = 16, 1e-3
-# Past a jump of this many times the sides' own variation, being unlikely is enough.
-_PENALTY_JUMP = 1e3
+# Past a jump of this many times the sides' own variation, being unlikely is enough; and a side that
+# owns none of the nearest points is unlikely at a larger chance.
+_PENALTY_JUMP, _UNLIKELY_PENALTY = 1e3, 0.02
 # Nearer to a training point than this share of the way to the other side, that point's side holds.
 _PINNED = 0.2
 
@@ -35,6 +36,7 @@ class SplitPosterior:
         self.boundary: BoundaryPosterior = (
             LearnedPosterior(fit, X) if isinstance(fit, LearnedBoundary) else KnownPosterior(fit, X)
         )
+        self.fit = fit
         self.blur, self.is_high = fit.blur, torch.tensor(split.is_high, device=device)
         # A second reading at the same input may well be on the other side of a noisy split.
         self.pinned = 1e-30 if split.is_noisy else _PINNED
@@ -94,7 +96,8 @@ class SideChoice:
         )
         odds = odds.log_softmax(0)
         near = (3 - 2 * torch.stack([self.to_low, self.to_high]) / self.reach).relu()
-        likely = (odds.exp() / self.split.unlikely - 1).relu() / 2
+        remote = _UNLIKELY_PENALTY * (1 - self.split.nearness) ** 2 * (1 - near).relu()
+        likely = (odds.exp() / (self.split.unlikely + remote) - 1).relu() / 2
         kept = (self.split.nearness * near + likely).clamp_max(1)
         fade = (kept**2 * (3 - 2 * kept)).clamp_min(1e-300).log().where(kept > 0, -1e4)
         odds = (odds + fade).log_softmax(0)

@@ -69,7 +69,9 @@ class LearnedBoundary:
         return np.concatenate(blocks)
 
 
-class _LatentGP:
+class LatentGP:
+    """EP's approximation to a latent GP, given each point's preference for the high side."""
+
     def __init__(self, preference: Array) -> None:
         self.sites = Sites(preference)
 
@@ -158,7 +160,7 @@ def _misses_a_region(boundary: LearnedBoundary, preference: Array) -> bool:
 def _climb(
     X: Array, preference: Array, lengthscale: Array, theta: Array, pace: Array, steps: int
 ) -> LearnedBoundary:
-    center, latent = X.mean(0), _LatentGP(preference.clip(-200, 200))
+    center, latent = X.mean(0), LatentGP(preference.clip(-200, 200))
     width, previous = np.r_[1.5, np.full(X.shape[1], 0.5), 1.5], np.zeros_like(theta)
     for step in range(steps + 1):
         stretched = lengthscale * np.exp(theta[0] + theta[1:-1])
