@@ -17,8 +17,9 @@ from .transition import transition
 
 # How many equally likely positions stand for a crossing's.
 _POSITIONS = 32
-# A boundary may bend more than its fitted lengthscales allow, so its position has heavy tails.
-_FREEDOM = 5.0
+# A boundary may bend more than its fitted lengthscales allow, and they were fitted to the very
+# readings that place it. So its position has heavy tails, and a wider scale.
+_FREEDOM, _WIDER = 5.0, 1.3
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,8 @@ class _Search:
         wanted = [(1 - self.level) / 2, 0.5, (1 + self.level) / 2]
         probabilities = np.r_[wanted, (np.arange(_POSITIONS) + 0.5) / _POSITIONS]
         if not is_exact(partition, node):
-            probabilities = ndtr(student.ppf(probabilities, _FREEDOM)).clip(1e-9, 1 - 1e-9)
+            probabilities = ndtr(student.ppf(probabilities, _FREEDOM, scale=_WIDER))
+            probabilities = probabilities.clip(1e-9, 1 - 1e-9)
         found, mass = quantiles(lambda t: passed(places(t)), self.t[stretch], probabilities)
         span, positions = found[:3], found[3:]
         if mass == 0 or not np.interp(found, self.t, self.has_say).any():

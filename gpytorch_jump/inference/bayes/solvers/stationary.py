@@ -38,7 +38,7 @@ _STEPS = 20
 # With scarce data, the expected lengthscales are this share of the usual ones.
 _SCARCE_REACH = 0.4
 # The rival prior, under which most inputs are idle: their lengthscales are this many times the
-# usual, and it starts this many nats behind. It is tried among many inputs, with few points for each.
+# usual, and it starts this many nats behind. It is tried among many inputs with few points each.
 _IDLE_REACH, _SPARSE_COST, _MANY_INPUTS, _FEW_POINTS = 20.0, 4.0, 5, 15
 # The log prior of each Matérn order. Measured responses are seldom as smooth as a formula.
 _ORDER_LOG_PRIOR = {1.5: 0.0, 2.5: -1.5, RBF: -3.5}
@@ -204,7 +204,12 @@ class StationarySolver(Solver):
         parts.mean_module.constant = units.y_scale * float(level)
 
     def _fit(
-        self, points: Points, nu: float, like: StationarySide | None, resolution: float, is_sparse: bool = False
+        self,
+        points: Points,
+        nu: float,
+        like: StationarySide | None,
+        resolution: float,
+        is_sparse: bool = False,
     ) -> StationarySide:
         """The most probable hyperparameters, with their Laplace evidence."""
         dim = points.X.shape[1]
