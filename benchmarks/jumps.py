@@ -122,6 +122,13 @@ def score(problem: Crossed) -> Array:
     return np.array([is_alone, *covers, end - start, (high - low) / abs(problem.size)])
 
 
+def alarms(problem: Crossed) -> tuple[bool, bool]:
+    """Whether the model reports a likely jump, and whether more than one region."""
+    model = fitted(problem.X, problem.y)
+    jumps = model.jumps_between(problem.a, problem.b)
+    return any(jump.probability > 0.5 for jump in jumps), bool(model.regions(problem.X).any())
+
+
 def rand_index(name: str, seed: int) -> float:
     from sklearn.metrics import adjusted_rand_score
 
@@ -152,8 +159,8 @@ def main() -> None:
 
     def false_alarms(dim: int) -> list[object]:
         listed = sum(bool(smooth(seed, dim).jumps()) for seed in seeds)
-        likely = sum(any(j.probability > 0.5 for j in ramp(seed, dim).jumps()) for seed in seeds)
-        return [dim, f"{listed} of {len(seeds)}", f"{likely} of {len(seeds)}"]
+        likely, bordered = np.sum([alarms(ramp(seed, dim)) for seed in seeds], 0)
+        return [dim, *(f"{count} of {len(seeds)}" for count in (listed, likely, bordered))]
 
     def regions(name: str) -> list[object]:
         indexes = [rand_index(name, seed) for seed in range(6)]
@@ -161,7 +168,8 @@ def main() -> None:
 
     header = ["inputs", "one likely jump", "position covered", "size covered"]
     print_table([*header, "position's width", "size's width / size"], map(intervals, dims))
-    print_table(["inputs", "smooth: any entry", "ramp: a likely jump"], map(false_alarms, dims))
+    header = ["inputs", "smooth: any entry", "ramp: a likely jump", "ramp: several regions"]
+    print_table(header, map(false_alarms, dims))
     if not args.quick:
         print_table(["data", "known", "found"], _real())
         print_table(["adjusted Rand index", "mean", "least"], map(regions, ["junction", "islands"]))

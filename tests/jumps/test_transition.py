@@ -7,15 +7,16 @@ from benchmarks.jumps import fitted
 from tests.examples import normal, uniform
 
 
-def test_a_resolved_ramp_is_a_steep_stretch_and_seldom_a_border():
-    borders = 0
-    for dim, seed in [(1, 0), (1, 4), (1, 8), (2, 3), (2, 7)]:
-        ramp = benchmark.ramp(seed, dim)
-        model = fitted(ramp.X, ramp.y)
-        steep = model.jumps_between(ramp.a, ramp.b, min_probability=0)
-        assert steep and max(jump.probability for jump in steep) < 0.5
-        borders += model.regions(ramp.X).max().item()
-    assert borders <= 1
+@pytest.mark.parametrize(("dim", "seed"), [(1, 0), (1, 4), (1, 8), (2, 3), (2, 7)])
+def test_a_resolved_ramp_is_a_steep_stretch(dim, seed):
+    ramp = benchmark.ramp(seed, dim)
+    steep = fitted(ramp.X, ramp.y).jumps_between(ramp.a, ramp.b, min_probability=0)
+    assert steep and max(jump.probability for jump in steep) < 0.5
+
+
+def test_a_resolved_ramp_in_one_input_is_seldom_a_border():
+    ramps = [benchmark.ramp(seed, 1) for seed in range(10)]
+    assert sum(fitted(ramp.X, ramp.y).regions(ramp.X).any() for ramp in ramps) <= 1
 
 
 def test_a_ramp_between_two_readings_is_a_jump():

@@ -90,6 +90,15 @@ def test_equal_responses_say_little_of_far_places(value):
     assert width(model.predict(X)).max() < 1e-3 * unit
 
 
+def test_widths_learned_near_the_readings_promise_nothing_outlandish_far_off():
+    def far_spread(seed):
+        X = uniform(25, 4, seed=seed)
+        y = torch.exp(2 * torch.sin(5 * X[:, 0]) * X[:, 1] + X[:, 2])
+        return JumpGP(X, y).fit().predict([[4.0] * 4]).variance.sqrt() / y.std()
+
+    assert all(0.9 < far_spread(seed) < 2.4 for seed in range(4))
+
+
 def test_thin_features_of_a_flat_image_are_allowed_for():
     def image(X):
         is_stroke = ((X[:, 0] + 0.3 * X[:, 1]) * 4).frac() < 0.04
