@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import blas, lapack
-from scipy.spatial import cKDTree
 
 from ....data.arrays import Array
 from ....defaults import RBF
@@ -26,6 +25,8 @@ _STEPS = 14
 _REACH = 0.8
 # A preference of this many nats leaves little doubt of a side.
 _PLAIN = 2.5
+# A boundary that misses this many such points gets a winding rival, which starts these nats behind.
+_MISSED, _WINDING_COST = 6, 10.0
 
 
 @dataclass(frozen=True)
@@ -141,20 +142,12 @@ def learn_boundary(
         pace[:-1], pace[-1] = 0.1, 0.5
     steps = _STEPS if like is None else _STEPS // 3
     boundary = _climb(X, preference, lengthscale, theta, pace, steps)
-    if not _misses_a_region(boundary, preference):
+    if np.sum(np.sign(boundary.left_out) * preference < -_PLAIN) < _MISSED:
         return boundary
+    # A boundary that starts too smooth for small islands takes them for noise, and stays so.
     winding = np.r_[theta[0] - 2, theta[1:-1], 0.0]
     rival = _climb(X, preference, lengthscale, winding, pace, _STEPS // 2)
-    return boundary if _misses_a_region(rival, preference) else rival
-
-
-def _misses_a_region(boundary: LearnedBoundary, preference: Array) -> bool:
-    """Whether it gave up on several points that lie together, as a too smooth one must."""
-    is_missed = np.sign(boundary.left_out) * preference < -_PLAIN
-    if is_missed.sum() < 6:
-        return False
-    Z = boundary.X / boundary.lengthscale
-    return bool(is_missed[cKDTree(Z).query(Z[is_missed], [2, 3])[1]].mean() > 0.6)
+    return rival if rival.log_evidence > boundary.log_evidence + _WINDING_COST else boundary
 
 
 def _climb(

@@ -7,9 +7,7 @@ from scipy.stats import norm
 
 from gpytorch_jump.defaults import correlation
 from gpytorch_jump.inference.bayes.search.learned_boundary import OFFSET, learn_boundary
-from tests.examples import (
-    uniform,
-)
+from tests.examples import uniform
 
 
 def test_side_probabilities_match_rejection_sampling():
@@ -26,3 +24,19 @@ def test_side_probabilities_match_rejection_sampling():
     assert probability == pytest.approx(sides[consistent, 7:].mean(0), abs=0.08)
     # The evidence also holds the lengthscales' prior, which is at most zero.
     assert -1.5 < fitted.log_evidence - np.log(consistent.mean()) < 0.2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rows_of_small_islands_are_not_taken_for_noisy_stripes(seed):
+    def is_island(X):
+        return np.linalg.norm(X * [2, 5] % 1 - 0.5, axis=1) < 0.4
+
+    X, points = uniform(250, 2, seed=seed).numpy(), uniform(1000, 2, seed=9).numpy()
+    # The islands' values spread so widely that a reading of the sea could be one of theirs.
+    fitted = learn_boundary(X, np.where(is_island(X), 20.0, -4.0), np.ones(2))
+    assert np.mean((fitted.z(points) > 0) == is_island(points)) > 0.84
+
+
+def test_sides_that_have_no_place_get_no_winding_boundary():
+    X, preference = uniform(300, 2).numpy(), np.random.default_rng(0).choice([-4.0, 4.0], 300)
+    assert learn_boundary(X, preference, np.ones(2)).lengthscale.min() > 0.3
