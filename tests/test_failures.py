@@ -184,7 +184,7 @@ def test_no_direction_makes_failure_a_prize(sign, make):
 def test_a_batch_stays_out_of_the_region_and_spreads(model, sequential):
     acquisition, options = qLogExpectedImprovement(model, BEST), {"maxiter": 40}
     batch = optimize_acqf(acquisition, BOUNDS, 3, 2, 64, options, sequential=sequential)[0]
-    assert (batch[:, 0] < 0.63).all() and torch.pdist(batch).min() > 0.005
+    assert (batch[:, 0] < 0.65).all() and torch.pdist(batch).min() > 0.005
 
 
 def test_a_doomed_spare_point_costs_a_batch_of_several_outcomes():

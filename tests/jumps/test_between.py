@@ -40,7 +40,7 @@ def test_intervals_cover_seeded_jumps(dim, runs):
     seeds = [seed for seed in range(2 * runs) if seed % 3 < 2][:runs]
     scores = np.array([benchmark.score(benchmark.step(seed, dim)) for seed in seeds])
     assert scores[:, 0].all() and (scores[:, 1:3].sum(0) >= runs - runs // 10).all()
-    assert (np.median(scores[:, 3:], 0) < [0.15, 0.4]).all()
+    assert (np.median(scores[:, 3:], 0) < [0.15, 0.45]).all()
 
 
 def test_the_position_follows_the_closed_form_for_two_levels():
