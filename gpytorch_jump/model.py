@@ -59,7 +59,7 @@ class JumpGP(BaseModel):
         nan_policy: What a NaN in ``train_Y`` means. ``"raise"`` refuses it, ``"omit"`` leaves its
             row out, and ``"failure"`` takes it for a failed run, and learns where runs fail.
         acceptable_risk: For ``"failure"``: the chance of failing at which `posterior` values a run
-            at half a safe one; 0.1 by default. Lower is more careful; 0.5 shows true chances.
+            at half a safe one; 0.15 by default. Lower is more careful; 0.5 shows true chances.
         failure_value: For ``"failure"``: what a failed run reads in `posterior`. By default it is
             a middling success, which is no improvement whether you maximise or minimise.
         progress: Whether long fits and predictions show a progress bar.

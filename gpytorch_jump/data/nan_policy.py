@@ -11,7 +11,7 @@ from torch import Tensor
 from .checks import check_choice
 
 Rows = tuple[Tensor, Tensor, Tensor | None]
-DEFAULT_RISK = 0.2
+DEFAULT_RISK = 0.15
 
 
 @dataclass(frozen=True)
