@@ -32,7 +32,7 @@ from .predict.local_model import local_model
 from .predict.mixing import MixtureBuilder
 from .predict.tiles import TiledCorrelations
 from .predict.tree import LocalPrediction, Tree
-from .refinement import MOST_ROWS, Refinement
+from .refinement import MOST_GATHERED, Refinement
 from .search import known_sides
 from .search.dense import DenseSearch, Findings
 from .search.known_boundary import KnownBoundary
@@ -42,7 +42,7 @@ from .solvers.stationary import StationarySolver
 
 # The pooled values come from neighbourhoods with about this many points in all.
 _POOLED_POINTS = 1024
-_CACHE_BYTES = 2**28
+_CACHE_BYTES = 2**29
 _TILED_POINTS = 512
 
 
@@ -141,7 +141,7 @@ class BayesEngine(Engine):
         n = len(self._points)
         if not self._is_fixed:
             # Where all the rows fit in one neighbourhood, its search serves again.
-            count = n if n <= MOST_ROWS else MOST_ROWS // 8
+            count = n if n <= MOST_GATHERED * self._size else 4 * _POOLED_POINTS
             return [np.linspace(0, n - 1, count).round().astype(int)]
         count = min(max(_POOLED_POINTS // self._size, 1), -(-n // self._size))
         cores = ((np.arange(count) + 0.5) * len(self._cover) / count).astype(int)
@@ -277,11 +277,13 @@ class _Neighborhood:
     def __init__(self, rows: Array, findings: Findings, spread: float | None) -> None:
         self.rows, self.findings, self._spread = rows, findings, spread
         self._trees: dict[torch.device, Tree] = {}
+        for node, _ in findings.node.walk():
+            node.whole.trim()
 
     @property
     def nbytes(self) -> int:
         sizes = [len(node.whole.points) for node, _ in self.findings.node.walk()]
-        return 200 * len(self.rows) + sum(64 * size**2 + 10_000 for size in sizes)
+        return 200 * len(self.rows) + sum(20 * size**2 + 10_000 for size in sizes)
 
     # Tensors made in inference mode could never serve a later gradient.
     @torch.inference_mode(False)

@@ -12,8 +12,8 @@ from ...data.arrays import Array, snap
 from ...neighborhoods.boxes import Box
 from .search.dense import Findings
 
-# A box of more rows is halved without a fit, which keeps each fit's time and memory bounded.
-MOST_ROWS = 2**15
+# A box with more rows for each point of a GP is halved without a fit, which bounds a fit's cost.
+MOST_GATHERED = 128
 # Neighbouring residuals must agree by this many standard errors to count as unexplained detail.
 # Fewer do in a part of a box that is known to have some.
 _SIGNIFICANT, _SUSPECT = 4.0, 2.2
@@ -78,7 +78,7 @@ class Refinement:
         fewest = np.clip(len(X) / 8, 64, 4096)
         while pending:
             box, rows = pending.pop()
-            if len(rows) > fewest and len(box.rows) > MOST_ROWS / 8:
+            if len(rows) > fewest and len(box.rows) > 16 * self._size:
                 is_upper = box.upper_share(torch.from_numpy(X[rows])).numpy() > 0.5
                 key[rows[is_upper]] += 0.5 ** len(box.path)
                 pending += zip(box.halves, (rows[~is_upper], rows[is_upper]), strict=True)
@@ -91,7 +91,7 @@ class Refinement:
         return self._verdicts[box.path]
 
     def _decide(self, box: Box, inherited: _Fit | None) -> tuple[_Fit | None, bool]:
-        if len(box.rows) > MOST_ROWS:
+        if len(box.rows) > MOST_GATHERED * self._size:
             return None, False
         is_small = len(box.rows) <= self._size
         if inherited is not None:

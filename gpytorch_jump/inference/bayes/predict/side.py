@@ -45,8 +45,10 @@ class SideValues:
 class _ExactPosterior:
     def __init__(self, side: Side, device: torch.device) -> None:
         self._side, tensor = side, partial(torch.tensor, device=device)
-        self._X, self._alpha, self._root = map(tensor, (side.points.X, side.alpha, side.root.T))
-        self._ones = tensor(side.whitened_ones)
+        self._X, self._alpha, self._ones = map(
+            tensor, (side.points.X, side.alpha, side.whitened_ones)
+        )
+        self._root = torch.as_tensor(side.root.T, device=device)
         self.level_variance = side.prior.has_level * _LEVEL_VARIANCE / side.level_precision
         self.level_stddev = math.sqrt(self.level_variance / (_LEVEL_VARIANCE + 1))
 
@@ -77,6 +79,8 @@ class SidePosterior:
         self._rougher = rougher and _ExactPosterior(rougher, device)
         shares = self._widths.shares if self._widths else np.ones(1)
         self.shares = torch.tensor(shares, device=device)
+        for each in filter(None, (side, rougher)):
+            each.trim()
 
     def at(self, X: Tensor, left_out: Points | None) -> SideValues:
         """At ``b x q x d`` points; or, with q = 1, at training points that are left out."""

@@ -135,9 +135,17 @@ class Side:
         inverse = self.root.T @ self.root
         return blas.dger(-1 / self.level_precision, pull, pull, a=inverse.T, overwrite_a=True).T
 
+    @cached_property
+    def _left_out_precision(self) -> Array:
+        return np.maximum(self.precision.diagonal(), 1e-12)
+
+    def trim(self) -> None:
+        """Free the matrices that only a search needs. They are computed again if asked for."""
+        vars(self).pop("precision", None)
+
     def leave_one_out(self) -> tuple[Array, Array]:
         """Each response's mean and variance, noise included, given the others."""
-        diagonal, scale = np.maximum(self.precision.diagonal(), 1e-12), self.prior.scale
+        diagonal, scale = self._left_out_precision, self.prior.scale
         return self.points.y - scale * self.alpha / diagonal, scale**2 / diagonal
 
     def mean(self, X: Array) -> Array:

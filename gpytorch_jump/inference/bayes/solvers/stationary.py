@@ -1,6 +1,7 @@
 """The fast solver for `DefaultKernel`: Newton steps on derivatives in closed form."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -102,6 +103,14 @@ class StationarySide(Side):
         values, self._slope = correlation_and_slope(self._Z, prior.nu)
         super().__init__(points, prior, 0.0, prior.signal * values)
 
+    @cached_property
+    def _slope(self) -> Array:
+        return correlation_and_slope(self._Z, self.prior.nu)[1]
+
+    def trim(self) -> None:
+        super().trim()
+        vars(self).pop("_slope", None)
+
     def rougher(self) -> Side | None:
         if self.doubt is None or (spread := np.sqrt(self.doubt.diagonal()[:-2])).max() < 0.15:
             return None
@@ -118,7 +127,7 @@ class StationarySide(Side):
         if len(self.points) < 16 or not self.varies:
             return None
         distances, nearest = cKDTree(self._Z).query(self._Z, [2])
-        residual = self.alpha / np.sqrt(np.maximum(self.precision.diagonal(), 1e-12))
+        residual = self.alpha / np.sqrt(self._left_out_precision)
         products = (residual := residual.clip(-3, 3)) * residual[nearest[:, 0]]
         is_loud = usual_noise is not None and self.reading_noise > 9 * usual_noise
         if not is_loud and products.sum() <= 3 * math.sqrt(2 * (products @ products)):
