@@ -29,9 +29,10 @@ def thompson(model: Model, X: Tensor) -> Tensor:
     return MaxPosteriorSampling(model, replacement=False)(candidates, num_samples=4)
 
 
-STEPS: dict[str, tuple[Propose, int]] = {
-    "qLogNEI": (noisy_improvement, 4),
-    "Thompson sampling": (thompson, 10),
+# Each step, its inputs and its seeds. An optimiser's time varies much more between seeds.
+STEPS: dict[str, tuple[Propose, int, int]] = {
+    "qLogNEI": (noisy_improvement, 4, 10),
+    "Thompson sampling": (thompson, 10, 3),
 }
 
 
@@ -47,10 +48,11 @@ def seconds(fit: Fit, propose: Propose, n: int, dim: int, jump: float, seed: int
 
 def main() -> None:
     args = command(__doc__).parse_args()
-    n, seeds, jumps = (12, range(1), [5.0]) if args.quick else (100, range(3), [5.0, 0.0])
+    n, jumps = (12, [5.0]) if args.quick else (100, [5.0, 0.0])
 
     def row(name: str, jump: float) -> list[object]:
-        propose, dim = STEPS[name]
+        propose, dim, count = STEPS[name]
+        seeds = range(1 if args.quick else count)
         times = [[seconds(f, propose, n, dim, jump, s) for f in MODELS.values()] for s in seeds]
         theirs, ours = np.mean(times, 0)
         return [name, jump, theirs, ours, ours / theirs]
