@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 import torch
 from botorch.acquisition import qLogExpectedImprovement
@@ -12,6 +13,7 @@ from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.mlls import ExactMarginalLogLikelihood
+from matplotlib.figure import Figure
 from scipy.stats import norm
 from sklearn.ensemble import RandomForestRegressor
 from torch.distributions import Normal
@@ -21,7 +23,7 @@ from gpytorch_jump import JumpGP
 from . import olympus
 from .olympus import Experiments
 from .problems import Array
-from .report import command, print_table
+from .report import command, print_table, save
 
 SEARCHED = ["agnp", "alkox", "buchwald_a", "crossed_barrel", "hplc", "p3ht"]
 SETS = sorted([*SEARCHED, "fullerenes", "photo_pce10", "snar", "suzuki_i"])
@@ -103,6 +105,22 @@ def share_found(method: Method, table: Experiments, steps: int, seed: int) -> fl
     return is_good[tried].sum() / min(is_good.sum(), 50)
 
 
+def picture(scores: dict[str, dict[str, Array]]) -> Figure:
+    """``scores`` holds the results of `score`, by model and then by set."""
+    figure, axes = plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained", sharey=True)
+    titles = "CRPS (lower is better)", "95% intervals hold, %", "outside the 99.98% interval, %"
+    for (model, sets), marker in zip(scores.items(), "osx", strict=False):
+        for ax, values in zip(axes, (np.array([*sets.values()]) * [1, 100, 100]).T, strict=True):
+            ax.plot(values, list(sets), marker, label=model)
+    for ax, title, ideal in zip(axes, titles, (0, 95, 0.02), strict=True):
+        ax.axvline(ideal, color="gray", linestyle="--")
+        ax.grid(axis="y", alpha=0.3)
+        ax.set_title(title)
+    axes[0].invert_yaxis()
+    axes[-1].legend()
+    return figure
+
+
 def main() -> None:
     parser = command(__doc__)
     parser.add_argument("folder", type=Path, help="where Olympus keeps its dataset_* folders")
@@ -111,24 +129,28 @@ def main() -> None:
     parser.add_argument("--models", nargs="+", choices=FORECASTS, default=list(FORECASTS))
     args = parser.parse_args()
     seeds, steps = (range(2), 2) if args.quick else (range(10), 40)
+    names = args.sets or (SEARCHED if args.campaigns else SETS)
+    tables = {name: olympus.read(args.folder, name) for name in names}
+    scores: dict[str, dict[str, Array]] = {model: {} for model in args.models}
 
-    def forecasts(table: Experiments, model: str) -> str:
+    def forecasts(name: str, model: str) -> str:
+        table = tables[name]
         sizes = [size for size in SIZES if size + LEAST_HELD_OUT <= len(table)]
-        scores = [score(FORECASTS[model], table, size, seed) for size in sizes for seed in seeds]
-        return "{:.3f} / {:.1%} / {:.2%}".format(*np.mean(scores, 0))
+        runs = [score(FORECASTS[model], table, size, seed) for size in sizes for seed in seeds]
+        scores[model][name] = np.mean(runs, 0)
+        return "{:.3f} / {:.1%} / {:.2%}".format(*scores[model][name])
 
-    def searches(table: Experiments, model: str) -> str:
-        shares = [share_found(ACQUISITIONS[model], table, steps, seed) for seed in seeds]
+    def searches(name: str, model: str) -> str:
+        shares = [share_found(ACQUISITIONS[model], tables[name], steps, seed) for seed in seeds]
         return f"{np.mean(shares):.2f} ± {np.std(shares, ddof=1) / len(shares) ** 0.5:.2f}"
 
-    title, cell, names = (
-        ("share found", searches, SEARCHED)
-        if args.campaigns
-        else ("CRPS / coverage / shocks", forecasts, SETS)
+    title, cell = (
+        ("share found", searches) if args.campaigns else ("CRPS / coverage / shocks", forecasts)
     )
-    tables = {name: olympus.read(args.folder, name) for name in args.sets or names}
-    rows = ([name, *(cell(table, m) for m in args.models)] for name, table in tables.items())
+    rows = ([name, *(cell(name, model) for model in args.models)] for name in tables)
     print_table([title, *args.models], rows)
+    if not args.campaigns:
+        save(picture(scores), args.output / "laboratory.png")
 
 
 if __name__ == "__main__":

@@ -38,6 +38,7 @@ def test_the_scores_of_a_true_forecast_are_the_closed_forms():
 
 @pytest.mark.parametrize("task", [[], ["--campaigns"]])
 def test_the_quick_setting_prints_its_table(folder, task, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["laboratory", str(folder), "--quick", "--sets", "toy", *task])
+    options = ["--quick", "--sets", "toy", "--output", str(folder), *task]
+    monkeypatch.setattr(sys, "argv", ["laboratory", str(folder), *options])
     laboratory.main()
     assert re.search(r"\| toy( \| \d[^|]+){3} \|", capsys.readouterr().out)
