@@ -142,7 +142,8 @@ def learn_boundary(
         pace[:-1], pace[-1] = 0.1, 0.5
     steps = _STEPS if like is None else _STEPS // 3
     boundary = _climb(X, preference, lengthscale, theta, pace, steps)
-    if np.sum(np.sign(boundary.left_out) * preference < -_PLAIN) < _MISSED:
+    suspects = np.sign(boundary.left_out) * preference < -_PLAIN
+    if np.sum(np.sign(boundary.z(X[suspects])) * preference[suspects] < 0) < _MISSED:
         return boundary
     # A boundary that starts too smooth for small islands takes them for noise, and stays so.
     winding = np.r_[theta[0] - 2, theta[1:-1], 0.0]
