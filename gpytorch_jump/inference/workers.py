@@ -1,5 +1,6 @@
 """Runs an engine over many points a chunk at a time, here or through joblib."""
 
+import hashlib
 import pickle
 import uuid
 from collections.abc import Iterable, Iterator
@@ -69,7 +70,10 @@ def spread(engine: Engine, items: Array, n_jobs: int | None, shown: bool) -> Mix
     if workers == 1:
         parts: Iterable[Mixture] = (chunk.run(engine) for chunk in chunks)
     else:
-        parts = _in_parallel(engine, chunks, n_jobs)
+        # Neighbouring chunks share fits, so each worker takes one run of them.
+        length = -(-len(chunks) // workers)
+        runs = [chunks[i : i + length] for i in range(0, len(chunks), length)]
+        parts = _in_parallel(engine, runs, n_jobs)
     return _collect(parts, torch.from_numpy(order), shown)
 
 
@@ -87,30 +91,32 @@ def _collect(parts: Iterable[Mixture], order: Tensor, shown: bool) -> Mixture:
     return Mixture.concatenate(done).map(lambda tensor: tensor[back])
 
 
-def _in_parallel(engine: Engine, chunks: list[_Chunk], n_jobs: int | None) -> Iterator[Mixture]:
+def _in_parallel(engine: Engine, runs: list[list[_Chunk]], n_jobs: int | None) -> Iterator[Mixture]:
     """Send the engine to each worker once, and then only chunks."""
     # Unlike pickle, this can send a part whose class was written in a script or a notebook.
-    pickled, key = cloudpickle.dumps(engine), uuid.uuid4().hex
+    pickled = cloudpickle.dumps(engine)
+    # The same from call to call, so that a worker keeps its fits.
+    key = hashlib.sha256(pickled).hexdigest()
     client = getattr(get_active_backend()[0], "client", None)
     if client is None:
         # joblib writes an array over max_nbytes to shared memory, once.
         payload = np.frombuffer(pickled, np.uint8)
     else:
         # A task's result, unlike scattered data, is made again if its worker is lost.
-        payload = client.submit(bytes, pickled, key=f"gpytorch-jump-engine-{key}")
+        payload = client.submit(bytes, pickled, key=f"gpytorch-jump-engine-{uuid.uuid4().hex}")
     streams = getattr(get_active_backend()[0], "supports_return_generator", False)
     parallel = joblib.Parallel(
         n_jobs, max_nbytes=len(pickled) - 1, return_as="generator" if streams else "list"
     )
     # In a tuple, which joblib's Dask backend passes on untouched.
-    for arrays in parallel(joblib.delayed(_work)(key, (payload,), chunk) for chunk in chunks):
-        yield Mixture(*map(torch.tensor, arrays))
+    for results in parallel(joblib.delayed(_work)(key, (payload,), tuple(run)) for run in runs):
+        yield from (Mixture(*map(torch.tensor, arrays)) for arrays in results)
 
 
-def _work(key: str, payload: tuple[Any], chunk: _Chunk) -> list[Array]:
+def _work(key: str, payload: tuple[Any], chunks: tuple[_Chunk, ...]) -> list[list[Array]]:
     engine = _received.get(key)
     if engine is None:
         engine = pickle.loads(payload[0])
         _received.clear()
         _received[key] = engine
-    return [to_numpy(tensor) for tensor in vars(chunk.run(engine)).values()]
+    return [list(map(to_numpy, vars(chunk.run(engine)).values())) for chunk in chunks]

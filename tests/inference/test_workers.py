@@ -89,20 +89,31 @@ def test_joblib_workers_give_the_serial_result(name, backend):
         assert_same(model.leave_one_out(n_jobs=2), model.leave_one_out())
 
 
+def test_a_worker_keeps_its_fits_until_the_model_changes():
+    (train_X, train_Y), X = step_data(60), uniform(20, 2)
+    model = JumpGP(train_X, train_Y).fit()
+    with joblib.parallel_config("threading", n_jobs=2):
+        model.predict(X)
+        (first,) = workers._received.values()
+        model.predict(X / 2)
+        assert list(workers._received.values()) == [first]
+        model.set_train_data(train_X, -train_Y[:, 0], strict=False)
+        assert_same(model.fit().predict(X), model.predict(X, n_jobs=1))
+
+
 def test_n_jobs_refuses_to_drop_gradients(step_model):
     with pytest.raises(ValueError, match="gradients"):
         step_model.predict(uniform(3, 2).requires_grad_(), n_jobs=2)
 
 
 class DieMidway(WorkerPlugin):
-    """Ends the first worker to finish three tasks, with no goodbye."""
+    """Ends the first worker to finish its points, before it hands them in."""
 
     def __init__(self, marker):
-        self.marker, self.finished = marker, 0
+        self.marker = marker
 
     def transition(self, key, start, finish, **_):
-        self.finished += start == "executing"
-        if self.finished == 3 and not self.marker.exists():
+        if start == "executing" and "engine" not in key and not self.marker.exists():
             self.marker.touch()
             os._exit(1)
 
