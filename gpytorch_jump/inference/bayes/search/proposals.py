@@ -126,7 +126,7 @@ def propose(whole: Side, graph: Graph, is_pooled: bool) -> list[Array]:
 
 def _wild(whole: Side) -> list[Array]:
     """Several readings that stand far out from the rest's residuals, in either direction."""
-    surprise = np.abs(whole.alpha) / np.sqrt(np.maximum(whole.precision.diagonal(), 1e-12))
+    surprise = np.abs(whole.left_out_residuals)
     is_wild = surprise > max(7 * np.median(surprise), 1.5)
     return [is_wild] if 1 < is_wild.sum() < len(surprise) / 6 else []
 
@@ -146,7 +146,7 @@ def _orderings(whole: Side, graph: Graph) -> Iterator[tuple[Array, float]]:
     if n > 2 * dim + 4:
         yield _jump_part(y - X @ slope, graph), np.inf
     # A single wild value need not be the largest or the smallest.
-    surprise = np.abs(whole.alpha) / np.sqrt(np.maximum(whole.precision.diagonal(), 1e-12))
+    surprise = np.abs(whole.left_out_residuals)
     yield (np.arange(n) == surprise.round(6).argmax()).astype(float), np.inf
     for axis in np.argsort(whole.prior.lengthscale.round(6), kind="stable")[:3]:
         yield X[:, axis], np.log(n * dim) / 2

@@ -139,6 +139,11 @@ class Side:
     def _left_out_precision(self) -> Array:
         return np.maximum(self.precision.diagonal(), 1e-12)
 
+    @property
+    def left_out_residuals(self) -> Array:
+        """Each response's error given the others, in standard deviations."""
+        return self.alpha / np.sqrt(self._left_out_precision)
+
     def trim(self) -> None:
         """Free the matrices that only a search needs. They are computed again if asked for."""
         vars(self).pop("precision", None)

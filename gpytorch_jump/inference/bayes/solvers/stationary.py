@@ -127,8 +127,8 @@ class StationarySide(Side):
         if len(self.points) < 16 or not self.varies:
             return None
         distances, nearest = cKDTree(self._Z).query(self._Z, [2])
-        residual = self.alpha / np.sqrt(self._left_out_precision)
-        products = (residual := residual.clip(-3, 3)) * residual[nearest[:, 0]]
+        residual = self.left_out_residuals.clip(-3, 3)
+        products = residual * residual[nearest[:, 0]]
         is_loud = usual_noise is not None and self.reading_noise > 9 * usual_noise
         if not is_loud and products.sum() <= 3 * math.sqrt(2 * (products @ products)):
             return None
