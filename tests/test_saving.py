@@ -162,8 +162,8 @@ print(*(model.posterior(saved["points"]).mean.sum().item() for model in saved["m
     assert list(map(float, output_of(program, "models_1.pkl").split())) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_a_released_ax_client_predicts_and_goes_on(version):
+@pytest.mark.parametrize("name", sorted(path.name for path in SAVED.glob("ax_client_*.json")))
+def test_a_released_ax_client_predicts_and_goes_on(name):
     program = """
 import sys, ax, gpytorch_jump.ax
 client = ax.Client.load_from_json_file(sys.argv[1])
@@ -171,7 +171,7 @@ client = ax.Client.load_from_json_file(sys.argv[1])
 model = client._generation_strategy.adapter.generator.surrogate.model
 print(trial, type(model).__name__, client.predict([at | {"x": 0.2, "y": 0.4}])[0]["score"][0])
 """
-    trial, model, score = output_of(program, f"ax_client_{version}.json").split()
+    trial, model, score = output_of(program, name).split()
     assert (trial, model) == ("14", "JumpGP") and float(score) == pytest.approx(0.2, abs=0.5)
 
 
