@@ -128,6 +128,8 @@ class BaseModel(StoredModel, FantasizeMixin):
         It works in the units of the data, or in those that the transforms give, if there are any.
         Its prediction at x is the first component of `predict`'s. With ``inference="bayes"`` each
         side has its own noise, so the likelihood holds a fixed variance for each training point.
+        A side whose responses are warped is linearised about its posterior mean: its targets are
+        then working responses, which differ from the observed ones in the second order.
         """
         self._require_unbatched("local_model")
         return self._forecast().local_model(self._points(x, "x"))

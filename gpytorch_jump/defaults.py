@@ -11,86 +11,198 @@ from gpytorch.means import ConstantMean
 from torch import Tensor
 from torch.nn import Parameter
 
-from .data.units import Units
+from .data.arrays import Array, to_numpy
+from .data.units import Units, bent
+from .gp.covariance import (
+    NUMERIC,
+    RBF,
+    STRETCH,
+    Hyperparameters,
+    Inputs,
+    correlation,
+    squared_distances,
+    warp_inputs,
+)
+from .gp.hyperprior import AMPLITUDE, NOISE, Hyperprior
 
-RBF = math.inf
-# For each smoothness ν, the lengthscale that fits data much as an RBF's lengthscale of 1 does.
-STRETCH = {0.5: 4.0, 1.5: 2.0, 2.5: 1.5, RBF: 1.0}
-
-
-def correlation(squared: Any, nu: float, xp: Any = np) -> Any:
-    """The Matérn correlation at these squared distances, in NumPy or torch."""
-    if nu == RBF:
-        # Far smaller values would be subnormal, and slow every product that they enter.
-        return xp.exp(-0.5 * squared.clip(None, 200.0))
-    r = xp.sqrt(2 * nu * squared + 1e-30).clip(None, 100.0)
-    return xp.exp(-r) * (1.0 if nu == 0.5 else 1 + r if nu == 1.5 else 1 + r + r * r / 3)
-
-
-def squared_distances(a: Tensor, b: Tensor) -> Tensor:
-    """``... x n x m``, for points near the origin. Unlike ``cdist``, it is smooth at zero."""
-    return (
-        a.square().sum(-1, keepdim=True) - 2 * a @ b.mT + b.square().sum(-1).unsqueeze(-2)
-    ).relu()
+# In the order of θ in `gp.hyperprior`.
+_RAW = "lengthscale", "main_effect", "input_warp", "trend", "outputscale"
+_FRAME = "x_low", "x_scale", "x_bend", "kind", "variance"
 
 
-def expected_lengthscale(dim: int) -> float:
-    """For an RBF on inputs of unit range. Distances grow as the root of their number."""
-    return 0.4 * dim**0.5
+def _hyperparameter(name: str, doc: str, forward: Any, inverse: Any) -> Any:
+    def read(self: Kernel) -> Tensor:
+        return forward(getattr(self, f"raw_{name}"))
+
+    def write(self: Kernel, value: Tensor | float) -> None:
+        raw = getattr(self, f"raw_{name}")
+        value = torch.as_tensor(value, dtype=raw.dtype, device=raw.device)
+        if not (transformed := inverse(value)).isfinite().all():
+            raise ValueError(f"{name} cannot be {value.tolist()}. It is: {doc}")
+        self.initialize(**{f"raw_{name}": transformed})
+
+    return property(read, write, doc=doc)
 
 
 class DefaultKernel(Kernel):
-    """outputscale · Matérn_ν(|x − x′| / lengthscale), with a lengthscale for each input.
+    """Main effects, a linear trend and interactions: the covariance of `gp.covariance`.
 
-    A side fits its own copy, and takes the ν among ``orders`` that has the best evidence. An
-    infinite ν is the RBF. The kernel itself has the first of them.
+    Each side fits its own copy. A value that is set before ``fit`` is every side's start, and a
+    frozen one stays.
+
+    Args:
+        dim: The number of inputs, which span [0, 1] until `frame` says otherwise.
+        nu: The interactions' Matérn order; infinite for the RBF. A fit may choose another.
+
+    Example:
+        >>> kernel = DefaultKernel(2)
+        >>> kernel.lengthscale, kernel.outputscale = 0.3, 4.0
+        >>> kernel(torch.rand(5, 2)).shape
+        torch.Size([5, 5])
     """
 
     has_lengthscale = True
-    # In a local model with a logarithmic input, what takes x to its stationary scale.
-    units: Units | None = None
+    # The buffers that, like the parameters, have a value for each outcome and data set.
+    batched_buffers = (*_FRAME, "inverse_nu")
 
-    def __init__(self, dim: int, orders: tuple[float, ...]) -> None:
+    outputscale = _hyperparameter("outputscale", "a², a positive variance.", torch.exp, torch.log)
+    main_effect = _hyperparameter("main_effect", "w, positive, ``1 x d``.", torch.exp, torch.log)
+    input_warp = _hyperparameter("input_warp", "κ, ``1 x d``.", torch.clone, torch.clone)
+    trend = _hyperparameter("trend", "τ, positive.", torch.exp, torch.log)
+
+    def __init__(self, dim: int, nu: float = 2.5) -> None:
         # On a log scale, so that they keep their precision in any units.
         super().__init__(dim, lengthscale_constraint=Positive(torch.exp, torch.log))
-        self.orders = orders
-        self.register_parameter("raw_outputscale", Parameter(torch.zeros(())))
+        self.register_buffer("inverse_nu", torch.tensor(0.0))
+        for name in _RAW[1:]:
+            shape = (1, dim) if name in _RAW[:3] else ()
+            self.register_parameter(f"raw_{name}", Parameter(torch.zeros(shape)))
         self.register_constraint("raw_outputscale", Positive(torch.exp, torch.log))
+        for name, value in zip(_FRAME, (0.0, 1.0, 0.0, NUMERIC, 1.0), strict=True):
+            self.register_buffer(name, torch.full((1, dim), float(value)))
+        self.write(Hyperprior.default(self.inputs).center, nu, 1.0)
 
     @classmethod
-    def like(cls, base_kernel: Kernel | None, ranges: Tensor) -> Self:
-        """Of the family that ``base_kernel`` names, for inputs with these ranges."""
-        kernel = cls(len(ranges), _orders(base_kernel)).to(ranges)
-        kernel.lengthscale = expected_lengthscale(len(ranges)) * STRETCH[kernel.nu] * ranges
+    def like(cls, base_kernel: Kernel | None, units: Units, inputs: Inputs, y_scale: float) -> Self:
+        """Of the family that ``base_kernel`` names, at its prior's centre for these inputs."""
+        kernel = cls(len(inputs.kind)).to(units.x_scale)
+        kernel.frame(units, inputs)
+        kernel.write(Hyperprior.default(inputs).center, order_of(base_kernel) or 2.5, y_scale)
         return kernel
 
     @property
-    def nu(self) -> float:
-        return self.orders[0]
+    def inputs(self) -> Inputs:
+        kind, variance = (self.get_buffer(name).flatten(0, -2)[0] for name in _FRAME[3:])
+        return Inputs(to_numpy(kind).astype(int), to_numpy(variance.double()))
 
     @property
-    def outputscale(self) -> Tensor:
-        return self.raw_outputscale.exp()
+    def nu(self) -> float:
+        """The interactions' Matérn order; in a batch, the first one's."""
+        return _order(self.get_buffer("inverse_nu").flatten()[0].item())
+
+    def frame(self, units: Units, inputs: Inputs) -> None:
+        """Tell it the training inputs' ranges and kinds."""
+        values = units.x_low, units.x_scale, units.x_bend, inputs.kind, inputs.variance
+        for name, value in zip(_FRAME, values, strict=True):
+            like = self.get_buffer(name)
+            self.register_buffer(name, torch.as_tensor(value).to(like, copy=True).view_as(like))
+
+    def raw_parameters(self) -> list[Tensor]:
+        return [self.get_parameter(f"raw_{name}") for name in _RAW]
+
+    def write(self, theta: Array, nu: float, y_scale: float) -> None:
+        """Take θ, which is relative to the inputs' ranges and to this scale. Frozen values stay."""
+        self.get_buffer("inverse_nu").fill_(1 / nu)
+        raw = raw_of(theta, to_numpy(self.get_buffer("x_scale").double())[0] * STRETCH[nu], y_scale)
+        parameters = self.raw_parameters()
+        pieces = torch.tensor(raw).split([parameter.numel() for parameter in parameters])
+        for parameter, piece in zip(parameters, pieces, strict=True):
+            if parameter.requires_grad:
+                parameter.data = piece.to(parameter).view_as(parameter)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        if (units := self.units) is not None:
-            x1, x2 = (units.x_scale * units.scale_inputs(x) for x in (x1, x2))
-        center = x1[..., :1, :].detach()
-        z1, z2 = ((x - center) / self.lengthscale for x in (x1, x2))
-        squared = (z1 - z2).square().sum(-1) if diag else squared_distances(z1, z2)
-        if not diag and x1.shape == x2.shape and torch.equal(x1, x2):
-            # A rough kernel takes the square root of any rounding there.
-            squared = squared * (1 - torch.eye(x1.shape[-2]).to(x1))
-        return self.outputscale * correlation(squared, self.nu, torch)
+        if params.get("last_dim_is_batch"):
+            raise NotImplementedError("The default kernel does not support last_dim_is_batch=True.")
+        low, scale, bend = map(self.get_buffer, _FRAME[:3])
+        inputs, column = self.inputs, (..., None, None)
+        values = Hyperparameters(
+            self.lengthscale / scale,
+            self.main_effect,
+            self.input_warp * self.input_warp.new_tensor(inputs.kind == NUMERIC),
+            self.outputscale[column],
+            self.trend[column],
+        )
+        u1, u2 = (bent((x - low) / scale, bend) for x in (x1, x2))
+        z1, z2 = (warp_inputs(u, values.input_warp, torch) / values.lengthscale for u in (u1, u2))
+        share, weights = inputs.weights(values, torch)
+        first, second = inputs.basis(u1, torch) * weights, inputs.basis(u2, torch)
+        if diag:
+            squared = (z1 - z2).square().sum(-1, keepdim=True)
+            main = (first * second).sum(-1, keepdim=True)
+        else:
+            center = z1[..., :1, :].detach()
+            squared, main = squared_distances(z1 - center, z2 - center), first @ second.mT
+            if x1.shape == x2.shape and torch.equal(x1, x2):
+                # A rough kernel takes the square root of any rounding there.
+                squared = squared * (1 - torch.eye(x1.shape[-2]).to(x1))
+        orders, covariance = self.get_buffer("inverse_nu")[column], main
+        for order in orders.unique().tolist():
+            interactions = share * correlation(squared, _order(order), torch)
+            covariance = covariance + (orders == order) * interactions
+        return covariance.squeeze(-1) if diag else covariance
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        super().__setstate__(attributes)
+        if "orders" in attributes:
+            _add_main_effects(self)
+
+
+def _order(inverse: float) -> float:
+    """ν is kept as its inverse, because a saved value must be finite."""
+    return min(STRETCH, key=lambda nu: abs(1 / nu - inverse))
+
+
+def raw_of(theta: Array, x_scale: Array, y_scale: float) -> Array:
+    """A `DefaultKernel`'s raw parameters for θ. ``x_scale`` includes its order's `STRETCH`."""
+    raw = theta[:NOISE].copy()
+    raw[: len(x_scale)] += np.log(x_scale)
+    raw[-1] = 2 * (theta[AMPLITUDE] + math.log(y_scale))
+    return raw
+
+
+def theta_of(raw: Array, x_scale: Array, y_scale: float) -> Array:
+    """The inverse of `raw_of`: θ up to the amplitude."""
+    theta = raw.copy()
+    theta[: len(x_scale)] -= np.log(x_scale)
+    theta[-1] = raw[-1] / 2 - math.log(y_scale)
+    return theta
+
+
+def _add_main_effects(old: DefaultKernel) -> None:
+    """A pickled kernel of format 2 is today's, with main effects of no weight."""
+    orders, units = old.__dict__.pop("orders"), old.__dict__.pop("units", None)
+    new = DefaultKernel(old.ard_num_dims, orders[0]).to(old.raw_lengthscale)
+    new.raw_main_effect.data.fill_(-40.0)
+    if units is not None:
+        new.frame(units, new.inputs)
+    for name, parameter in new._parameters.items():
+        if name not in old._parameters:
+            shape = (*old.batch_shape, *parameter.shape)
+            old._parameters[name] = Parameter(parameter.data.expand(shape).clone())
+    old._buffers.update(
+        {k: v.expand((*old.batch_shape, *v.shape)) for k, v in new.named_buffers(recurse=False)}
+    )
+    old.__dict__["is_format_2"] = True
 
 
 class DefaultMean(ConstantMean):
-    """A constant with a flat prior: each side integrates out its own."""
+    """A constant with a flat prior: each side integrates out its own, unless it is frozen."""
 
 
-def _orders(kernel: Kernel | None) -> tuple[float, ...]:
+def order_of(kernel: Kernel | None) -> float | None:
+    """The Matérn order that ``base_kernel`` names."""
     if kernel is None:
-        return 2.5, RBF, 1.5
+        return None
     is_plain = (
         isinstance(kernel, RBFKernel | MaternKernel)
         and kernel.active_dims is None
@@ -105,4 +217,4 @@ def _orders(kernel: Kernel | None) -> tuple[float, ...]:
             f"MaternKernel(nu) with no other settings, got {type(kernel).__name__}. For any "
             "other kernel, use covar_module."
         )
-    return (getattr(kernel, "nu", RBF),)
+    return getattr(kernel, "nu", RBF)

@@ -23,6 +23,7 @@ class LocalExactGP(ExactGP):
     """
 
     floor = 0.0
+    _encoded: Tensor
 
     def __init__(
         self,
@@ -38,7 +39,25 @@ class LocalExactGP(ExactGP):
         self.covar_module = kernel
         self.floor = floor
 
+    def read_levels(self, encoder: Any) -> None:
+        """Take a column for each category from now on. The modules still see its indicators."""
+        self.encoder = encoder
+        self.register_buffer("_encoded", self.train_inputs[0])
+        self.set_train_data(encoder.untransform(self._encoded), strict=False)
+
+    def encoded(self, x: Tensor) -> Tensor:
+        """x, as the mean and the kernel take it."""
+        if "encoder" not in self._modules:
+            return x
+        known, count, encoded = self.train_inputs[0], len(self._encoded), self.encoder.transform(x)
+        if x.dim() == 2 and len(known) == count and torch.equal(x[:count], known):
+            # In dense data, a training point is the mean of rows that may have several levels.
+            return torch.cat([self._encoded, encoded[count:]])
+        return encoded
+
     def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
+        if "encoder" in self._modules and args[0].shape[-1] > self.train_inputs[0].shape[-1]:
+            args = (self.encoder.untransform(args[0]),)
         values = super().__call__(*args, **kwargs)
         if self.training or not self.floor:
             return values
@@ -48,6 +67,7 @@ class LocalExactGP(ExactGP):
         )
 
     def forward(self, x: Tensor) -> MultivariateNormal:
+        x = self.encoded(x)
         return MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
 

@@ -51,8 +51,8 @@ class JumpGP(BaseModel):
             and is 25 for ``"mle"``.
         neighborhood: ``"nearest"``, or ``"greedy"`` for those that lower the variance most.
         base_kernel: Each side's kernel, which gets an output scale. ``"mle"`` takes any, and RBF
-            by default. ``"bayes"`` takes a plain ``RBFKernel()`` or ``MaternKernel(nu)``, and by
-            default chooses between RBF and Matérn 5/2 by evidence.
+            by default. ``"bayes"`` takes a plain ``RBFKernel()`` or ``MaternKernel(nu)`` for the
+            interactions, and by default chooses between Matérn 3/2 and RBF by evidence.
         boundary_degree: For ``"mle"``, the boundary's polynomial degree; 1 by default.
         split_rule: For ``"mle"``: ``"likelihood"``, the paper's and the default, splits wherever
             that fits better; ``"bic"`` charges for the split's parameters.

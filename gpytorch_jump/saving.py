@@ -1,12 +1,15 @@
 """The saved format, the checks on it, and every migration from an older one.
 
-Format 1 kept the typical lengthscales and amplitude in ``state``. Format 2 has them in the kernel.
+Format 1 kept the typical lengthscales and amplitude in ``state``, and format 2 in a Matérn kernel.
+Format 3 has the kernel of main effects and interactions, and the values that a user gave it.
 """
 
+import copy
 import sys
 import types
 import zlib
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -19,11 +22,14 @@ from .boundaries import Boundary
 from .data.arrays import to_numpy
 from .data.observations import Observations
 from .data.units import Units
-from .defaults import RBF, STRETCH, DefaultKernel, DefaultMean, correlation
+from .defaults import DefaultKernel, DefaultMean, order_of
+from .gp.covariance import RBF, STRETCH, Inputs, correlation
 from .inference.engine import Pooled
+from .inference.given import GivenValues
 from .inference.options import Options
+from .inference.parts import Parts
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _UNITS = ("x_low", "x_scale", "y_scale", "x_bend")
 
 
@@ -32,6 +38,8 @@ class FittedState(Module):
 
     is_fitted: Tensor
     options_digest: Tensor
+    # Only where the modules are the default ones.
+    given: GivenValues
 
     def __init__(self, units: Units, pooled: Pooled, description: str) -> None:
         super().__init__()
@@ -103,58 +111,108 @@ def upgraded(saved: Mapping[str, Any], model: Any, prefix: str) -> dict[str, Any
 def upgrade_in_place(saved: dict[str, Any], model: Any, prefix: str) -> None:
     state, expected = f"{prefix}state.", model.state_dict(prefix=prefix)
     if hasattr(model, "members"):
+        version = saved.get(f"{prefix}members.0.state.format_version")
         for i, member in enumerate(model.members):
             upgrade_in_place(saved, member, f"{prefix}members.{i}.")
+        if _has_default_kernel(model) and isinstance(version, Tensor) and version < 3:
+            # The batched kernel only shows the members' values, and takes them after loading.
+            saved.update(model.covar_module.state_dict(prefix=f"{prefix}covar_module."))
         _check_entries(saved, expected, [])
         return
-    if model.state.check_origin(saved, state) == 1:
-        saved[f"{state}format_version"] = torch.tensor(FORMAT_VERSION)
+    version = model.state.check_origin(saved, state)
+    saved[f"{state}format_version"] = torch.tensor(FORMAT_VERSION)
+    if version == 1:
         saved[f"{state}x_bend"] = torch.zeros_like(expected[f"{state}x_bend"])
-        if model._options.inference == "bayes":
-            sizes = {f"{state}{name}": expected[f"{state}{like}"] for name, like in _MOVED.items()}
-            _check_entries(saved, sizes, list(sizes))
-            values = {name: saved[state + name] for name in _MOVED}
-            for name, part in _default_parts(values, model._options.base_kernel).items():
-                saved.update(part.state_dict(prefix=f"{prefix}{name}."))
-            del saved[f"{state}lengthscale"], saved[f"{state}amplitude"]
+    if version < 3 and _has_default_kernel(model):
+        _upgrade_modules(saved, model, prefix, version)
     _check_entries(saved, expected, [state + name for name in model.state.positive_names])
+
+
+def _has_default_kernel(model: Any) -> bool:
+    return isinstance(getattr(model, "covar_module", None), DefaultKernel)
+
+
+def _upgrade_modules(saved: dict[str, Any], model: Any, prefix: str, version: int) -> None:
+    """Put the entries of today's default modules in place of those of an older format."""
+    state, expected = f"{prefix}state.", model.state_dict(prefix=prefix)
+    names = [state + name for name in _UNITS]
+    if version == 1:
+        old = {f"{state}lengthscale": expected[names[1]], f"{state}amplitude": expected[names[2]]}
+    else:
+        keys = (f"{prefix}covar_module.raw_{name}" for name in ("lengthscale", "outputscale"))
+        old = {key: expected[key] for key in keys}
+    _check_entries(saved, old | {key: expected[key] for key in names}, names[1:3])
+    units = Units(*(saved[key].to(expected[key].device, torch.float64) for key in names))
+    values = [saved.pop(key).to(units.x_scale) for key in old]
+    if version == 1:
+        _check_entries(dict(zip(old, values, strict=True)), old, list(old))
+        values = _format_1_kernel(values, units, model)
+        saved.update(DefaultMean().double().state_dict(prefix=f"{prefix}mean_module."))
+    kernel = _kernel_from(values, units, model)
+    saved.update(kernel.state_dict(prefix=f"{prefix}covar_module."))
+    if hasattr(model.state, "given"):
+        parts = copy.deepcopy(Parts(None, model.mean_module, model.likelihood))
+        for name, part in parts.named().items():
+            keys = part.state_dict(prefix=f"{prefix}{name}.")
+            _check_entries(saved, keys, [])
+            part.load_state_dict({key[len(f"{prefix}{name}.") :]: saved[key] for key in keys})
+        given = GivenValues(replace(parts, covar_module=kernel))
+        saved.update(given.state_dict(prefix=f"{state}given."))
 
 
 def upgrade_unpickled(model: Any) -> None:
     """Give a whole model of an earlier release today's attributes."""
-    attributes = vars(model)
-    if "_engine_class" not in attributes:
+    if "members" in model._modules:
+        if _has_default_kernel(model) and vars(model.covar_module).get("is_format_2"):
+            del model.covar_module
+            model._gather()
         return
-    state = model.state
-    del attributes["_engine_class"], attributes["_cached_engine"]
-    attributes.update(_derived={}, _has_own_sides=False)
-    inference = state._description.removeprefix("(inference=").split(",")[0]
-    model._options = Options(inference, **vars(model._options))
+    attributes, state = vars(model), model.state
+    if (version := int(state.format_version)) >= FORMAT_VERSION:
+        return
     state.format_version = torch.full_like(state.format_version, FORMAT_VERSION)
-    state.register_buffer("x_bend", torch.zeros_like(state.x_low))
-    if inference == "bayes":
-        values = {name: getattr(state, name) for name in _MOVED}
-        for name, part in _default_parts(values, model._options.base_kernel).items():
-            setattr(model, name, part.train(model.training))
+    if version == 1:
+        del attributes["_engine_class"], attributes["_cached_engine"]
+        attributes.update(_derived={}, _has_own_sides=False)
+        inference = state._description.removeprefix("(inference=").split(",")[0]
+        model._options = Options(inference, **vars(model._options))
+        state.register_buffer("x_bend", torch.zeros_like(state.x_low))
+    if model._options.inference != "bayes":
+        return
+    if "categories" in model._modules:
+        model.categories.places_strangers = True
+    if version == 1:
+        values = _format_1_kernel([state.lengthscale, state.amplitude], state.units, model)
+        model.mean_module = DefaultMean().to(state.units.x_scale).train(model.training)
         del state.lengthscale, state.amplitude
-        state._pooled_names = tuple(name for name in state._pooled_names if name not in _MOVED)
+        state._pooled_names = tuple(name for name in state._pooled_names if hasattr(state, name))
+    elif _has_default_kernel(model):
+        values = [model.covar_module.raw_lengthscale, model.covar_module.raw_outputscale]
+    else:
+        return
+    model.covar_module = _kernel_from(values, state.units, model).train(model.training)
+    if not model._has_own_sides:
+        state.given = GivenValues(Parts.of(model))
 
 
-# What format 1's kernel is made from, each with an entry of the same shape.
-_MOVED = {
-    "lengthscale": "x_scale",
-    "amplitude": "y_scale",
-    "x_scale": "x_scale",
-    "y_scale": "y_scale",
-}
+def _format_1_kernel(values: list[Tensor], units: Units, model: Any) -> list[Tensor]:
+    """Format 2's raw lengthscale and outputscale, for format 1's lengthscale and amplitude."""
+    lengthscale, amplitude = values
+    nu = order_of(model._options.base_kernel) or 2.5
+    lengthscale = lengthscale.double() * STRETCH[nu] * units.x_scale
+    return [lengthscale.log()[None], 2 * (amplitude.double() * units.y_scale).log()]
 
 
-def _default_parts(old: dict[str, Tensor], base_kernel: Kernel | None) -> dict[str, Module]:
-    lengthscale, amplitude, x_scale, y_scale = (old[name].double() for name in _MOVED)
-    kernel = DefaultKernel.like(base_kernel, x_scale)
-    kernel.lengthscale = lengthscale * STRETCH[kernel.nu] * x_scale
-    kernel.initialize(raw_outputscale=2 * (amplitude * y_scale).log())
-    return {"covar_module": kernel, "mean_module": DefaultMean().to(x_scale)}
+@torch.no_grad()
+def _kernel_from(values: list[Tensor], units: Units, model: Any) -> DefaultKernel:
+    """Today's kernel with format 2's values, and its other values at their priors' centres."""
+    (raw_lengthscale, raw_outputscale), runs = values, model._runs
+    X = to_numpy(units.scale_inputs(runs.transforms.training_indicators(runs.X)))
+    inputs = Inputs.of(X, runs.transforms.blocks)
+    kernel = DefaultKernel.like(model._options.base_kernel, units, inputs, 1.0)
+    kernel.raw_lengthscale.copy_(raw_lengthscale)
+    kernel.raw_outputscale.copy_(raw_outputscale)
+    return kernel
 
 
 def _check_entries(

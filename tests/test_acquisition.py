@@ -4,13 +4,12 @@ import pytest
 import torch
 from botorch import acquisition as acq
 from botorch.optim import optimize_acqf
-from gpytorch.kernels import RBFKernel
 from torch.testing import assert_close
 
 from benchmarks import active_learning
-from gpytorch_jump import JumpGP
 from gpytorch_jump.acquisition import ExpectedErrorReduction, MixtureLogExpectedImprovement
 from tests.examples import doubtful_point, margin, tensor, uniform
+from tests.twins import twins
 
 BOUNDS = tensor([[0, 0], [1, 1]])
 
@@ -27,7 +26,7 @@ def test_mixture_ei_is_the_integral_over_the_mixture(step_model, maximize):
 
 
 def test_mixture_ei_is_log_ei_where_there_is_one_gaussian():
-    model = JumpGP(X, X.sin().sum(-1), covar_module=RBFKernel()).fit()
+    model = twins(X, X.sin().sum(-1, keepdim=True))[0]
     points = uniform(9, 1, 2, seed=3)
     assert_close(
         MixtureLogExpectedImprovement(model, 1.6)(points),
@@ -37,9 +36,7 @@ def test_mixture_ei_is_log_ei_where_there_is_one_gaussian():
 
 def test_error_reduction_matches_its_closed_form_on_one_side():
     x = tensor([0.0, 0.1, 0.2, 0.3, 0.8, 0.9, 1.0])
-    model = JumpGP(
-        x, 3 * torch.sin(5 * x), torch.full_like(x, 0.01), covar_module=RBFKernel()
-    ).fit()
+    model = twins(x[:, None], 3 * torch.sin(5 * x[:, None]), torch.full((7, 1), 0.01).double())[0]
     variance = model.predict(0.5).variance
     after = 1 / (1 / variance + 1 / 0.01)
     value = ExpectedErrorReduction(model)(tensor([[[0.5]]])).exp()

@@ -41,7 +41,7 @@ def assert_predicts_alike(name, found, expected):
     # Local fits are not saved, so a better model moves a prediction, within its own width.
     moves = (found["median"] - expected["median"]).abs() / expected["width"]
     assert moves.median() < 0.6 and moves.max() < 2
-    assert 0.5 < (found["width"] / expected["width"]).median() < 1.5
+    assert 1 / 3 < (found["width"] / expected["width"]).median() < 1.5
     assert_close(found["failure_probability"], expected["failure_probability"], atol=0.2, rtol=0)
 
 

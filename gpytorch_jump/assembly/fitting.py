@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -18,14 +19,17 @@ from ..data.dataset import Dataset
 from ..data.nan_policy import successes
 from ..data.points import Points
 from ..data.units import Units
+from ..defaults import order_of
 from ..inference import ENGINES
-from ..inference.bayes.solvers.stationary import StationarySolver
+from ..inference.bayes.engine import solver_for
 from ..inference.engine import Engine
 from ..inference.families import choose_embedding
 from ..inference.options import Options
 from ..inference.parts import Parts, Setting
 from ..inference.workers import progress_bar
 from .runs import Runs
+
+Given = tuple[torch.Tensor, ...] | None
 
 # An input transform's parameters are learned from this many rows at most.
 _TRANSFORM_ROWS = 256
@@ -47,28 +51,35 @@ class Fit:
 
 
 @torch.inference_mode(False)
-def learn(runs: Runs, parts: Parts, options: Options, has_own_sides: bool, progress: bool) -> Fit:
+def learn(
+    runs: Runs, parts: Parts, given: Given, options: Options, has_own_sides: bool, progress: bool
+) -> Fit:
     kind, runs = (
         ENGINES[options.inference],
         replace(runs, transforms=copy.deepcopy(runs.transforms)),
     )
     changed: dict[str, Any] = {}
+    setting_in = partial(setting_for, runs, parts, given, options, has_own_sides)
     if (transform := runs.transforms.input) is not None and hasattr(transform, "learned_names"):
         changed["input_transform"] = _learn_input_transform(transform, runs)
     categories, has_solver = runs.transforms.categories, options.inference == "bayes"
     if categories and categories.embedding is not None and has_solver and not has_own_sides:
-        changed["categories"] = _learn_families(categories, runs, parts)
+        changed["categories"] = _learn_families(categories, runs, setting_in)
     rows = runs.successes
-    linear = setting_for(runs, parts, Units.from_data(rows.X, rows.y), has_own_sides)
+    linear = setting_in(Units.from_data(rows.X, rows.y))
     units = kind.choose_units(rows, linear)
     data, bar = Dataset.sorted(units.scale(rows)), partial(progress_bar, "Fitting", progress)
-    engine = kind.fit(data, options, setting_for(runs, parts, units, has_own_sides), bar)
+    engine = kind.fit(data, options, setting_in(units), bar)
     return Fit(engine, changed)
 
 
-def setting_for(runs: Runs, parts: Parts, units: Units, has_own_sides: bool) -> Setting:
+def setting_for(
+    runs: Runs, parts: Parts, given: Given, options: Options, has_own_sides: bool, units: Units
+) -> Setting:
     inverse = parts.boundary and runs.transforms.inverse_for(runs.X)
-    return Setting(parts.detached(), units, has_own_sides, inverse)
+    nu = order_of(options.base_kernel) if options.inference == "bayes" else None
+    blocks = runs.transforms.blocks
+    return Setting(parts.detached(), units, has_own_sides, inverse, blocks, given, nu)
 
 
 def check_request(mll: MarginalLogLikelihood, settings: dict[str, Any], name: str) -> None:
@@ -110,13 +121,15 @@ def _learn_input_transform(transform: InputTransform, runs: Runs) -> InputTransf
     return transform
 
 
-def _learn_families(categories: Categories, runs: Runs, parts: Parts) -> Categories:
+def _learn_families(
+    categories: Categories, runs: Runs, setting_in: Callable[[Units], Setting]
+) -> Categories:
     embedding = categories.get_buffer("embedding")
     categories.embedding = torch.eye(len(embedding)).to(embedding)
     rows = runs.successes
     units = Units.from_data(rows.X, rows.y)
     points = Points.merged(Dataset.sorted(units.scale(rows)))[0]
-    solver = StationarySolver(setting_for(runs, parts, units, False), None)
+    solver = solver_for(setting_in(units), points.X)
     chosen = choose_embedding(points, list(categories.slots.values()), solver)
     categories.embedding = embedding.new_tensor(chosen)
     return categories

@@ -105,7 +105,7 @@ class Forecast:
             unseen = predictor.marginals(points[failed], n_jobs, self.progress)
             order = failed.int().argsort(stable=True).argsort()
             mixture = Mixture.concatenate([mixture, unseen]).take(order)
-        if self.census and (levels := self.census.unseen(runs.X, points, ~failed[:, None])):
+        if self.census and (levels := self.census.unplaced(runs.X, points, ~failed[:, None])):
             mixture = levels.widened(mixture)
         known = runs.noise if observation_noise else None
         noise = observation_noise if known is None else known
@@ -117,7 +117,10 @@ class Forecast:
         point = self.runs.query(x, "x").embedded.detach()
         if point.shape[:-1].numel() != 1:
             raise ValueError(f"x must be a single point, got shape {tuple(point.shape)}.")
-        return self.surface("local_model").local_model(point)
+        gp = self.surface("local_model").local_model(point)
+        if (encoder := self.runs.transforms.level_encoder(self.runs.X)) is not None:
+            gp.read_levels(encoder)
+        return gp
 
     def surface(self, use: str) -> Predictor:
         if not isinstance(self.predictor, Predictor):
@@ -127,7 +130,7 @@ class Forecast:
         return self.predictor
 
     def unseen(self, query: Query) -> UnseenLevels | None:
-        return self.census.unseen(query.given, query.transformed) if self.census else None
+        return self.census.unplaced(query.given, query.transformed) if self.census else None
 
     def _widened(self, mixture: Mixture, query: Query) -> Mixture:
         return levels.widened(mixture) if (levels := self.unseen(query)) else mixture

@@ -22,6 +22,7 @@ from ..data.tables import Columns
 from ..data.transforms import Transforms, fitted_input_transform, fitted_outcome_transform
 from ..data.units import Units
 from ..inference import ENGINES
+from ..inference.given import GivenValues
 from ..inference.options import Options
 from ..inference.parts import Parts, check_boundary, default_likelihood
 from ..local import fixed_noise
@@ -51,7 +52,7 @@ class Recipe:
 
     def modules(self, rows: Rows) -> tuple[dict[str, Any], Tensor | None]:
         """For one outcome of one data set; and its known variances, which a likelihood may hold."""
-        every_X, every_Y, every_Yvar = rows
+        (every_X, every_Y, every_Yvar), is_bayes = rows, self.options.inference == "bayes"
         X, Y, Yvar = successes(*rows)
         inputs = fitted_input_transform(self.input_transform, X)
         outcome = fitted_outcome_transform(self._outcome(Layout(torch.Size(), 1)), X, Y, Yvar)
@@ -63,7 +64,7 @@ class Recipe:
                     "input_transform drops columns, so the categorical ones cannot be found. "
                     "Apply it to train_X yourself."
                 )
-            transforms = replace(transforms, categories=Categories(self.levels, like))
+            transforms = replace(transforms, categories=Categories(self.levels, like, is_bayes))
         transforms.check_outcome(self.policy.failure_value, X, "failure_value")
         if (noise := self.given.known_noise(len(every_X), Yvar is not None)) is not None:
             noise = noise.to(X.device, torch.float64)
@@ -73,13 +74,16 @@ class Recipe:
         if self.given.boundary is not None:
             check_boundary(self.given.boundary, X)
             transforms.inverse_for(X)
-        if options.inference == "bayes":
-            parts = self._completed(data.X.to(X), units)
+        if is_bayes:
+            parts = self._completed(data.X.to(X), units, transforms.blocks)
         described = self.given, self.policy, self.levels
         description = saving.describe(options) + "".join(each.describe() for each in described)
         pooled = ENGINES[options.inference].initial_pooled(data.X.shape[-1])
         modules = transforms.named() | {k: part.to(X.device) for k, part in parts.named().items()}
-        return modules | {"state": saving.FittedState(units, pooled, description)}, every_Yvar
+        state = saving.FittedState(units, pooled, description)
+        if is_bayes and not self.given.has_own_sides:
+            state.given = GivenValues(parts)
+        return modules | {"state": state}, every_Yvar
 
     def divided(self, rows: Rows, layout: Layout) -> tuple[dict[str, Module], list[Self]]:
         """The modules of a model with several members, and each member's recipe."""
@@ -112,9 +116,9 @@ class Recipe:
             )
         return whole.named() | {name: part.to(X) for name, part in parts.items()}, recipes
 
-    def _completed(self, X: Tensor, units: Units) -> Parts:
+    def _completed(self, X: Tensor, units: Units, blocks: tuple[list[int], ...]) -> Parts:
         try:
-            return self.given.completed(X, units, self.options.base_kernel)
+            return self.given.completed(X, units, blocks, self.options.base_kernel)
         except ValueError as error:
             if self.levels.labels:
                 error.add_note(

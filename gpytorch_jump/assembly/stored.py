@@ -210,7 +210,14 @@ class StoredModel(GPyTorchModel, gpytorch.models.GP):
     def _learn(self) -> fitting.Fit | None:
         runs, choices = self._runs, (self._options, self._has_own_sides, self.progress)
         runs.require_unbatched("fit")
-        return fitting.learn(runs, Parts.of(self), *choices) if runs.has_succeeded else None
+        if not runs.has_succeeded:
+            return None
+        return fitting.learn(runs, Parts.of(self), self._given(is_fitting=True), *choices)
+
+    def _given(self, is_fitting: bool) -> fitting.Given:
+        if not hasattr(self.state, "given"):
+            return None
+        return self.state.given.current(Parts.of(self), is_fitting)
 
     @torch.inference_mode(False)
     def _take(self, fit: fitting.Fit | None) -> None:
@@ -219,10 +226,16 @@ class StoredModel(GPyTorchModel, gpytorch.models.GP):
             return
         engine, setting = fit.engine, fit.engine.setting
         self.state.store(setting.units, engine.pooled, is_fitted=True)
-        if self._Yvar is None and not self._has_own_sides:
+        if (
+            self._Yvar is None
+            and not self._has_own_sides
+            and self.likelihood.raw_noise.requires_grad
+        ):
             typical = setting.units.y_scale**2 * float(engine.pooled["noise"])
             assign(setting.parts.likelihood.noise_covar, "noise", typical)
         Parts.of(self).take_values(setting.parts)
+        if setting.given is not None:
+            self.state.given.record(setting.given, Parts.of(self))
         self._modules.update(fit.changed)
         self._derived = {"engine": (engine, Parts.of(self).values())}
 
@@ -242,7 +255,8 @@ class StoredModel(GPyTorchModel, gpytorch.models.GP):
             runs, kind = self._runs, ENGINES[self._options.inference]
             # Loading writes into the state, and a sample path may still hold this engine.
             units = copy.deepcopy(self.state.units)
-            setting = fitting.setting_for(runs, parts, units, self._has_own_sides)
+            choices = self._given(is_fitting=False), self._options, self._has_own_sides
+            setting = fitting.setting_for(runs, parts, *choices, units)
             data = Dataset.sorted(units.scale(runs.successes))
             self._derived["engine"] = kind(data, self._options, setting, self.state.pooled), values
         return self._derived["engine"][0]

@@ -34,7 +34,7 @@ def batched(part: Part, shape: torch.Size, name: str) -> Part:
     part = part if shapes else copy.deepcopy(part)
     for module in part.modules():
         rank = len(_batch_shape(module))
-        for parameter in module.parameters(recurse=False):
+        for parameter in _batched_tensors(module):
             parameter.data = parameter.data.expand((*shape, *parameter.shape[rank:])).clone()
         _set_batch_shape(module, shape)
     return part
@@ -43,7 +43,7 @@ def batched(part: Part, shape: torch.Size, name: str) -> Part:
 def member_part(part: Part, index: tuple[int, ...]) -> Part:
     """A copy of one entry of a `batched` part."""
     part = copy.deepcopy(part)
-    for parameter in part.parameters():
+    for parameter in _all_batched_tensors(part):
         parameter.data = parameter.data[index].clone()
     for module in part.modules():
         _set_batch_shape(module, torch.Size())
@@ -54,7 +54,7 @@ def member_part(part: Part, index: tuple[int, ...]) -> Part:
 @torch.inference_mode()
 def gather(part: Module, members: Sequence[Module]) -> None:
     """Write the members' values into the `batched` part that they came from."""
-    for whole, *each in zip(*(module.parameters() for module in (part, *members)), strict=True):
+    for whole, *each in zip(*map(_all_batched_tensors, (part, *members)), strict=True):
         whole.copy_(torch.stack(each).view_as(whole))
 
 
@@ -126,6 +126,16 @@ def member_outcome_transform(
 
 def _links(chain: ChainedOutcomeTransform) -> list[tuple[str, Any]]:
     return list(chain.items())
+
+
+def _batched_tensors(module: Module) -> Iterator[Tensor]:
+    yield from module.parameters(recurse=False)
+    yield from map(module.get_buffer, getattr(module, "batched_buffers", ()))
+
+
+def _all_batched_tensors(part: Module) -> list[Tensor]:
+    """Each once, even if several modules share it."""
+    return list({id(t): t for module in part.modules() for t in _batched_tensors(module)}.values())
 
 
 def _own_tensors(module: Module) -> Iterator[Tensor]:

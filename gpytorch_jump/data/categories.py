@@ -1,5 +1,6 @@
 """Gives each level of a categorical column a place, so that the engines see only numbers."""
 
+import math
 from itertools import pairwise
 
 import torch
@@ -20,14 +21,17 @@ class Categories(torch.nn.Module):
     Attributes:
         slots: For each column, where its indicators are.
         embedding: Multiplies the indicators, to draw the levels of a family together.
+        places_strangers: Whether a level that has no indicator gets a place of its own.
     """
 
     embedding: Tensor | None
+    places_strangers = False
 
-    def __init__(self, levels: Levels, like: Tensor) -> None:
+    def __init__(self, levels: Levels, like: Tensor, places_strangers: bool) -> None:
         """``like`` is the training inputs, after the input transform."""
         super().__init__()
         self.codes, self._flags, self.dim = levels.codes, levels.flags, like.shape[-1]
+        self.places_strangers = places_strangers
         self.slots, width = dict[int, list[int]](), self.dim
         for column, codes in self.codes.items():
             more = len(codes) - 1 if len(codes) > 2 else 0
@@ -67,7 +71,18 @@ class Categories(torch.nn.Module):
             more.append(block[..., 1:])
         return torch.cat(columns + more, -1)
 
+    @property
+    def blocks(self) -> tuple[list[int], ...]:
+        """The slots of the columns that have an indicator for each level."""
+        return tuple(slots for slots in self.slots.values() if len(slots) > 1)
+
     def embedded(self, indicators: Tensor) -> Tensor:
+        for slots in self.blocks if self.places_strangers else ():
+            if (is_stranger := ~indicators[..., slots].detach().any(-1, keepdim=True)).any():
+                # L indicators are the corners of a regular simplex, and −c on each is one more.
+                corner = torch.zeros(indicators.shape[-1]).to(indicators)
+                corner[slots] = (1 - math.sqrt(len(slots) + 1)) / len(slots)
+                indicators = indicators + is_stranger * corner
         return indicators if self.embedding is None else indicators @ self.embedding.to(indicators)
 
     def decoded(self, embedded: Tensor) -> dict[int, Tensor]:

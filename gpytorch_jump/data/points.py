@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from .. import priors
 from .arrays import Array, snap
 from .dataset import Dataset
 
@@ -40,20 +41,16 @@ class Points:
         """The points, and each data row's place among them."""
         is_first = np.r_[True, np.diff(snap(data.X), axis=0).any(1)]
         place = np.cumsum(is_first) - 1
-        count = np.bincount(place).astype(float)
-        weight = np.ones(len(place)) if data.noise is None else 1 / (data.noise + 1e-30)
+        step, counts = _rounding(data, is_first)
+        count = np.bincount(place, counts)
+        weight = counts if data.noise is None else counts / (data.noise + 1e-30)
         # Measured from the first response, so that equal responses merge to exactly their value.
         excess = data.y - data.y[is_first][place]
         shift, total = _averages(place, excess, weight)
-        scatter = np.bincount(place, (excess - shift[place]) ** 2)
+        scatter = np.bincount(place, counts * (excess - shift[place]) ** 2)
         noise = None if data.noise is None else 1 / total
         X, y, ids = data.X[is_first], data.y[is_first] + shift, np.arange(len(count))
-        gaps = np.diff(np.unique(data.y))
-        # Equal responses at one input may be copies of a row, which say nothing of rounding.
-        has_ties = len(gaps) < np.sum((np.diff(place) != 0) | (np.diff(data.y) != 0))
-        gaps = gaps[gaps > 1e-9]
-        step = float(gaps.min()) if has_ties and len(gaps) and noise is None else 0.0
-        return cls(X, y, count, scatter, count - 1, noise, ids, step), place
+        return cls(X, y, count, scatter, count - 1, noise, ids, step * (noise is None)), place
 
     def __len__(self) -> int:
         return len(self.y)
@@ -91,6 +88,25 @@ class Points:
         order = np.argsort(self.ids)
         place = order[np.searchsorted(self.ids, ids, sorter=order).clip(max=len(order) - 1)]
         return np.where((self.ids[place] == ids) & (ids >= 0), place, -1)
+
+
+def _rounding(data: Dataset, is_first: Array) -> tuple[float, Array]:
+    """The unit in which responses are rounded, or 0; and 1 for each row, or 0 for a pasted copy.
+
+    An exact repeat of a row is a true replicate only if rounding could make the two agree.
+    That chance is about step / (step + 2 · the usual difference between neighbouring rows).
+    """
+    changes = np.abs(np.diff(data.y))
+    is_new = is_first | np.r_[True, changes != 0]
+    gaps = np.diff(np.unique(data.y))
+    has_ties, gaps = len(gaps) < is_new.sum() - 1, gaps[gaps > 1e-9]
+    step = float(gaps.min()) if has_ties and len(gaps) else 0.0
+    if not step or is_new.all():
+        return step, 1.0 * is_new
+    # Replicates that differ are the nearest of neighbours.
+    repeats = changes[is_new[1:] & ~is_first[1:]]
+    usual = np.median(repeats if len(repeats) else changes[is_new[1:]])
+    return step, 1.0 * (is_new | (step / (step + 2 * usual) > priors.PASTED_ROW_RATE))
 
 
 def _averages(group: Array, values: Array, weight: Array) -> tuple[Array, Array]:

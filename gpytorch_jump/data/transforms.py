@@ -70,6 +70,10 @@ class Transforms:
         pairs = zip(_NAMES, vars(self).values(), strict=True)
         return {name: transform for name, transform in pairs if transform is not None}
 
+    @property
+    def blocks(self) -> tuple[list[int], ...]:
+        return () if self.categories is None else self.categories.blocks
+
     def preprocessed(self, X: Tensor) -> Tensor:
         return (X if self.input is None else self.input.preprocess_transform(X)).double()
 
@@ -117,6 +121,17 @@ class Transforms:
         if self.categories is None:
             return inverse
         return Decoder(copy.deepcopy(self.categories).double(), inverse)
+
+    def level_encoder(self, X: Tensor) -> Decoder | None:
+        """From the input transform's units to the engine's inputs, and back. X is ``train_X``."""
+        if self.categories is None:
+            return None
+        categories = copy.deepcopy(self.categories).double()
+        for column, codes in self.categories.codes.items():
+            rows = X[:1].repeat(len(codes), 1)
+            rows[:, column] = X.new_tensor(codes)
+            categories.codes[column] = tuple(self.preprocessed(rows)[:, column].tolist())
+        return Decoder(categories, None)
 
     def _inverse_of_input(self, X: Tensor) -> InputTransform | None:
         if self.input is None or torch.equal(transformed := self.preprocessed(X), X.double()):

@@ -14,16 +14,13 @@ from scipy.cluster.hierarchy import cut_tree, linkage
 from scipy.special import gammaln
 from threadpoolctl import threadpool_limits
 
+from .. import priors
 from ..data.arrays import Array
 from ..data.categories import FEWEST_FOR_FAMILIES
 from ..data.points import Points
-from .bayes.solvers.side import Side, Solver
+from ..gp.exact import Side, Solver
 
 _ROWS, _MOST_FAMILIES = 256, 4
-# The share of its place that a level has in common with its family.
-_CLOSENESS = 0.8
-# The prior odds that a column has families. One grouping is taken outright, so they are cautious.
-_ODDS = 1 / 20
 
 
 class _Trial(NamedTuple):
@@ -58,7 +55,9 @@ def _regrouped(
 
     def tried(family: Array) -> _Trial:
         trial, shared = embedding.copy(), family[:, None] == family
-        trial[np.ix_(slots, slots)] = shared * _CLOSENESS + (1 - _CLOSENESS) * np.eye(len(slots))
+        trial[np.ix_(slots, slots)] = shared * priors.FAMILY_CLOSENESS + (
+            1 - priors.FAMILY_CLOSENESS
+        ) * np.eye(len(slots))
         side = solver.fit(replace(points, X=points.X @ trial), start)
         return _Trial(side.log_evidence + _log_prior(family), family, trial, side)
 
@@ -80,7 +79,7 @@ def _groupings(side: Side, slots: list[int]) -> Iterator[Array]:
     for slot in slots:
         X = rows.X.copy()
         X[:, slots] = np.equal(slots, slot)
-        profiles.append(side.predict(replace(rows, X=X))[0] / side.prior.scale)
+        profiles.append(side.mean(X) / side.prior.scale)
     tree = linkage(np.array(profiles) - profiles[0], "ward")
     for count in range(2, min(_MOST_FAMILIES, len(slots) - 2) + 1):
         yield cut_tree(tree, count)[:, 0]
@@ -89,4 +88,4 @@ def _groupings(side: Side, slots: list[int]) -> Iterator[Array]:
 def _log_prior(family: Array) -> float:
     """The log odds of this grouping against none, by a Chinese restaurant process with α = 1."""
     sizes = np.unique_counts(family).counts
-    return math.log(_ODDS) + float(gammaln(sizes).sum() - gammaln(len(family) + 1))
+    return math.log(priors.FAMILY_ODDS) + float(gammaln(sizes).sum() - gammaln(len(family) + 1))

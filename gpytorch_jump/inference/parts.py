@@ -15,9 +15,11 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from ..boundaries import Boundary
+from ..data.arrays import to_numpy
 from ..data.checks import check_variance
 from ..data.units import Units
 from ..defaults import DefaultKernel, DefaultMean
+from ..gp.covariance import Inputs
 from ..local import assign
 
 _KINDS = {
@@ -73,7 +75,9 @@ class Parts:
         for name, part in fitted.named().items():
             getattr(self, name).load_state_dict(part.state_dict())
 
-    def completed(self, X: Tensor, units: Units, base_kernel: Kernel | None) -> Self:
+    def completed(
+        self, X: Tensor, units: Units, categories: tuple[list[int], ...], base_kernel: Kernel | None
+    ) -> Self:
         """The user's parts, checked on inputs like X, with a default for each missing one."""
         if self.covar_module is not None and base_kernel is not None:
             raise ValueError("covar_module and base_kernel both name the sides' kernel. Pass one.")
@@ -88,7 +92,10 @@ class Parts:
             likelihood = self.likelihood.to(X)
         else:
             likelihood = default_likelihood(self.has_own_sides).to(X.device)
-        kernel = kernel or DefaultKernel.like(base_kernel, units.x_scale)
+        if kernel is None:
+            inputs = Inputs.of(to_numpy(units.scale_inputs(X)), categories)
+            y_scale = 1.0 if self.has_own_sides else units.y_scale.item()
+            kernel = DefaultKernel.like(base_kernel, units, inputs, y_scale)
         mean = mean or DefaultMean().to(units.x_scale)
         boundary = self.boundary and copy.deepcopy(self.boundary).to(units.x_scale)
         return type(self)(kernel, mean, likelihood, boundary)
@@ -123,12 +130,18 @@ class Setting:
     Attributes:
         has_own_sides: Whether the user gave a kernel, a mean or a likelihood.
         input_transform: Leads from the boundary's units to the other parts', if they differ.
+        categories: For each categorical column, where its indicators are among the inputs.
+        nu: The Matérn order that ``base_kernel`` names.
+        given: What the user has set on the default modules, from `GivenValues.current`.
     """
 
     parts: Parts
     units: Units
     has_own_sides: bool
     input_transform: InputTransform | None
+    categories: tuple[list[int], ...] = ()
+    given: tuple[Tensor, ...] | None = None
+    nu: float | None = None
 
 
 def default_likelihood(for_own_sides: bool = False) -> GaussianLikelihood:

@@ -8,7 +8,7 @@ from scipy.special import expit, ndtr
 from scipy.stats import t as student
 
 from ..data.arrays import Array
-from ..inference.bayes.solvers.side import Side
+from ..gp.exact import Side
 from .partition import Partition
 from .path import Path
 from .position import is_exact, passage, quantiles

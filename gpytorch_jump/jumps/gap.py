@@ -4,12 +4,14 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import torch
 from scipy.special import expit, logsumexp
 from scipy.stats import norm
 from scipy.stats import t as student
 
-from ..data.arrays import Array
-from ..inference.bayes.solvers.side import Side
+from ..data.arrays import Array, to_numpy
+from ..gp.calibration import inflation
+from ..gp.exact import Side
 
 # The tails of a side's error at its edge: in an interval, and in a test that must not be fooled.
 FREEDOM, _WARY_FREEDOM = 8.0, 4.0
@@ -17,15 +19,11 @@ FREEDOM, _WARY_FREEDOM = 8.0, 4.0
 
 def surface(side: Side, X: Array) -> tuple[Array, Array]:
     """The mean and the covariance of a side's function."""
-    prior, count = side.prior, len(side.points)
-    trend, _, cross = prior.between(X, np.r_[side.points.X, X])
-    whitened = cross[:, :count] @ side.root.T
-    covariance = cross[:, count:] - whitened @ whitened.T
-    if prior.has_level:
-        level = 1 - whitened @ side.whitened_ones
-        covariance += np.outer(level, level) / side.level_precision
-    mean = side.level + prior.scale * (trend + cross[:, :count] @ side.alpha)
-    return mean, prior.scale**2 * covariance
+    mean, covariance = side.covariance(X)
+    if (warp := side.prior.warp) is None:
+        return mean, covariance
+    value, slope = map(to_numpy, warp.smoothed_inverse(torch.tensor(mean), side.learned_noise**0.5))
+    return value, covariance * np.outer(slope, slope)
 
 
 @dataclass(frozen=True)
@@ -73,10 +71,10 @@ def _edge(side: Side, other: Side, X: Array) -> tuple[Array, Array]:
     """A side's mean, and its variance with the doubt about its hyperparameters."""
     mean, covariance = surface(side, X)
     variance, count = np.maximum(covariance.diagonal(), 0), side.points.count.sum()
-    if (rougher := side.rougher()) is not None:
-        rough_mean, rough = surface(rougher, X)
-        variance = np.maximum(variance, rough.diagonal() + (rough_mean - mean) ** 2)
+    variance *= inflation(side)
     if len(side.points) <= 2:
         # So few points show neither a slope nor the noise.
-        variance = variance + (other.points.y.var() + other.reading_noise) / count
+        variance = (
+            variance + (other.points.y.var() + other.learned_noise + other.known_noise) / count
+        )
     return mean, variance + side.resolution**2

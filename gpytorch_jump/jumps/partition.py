@@ -9,9 +9,9 @@ import numpy as np
 
 from ..data.arrays import Array
 from ..data.points import Points
+from ..gp.exact import Side, Solver
 from ..inference.bayes.predict.tree import Tree
 from ..inference.bayes.search.gathering import gather
-from ..inference.bayes.solvers.side import Side, Solver
 from ..neighborhoods.spread import spread_subset
 from .gap import Gap
 from .splits import high_log_odds, mingles

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import expit, softmax
 
 from ..data.arrays import Array
+from ..gp.exact import log_density
 from ..inference.bayes.search.learned_boundary import LearnedBoundary
-from ..inference.bayes.solvers.side import log_density
 from .partition import Partition
 from .splits import high_log_odds
 
@@ -83,7 +83,7 @@ def _among_readings(
     is_before = np.arange(len(x))[run] < cuts[0]
     points, x = points[run], x[run]
     first, second = (
-        log_density(points.y, *partition.side(leaf).foresee(points)) for leaf in (before, after)
+        log_density(points.y, *partition.side(leaf).predict(points)) for leaf in (before, after)
     )
     preference = first - second
     # Noise may be far from Gaussian. No reading is surer than the others prove to be.

@@ -1,15 +1,16 @@
 """How well a step, and logistic ramps, explain the readings in a band along a boundary."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import expit, logsumexp
 
 from ..data.arrays import Array
 from ..data.points import Points
-from ..defaults import RBF
-from ..inference.bayes.solvers.algebra import correlation_between
-from ..inference.bayes.solvers.side import Side
+from ..gp.algebra import correlation_between
+from ..gp.covariance import RBF
+from ..gp.exact import Side
 from .gap import surface
 
 # Ramps' widths and positions, in units of a band's half width. A ramp is expit(distance / width).
@@ -34,7 +35,7 @@ class Band:
         self._points, self._distance = points, distance
         means, self._covariances = zip(*(surface(s, points.X) for s in (low, high)), strict=True)
         self._noises = [
-            s.prior.scale**2 * s.noises_at(points) + s.resolution**2 for s in (low, high)
+            _noises(side, points, m) for side, m in zip((low, high), means, strict=True)
         ]
         self._rise, self._height = points.y - means[0], means[1] - means[0]
 
@@ -101,6 +102,12 @@ class Band:
         doubt = self._noise(shares) + (_ROUGHNESS * self._height / 4) ** 2
         telling = (np.minimum(shares, 1 - shares) * self._height) ** 2 / doubt
         return telling.sum(-1) - telling.max(-1) > _RESOLVED**2
+
+
+def _noises(side: Side, points: Points, means: Array) -> Array:
+    """In the responses' units, where the side has these means."""
+    latent, slope = side.prior.warped(replace(points, y=means))
+    return side.prior.scale**2 * side.noises_at(latent) / slope**2 + side.resolution**2
 
 
 def _outer(values: Array) -> Array:

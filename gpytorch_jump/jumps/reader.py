@@ -87,8 +87,8 @@ class Reader:
 
     def _check_levels(self, X: Tensor, name: str) -> None:
         census, categories = self.forecast.census, self.scales.transforms.categories
-        if census and categories and (unseen := census.unseen(X, X)):
-            column = list(categories.codes)[int(unseen.codes.isnan().all(0).int().argmin())]
+        if census and categories and (is_unseen := census.is_unseen(X)).any():
+            column = list(categories.codes)[int(is_unseen.any(0).int().argmax())]
             raise ValueError(
                 f"Column {self._name(column)!r} of {name} has a level with no readings, so nothing "
                 "is known of its jumps or regions. Ask about the levels that were measured."

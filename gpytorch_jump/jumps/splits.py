@@ -24,7 +24,7 @@ def mingles(tree: Tree) -> bool:
     """Whether the sides of its first split overlap in place."""
     if tree not in _MINGLES:
         assert tree.node.split is not None
-        _MINGLES[tree] = tree.node.split.is_noisy or _has_strays(tree.node.split)
+        _MINGLES[tree] = _has_strays(tree.node.split)
     return _MINGLES[tree]
 
 

@@ -17,8 +17,8 @@ from scipy.special import logsumexp
 
 from ..data.arrays import Array
 from ..data.points import Points
+from ..gp.exact import Side
 from ..inference.bayes.search.learned_boundary import LearnedBoundary
-from ..inference.bayes.solvers.side import Side
 from .partition import Partition
 from .ramps import Band
 from .splits import tangents

@@ -39,7 +39,7 @@ def plot_neighborhood(
         works = ~model.train_targets.isnan()
         dots(everyone[works], model.train_targets[works], s=8, c="lightgray")
         mark_failures(ax, model, everyone[:, columns])
-    same = _shares_side(gp.covar_module, point, neighbors)
+    same = _shares_side(gp, point, neighbors)
     for members, color, label in ((same, "C0", "its side"), (~same, "C1", "other side")):
         if members.any():
             dots(neighbors[members], gp.train_targets[members], s=22, c=color, label=label)
@@ -50,16 +50,15 @@ def plot_neighborhood(
         ax.plot(*to_array(point[0, columns]), "k*", ms=13, label="test point")
         spans = torch.cat([neighbors, point])[:, columns].aminmax(dim=0)
         ticks = [np.linspace(low, high, 120) for low, high in to_array(torch.stack(spans, -1))]
-        inside = _shares_side(
-            gp.covar_module, point, points_on(point[0], columns, ticks).flatten(0, 1)
-        )
+        inside = _shares_side(gp, point, points_on(point[0], columns, ticks).flatten(0, 1))
         if inside.any() and not inside.all():
             ax.contour(*ticks, to_array(inside.view(120, 120)), [0.5], colors="red", linewidths=1.2)
     ax.legend()
     return ax
 
 
-def _shares_side(kernel: Any, point: Tensor, X: Tensor) -> Tensor:
+def _shares_side(gp: Any, point: Tensor, X: Tensor) -> Tensor:
+    kernel, point, X = gp.covar_module, gp.encoded(point), gp.encoded(X)
     same = torch.ones_like(X[:, 0], dtype=torch.bool)
     while isinstance(kernel, JumpKernel):
         on_base = kernel.boundary(point) > 0

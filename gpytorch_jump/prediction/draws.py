@@ -50,8 +50,13 @@ def _side_draws(mixture: Mixture, side: int, value: Tensor, width: Tensor) -> Te
     picked = torch.zeros_like(value, dtype=torch.uint8)
     for end in ends.unbind(-1):
         picked += width > end.unsqueeze(-1)
-    stddev = mixture.stddevs[..., side, :].gather(-1, picked.long())
-    return torch.addcmul(mixture.means[..., side, None], stddev, value)
+    mean, shifts, index = (
+        mixture.means[..., side, None],
+        mixture.shifts[..., side, :],
+        picked.long(),
+    )
+    mean = (mean + shifts).gather(-1, index) if shifts.any() else mean
+    return torch.addcmul(mean, mixture.stddevs[..., side, :].gather(-1, index), value)
 
 
 def correlate(correlation: Tensor, normals: Tensor) -> Tensor:

@@ -54,6 +54,8 @@ class Failure:
             log_weights=torch.cat([log_failure, given_success.log_weights + log_success], -1),
             means=torch.cat([self.value.expand_as(means[..., :1]), means], -1),
             shares=torch.cat([given_success.shares[..., :1, :], given_success.shares], -2),
+            shifts=torch.cat([0 * no_width, given_success.shifts], -2),
+            noise_shifts=torch.cat([0 * no_width, given_success.noise_shifts], -2),
             stddevs=torch.cat([no_width, given_success.stddevs], -2),
             noises=torch.cat([no_width, given_success.noises], -2),
         )

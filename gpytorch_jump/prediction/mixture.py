@@ -10,7 +10,8 @@ from torch import Tensor
 
 # What fills the places of sides that a point does not have; all else is padded with zeros.
 _PADDING = {"log_weights": -math.inf, "stddevs": 1.0}
-_SIDE_DIM = {"log_weights": -1, "means": -1, "shares": -2, "stddevs": -2, "noises": -2}
+_SIDE_DIM = {"log_weights": -1, "means": -1}
+_SIDE_DIM |= dict.fromkeys(("shares", "shifts", "stddevs", "noise_shifts", "noises"), -2)
 _FLOAT = torch.finfo(torch.float64)
 
 
@@ -18,12 +19,14 @@ _FLOAT = torch.finfo(torch.float64)
 class Mixture:
     """Sides at q points, from the lowest to the highest, then padding of weight zero.
 
-    A side is a few Gaussians of one mean and different widths. These are standard deviations, as
-    the squares of extreme responses are beyond a float.
+    A side is a normal variance-mean mixture of a few components. Their widths are standard
+    deviations, as the squares of extreme responses are beyond a float.
 
     Attributes:
         log_weights, means: ``... x q x sides``.
-        shares, stddevs, noises: ``... x q x sides x widths``, the side's core first.
+        shares, shifts, stddevs: ``... x q x sides x components``, the side's bulk first. A shift is
+            from the side's mean, and is zero unless the side is skewed.
+        noise_shifts, noises: What an observation's noise adds to those.
         split_probability: ``... x q``.
         value_correlation: Between the points' deviations from their sides' means, ``... x q x q``.
         side_correlation: Between the latent normals that pick the points' sides, ``... x q x q``.
@@ -33,7 +36,9 @@ class Mixture:
     log_weights: Tensor
     means: Tensor
     shares: Tensor
+    shifts: Tensor
     stddevs: Tensor
+    noise_shifts: Tensor
     noises: Tensor
     split_probability: Tensor
     value_correlation: Tensor
@@ -44,9 +49,10 @@ class Mixture:
         cls, mean: Tensor, variance: Tensor, noise: Tensor, split: Tensor, correlation: Tensor
     ) -> Self:
         """One side of one width at each point."""
-        mean, sizes = mean.unsqueeze(-1), (v.sqrt()[..., None, None] for v in (variance, noise))
-        shares = torch.ones_like(mean).unsqueeze(-1)
-        return cls(torch.zeros_like(mean), mean, shares, *sizes, split, correlation, correlation)  # type: ignore[call-arg]
+        stddev, noise = (v.sqrt()[..., None, None] for v in (variance, noise))
+        mean, zeros = mean.unsqueeze(-1), torch.zeros_like(stddev)
+        sizes = zeros + 1, zeros, stddev, zeros, noise
+        return cls(torch.zeros_like(mean), mean, *sizes, split, correlation, correlation)
 
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
@@ -82,33 +88,48 @@ class Mixture:
         return self.map(lambda tensor: tensor.reshape((*batch_shape, *tensor.shape[1:])))
 
     def rescale(self, scale: Tensor, offset: Tensor | float = 0.0) -> Self:
-        return self.stretched(self.means * scale + offset, scale.abs())
+        return self.stretched(self.means * scale + offset, scale)
 
     def stretched(self, means: Tensor, slope: Tensor) -> Self:
         """With these means, and widths that are ``slope`` times as large."""
         stddevs, noises = (
-            (size * slope.unsqueeze(-1)).clamp(_FLOAT.tiny, _FLOAT.max / 64)
+            (size * slope.abs().unsqueeze(-1)).clamp(_FLOAT.tiny, _FLOAT.max / 64)
             for size in (self.stddevs, self.noises)
         )
-        return replace(self, means=means, stddevs=stddevs, noises=noises)
+        shifts, noise_shifts = (
+            (shift * slope.unsqueeze(-1)).nan_to_num() for shift in (self.shifts, self.noise_shifts)
+        )
+        changed = replace(self, means=means, stddevs=stddevs, noises=noises)
+        return replace(changed, shifts=shifts, noise_shifts=noise_shifts)
 
     def observe(self, variances: Tensor | None = None) -> Self:
         """The mixture of readings, with the sides' own noise or else these ``... x q x 1``."""
         noises = self.noises if variances is None else variances.sqrt().unsqueeze(-1)
         stddevs = torch.hypot(self.stddevs, noises)
+        shifts = self.shifts + self.noise_shifts if variances is None else self.shifts
         if self.value_correlation.shape[-1] == 1:
-            return replace(self, stddevs=stddevs)
+            return replace(self, shifts=shifts, stddevs=stddevs)
         # Noise is independent from point to point.
         shared = (self.log_weights.exp() * (self.shares * self.stddevs / stddevs).sum(-1)).sum(-1)
         correlation = shared.unsqueeze(-1) * self.value_correlation * shared.unsqueeze(-2)
         correlation = correlation + torch.diag_embed(1 - shared**2)
-        return replace(self, stddevs=stddevs, value_correlation=correlation)
+        return replace(self, shifts=shifts, stddevs=stddevs, value_correlation=correlation)
 
     def components(self) -> tuple[Tensor, Tensor, Tensor]:
         """Every Gaussian's log weight, mean and standard deviation, ``... x q x components``."""
         log_weights = self.log_weights.unsqueeze(-1) + self.shares.log()
-        means = self.means.unsqueeze(-1).expand_as(self.stddevs)
+        means = self.means.unsqueeze(-1) + self.shifts
         return log_weights.flatten(-2), means.flatten(-2), self.stddevs.flatten(-2)
+
+    def moments(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean, and the variance within and between the sides."""
+        centered = replace(self, shifts=0 * self.shifts, stddevs=self.stddevs.hypot(self.shifts))
+        return moments(*centered.components())
+
+    def __setstate__(self, attributes: dict[str, Tensor]) -> None:
+        # Format 2 had no shifts.
+        zeros = torch.zeros_like(attributes["stddevs"])
+        vars(self).update({f.name: attributes.get(f.name, zeros) for f in fields(self)})
 
 
 def moments(log_weights: Tensor, means: Tensor, stddevs: Tensor) -> tuple[Tensor, Tensor, Tensor]:

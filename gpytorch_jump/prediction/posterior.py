@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .draws import mixture_draws
 from .marginals import Prediction
-from .mixture import Mixture, moments
+from .mixture import Mixture
 
 # The most covariance entries, batch x q x q, that a posterior will form: 1 GiB in float64.
 MAX_JOINT_ENTRIES = 2**27
@@ -40,8 +40,9 @@ class JumpPosterior(GPyTorchPosterior):
             marginals.means.clamp(-limit, limit),
             marginals.stddevs.clamp(1 / limit, limit),
         )
+        shifts = marginals.shifts.clamp(-limit, limit)
         # Acquisition functions square their samples, and divide by variances.
-        self._marginals = replace(marginals, means=means, stddevs=stddevs)
+        self._marginals = replace(marginals, means=means, shifts=shifts, stddevs=stddevs)
         self._compute_joint = joint
         self._shape = marginals.means.shape[:-1]
         self._is_fantasy = fantasize.on()
@@ -50,7 +51,7 @@ class JumpPosterior(GPyTorchPosterior):
 
     @cached_property
     def _moments(self) -> tuple[Tensor, Tensor, Tensor]:
-        return moments(*self._marginals.components())
+        return self._marginals.moments()
 
     @cached_property
     def _correlations(self) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""The doubt about a level of a category for which there is no data."""
+"""The variance at a category's level that has no data, where no prior speaks of it."""
 
 from dataclasses import dataclass, replace
 
@@ -59,9 +59,20 @@ class Census:
         spread = (y[works] / size).std() if works.sum() > 1 else y.new_zeros(())
         self._spread = size * spread.where(spread > 0, 1.0)
 
-    def unseen(self, X: Tensor, like: Tensor, left_out: Tensor | int = 0) -> UnseenLevels | None:
-        """At X, which the input transform made into ``like``; None if every level has data."""
-        is_unseen = self._counts(self._measured, X) <= left_out
+    def is_unseen(self, X: Tensor) -> Tensor:
+        """Whether each categorical column of X has a level with no response."""
+        return self._counts(self._measured, X) == 0
+
+    def unplaced(self, X: Tensor, like: Tensor, left_out: Tensor | int = 0) -> UnseenLevels | None:
+        """At X, which the input transform made into ``like``; None if no level needs widening.
+
+        The default model's prior covers every level that has a place among its inputs. That leaves
+        only a stranger in a column of two levels, which is a single input.
+        """
+        categories, is_unseen = self._categories, self._counts(self._measured, X) <= left_out
+        if categories.places_strangers:
+            is_single = [len(slots) == 1 for slots in categories.slots.values()]
+            is_unseen &= (categories.places(X) < 0) & is_unseen.new_tensor(is_single)
         if not is_unseen.any():
             return None
         codes = X.detach()[..., list(self._categories.codes)].where(is_unseen, torch.nan)

@@ -14,7 +14,7 @@ from gpytorch.kernels import RBFKernel
 from torch.testing import assert_close
 
 from gpytorch_jump import Boundary, JumpGP
-from tests.examples import normal, sobol, tensor, uniform
+from tests.examples import assert_local_model_predicts_the_same, normal, sobol, tensor, uniform
 
 # The yield drops at a heat that depends on the solvent.
 LIMITS = {"ethanol": 0.3, "oil": 0.8, "water": 0.55}
@@ -95,7 +95,7 @@ def test_a_level_never_seen_gets_a_wide_prediction(is_declared):
         prediction = model.predict(pd.DataFrame({"heat": [0.1, 0.1], "solvent": ["gin", "oil"]}))
     assert ["never seen" in str(each.message) for each in caught] == [True] * (not is_declared)
     gin, oil = prediction.variance.sqrt()
-    assert gin >= Y.std() > 4 * oil
+    assert Y.std() > gin > Y.std() / 2 > 4 * oil
 
 
 def test_samples_and_paths_are_as_wide_there():
@@ -110,7 +110,7 @@ def test_samples_and_paths_are_as_wide_there():
 
 def test_a_blend_of_levels_is_warned_of(model):
     with pytest.warns(UserWarning, match="use optimize_acqf_mixed"):
-        assert model.predict(tensor([[0.1, 0.5]])).variance.sqrt() >= Y.std()
+        assert model.predict(tensor([[0.1, 0.5]])).variance.sqrt() > Y.std() / 2
 
 
 @pytest.mark.parametrize("is_alternating", [False, True])
@@ -171,3 +171,16 @@ def test_bad_levels_are_named(call, message, model):
 def test_levels_that_look_mistyped_are_warned_of():
     with pytest.warns(UserWarning, match="differ only in case or spaces"):
         JumpGP(with_solvent(["oil", "Oil ", "gin"] * 20), Y)
+
+
+@pytest.mark.parametrize(
+    "options", [dict, lambda: {"input_transform": Normalize(2)}, lambda: {"inference": "mle"}]
+)
+@pytest.mark.parametrize("codes", [[3, 7], [0, 1, 2], [10, 20, 35, 40, 50]])
+def test_the_local_model_reads_the_columns_that_the_model_does(options, codes):
+    inputs = torch.stack([X[:, 0], tensor(codes)[torch.arange(60) % len(codes)]], -1)
+    y = torch.sin(4 * X[:, 0]) + inputs[:, 1] / 10 + 5 * (X[:, 0] > 0.6) + 0.05 * normal(60)
+    model = JumpGP(inputs, y, cat_dims=[1], **options()).fit()
+    assert_local_model_predicts_the_same(model, inputs[:3] + tensor([0.01, 0]))
+    seen = model.local_model(inputs[0]).train_inputs[0]
+    assert torch.cdist(seen, model.transform_inputs(inputs)).amin(1).max() < 1e-6

@@ -5,16 +5,15 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from ... import priors
 from ...data.arrays import Array, snap, to_numpy
 from ...data.points import Points
 from ...data.units import Units, bent
-from .solvers.side import Solver
+from ...gp.exact import Solver
 
 _ROWS = 160
 # An input is a candidate if half of its values lie in this share of its range, at either end.
 _CROWDED = 0.2
-# The prior log odds against a bend.
-_COST = 2.0
 
 
 def choose_bends(points: Points, units: Units, solver: Solver) -> Array:
@@ -30,7 +29,9 @@ def choose_bends(points: Points, units: Units, solver: Solver) -> Array:
 
     def evidence(bends: Array) -> float:
         X = bent(torch.from_numpy(points.X), torch.from_numpy(bends)).numpy()
-        return solver.fit(replace(points, X=X)).log_evidence - _COST * np.count_nonzero(bends)
+        return solver.fit(
+            replace(points, X=X)
+        ).log_evidence + priors.LOG_SCALE_LOG_ODDS * np.count_nonzero(bends)
 
     # One input that is left on the wrong scale can hide the gain from another. So start from all.
     bends[columns] = candidates[columns]

@@ -17,17 +17,22 @@ from ...data.dataset import Dataset
 from ...data.observations import Observations
 from ...data.points import Points
 from ...data.units import Units
+from ...defaults import DefaultKernel
+from ...gp.autograd_fit import AutogradSolver
+from ...gp.covariance import Inputs
+from ...gp.exact import Solver
+from ...gp.fast_fit import FastSolver
 from ...neighborhoods.boxes import Box
 from ...neighborhoods.cover import Cover
 from ...neighborhoods.nearest import NeighborIndex
 from ...prediction.mixture import Mixture
 from ..cache import BoundedCache
 from ..engine import Engine, Pooled, Progress
+from ..given import in_units
 from ..options import Options
 from ..parts import Setting
 from . import pooling
 from .bending import choose_bends
-from .doubt.unseen import UnseenRegion
 from .predict.local_model import local_model
 from .predict.mixing import MixtureBuilder
 from .predict.tiles import TiledCorrelations
@@ -36,9 +41,7 @@ from .refinement import MOST_GATHERED, Refinement
 from .search import known_sides
 from .search.dense import DenseSearch, Findings
 from .search.known_boundary import KnownBoundary
-from .solvers.general import GeneralSolver
-from .solvers.side import Solver
-from .solvers.stationary import StationarySolver
+from .search.outliers import unseen_region
 
 # The pooled values come from neighbourhoods with about this many points in all.
 _POOLED_POINTS = 1024
@@ -56,6 +59,16 @@ def _one_thread() -> Any:
     return _threads().limit(limits=1, user_api="blas")
 
 
+def solver_for(setting: Setting, X: Array, pooled: Pooled | None = None) -> Solver:
+    """For training inputs X. With ``pooled`` values, the modules' own are pooled ones too."""
+    kernel, mean, units = setting.parts.covar_module, setting.parts.mean_module, setting.units
+    if setting.has_own_sides:
+        return AutogradSolver(kernel, mean, setting.parts.likelihood, units, pooled is not None)
+    given = in_units(setting.given, units, kernel, setting.nu)
+    noise = None if pooled is None else float(pooled["noise"])
+    return FastSolver(kernel, mean, units, Inputs.of(X, setting.categories), given, noise)
+
+
 class BayesEngine(Engine):
     """Serves ``inference="bayes"``.
 
@@ -67,6 +80,7 @@ class BayesEngine(Engine):
     def __init__(self, data: Dataset, options: Options, setting: Setting, pooled: Pooled) -> None:
         super().__init__(data, options, setting, pooled)
         self._points, self._place = Points.merged(data)
+        self._solvers: dict[bool, Solver] = {}
         self._fits: BoundedCache[_Neighborhood] = BoundedCache(_CACHE_BYTES)
         size = round(np.clip(256 * (data.X.shape[1] / 2) ** 1.5, 256, 1024))
         self._size = options.num_neighbors or size
@@ -82,12 +96,14 @@ class BayesEngine(Engine):
             return setting.units
         points = Points.merged(Dataset.sorted(setting.units.scale(rows)))[0]
         with _one_thread():
-            bends = choose_bends(points, setting.units, StationarySolver(setting, None))
+            bends = choose_bends(points, setting.units, solver_for(setting, points.X))
         return replace(setting.units, x_bend=setting.units.x_low.new_tensor(bends))
 
     @classmethod
     def fit(cls, data: Dataset, options: Options, setting: Setting, progress: Progress) -> Self:
         first = cls(data, options, setting, pooling.initial(data.X.shape[1]))
+        if isinstance(kernel := setting.parts.covar_module, DefaultKernel):
+            kernel.frame(setting.units, Inputs.of(first._points.X, setting.categories))
         solver, samples = first._solver(is_pooled=False), first._samples()
         if setting.parts.boundary is not None:
             first._known = first._settle(solver, explore=True)
@@ -120,7 +136,7 @@ class BayesEngine(Engine):
         ]
         _, root, side = max(sides, key=lambda entry: entry[0])
         assert side.values is not None
-        return local_model(root, side.tree, side.values.factors[0, 0, 0], x, self.setting.units)
+        return local_model(root, side.tree, side.values, x, self.setting.units)
 
     def locality(self, X: Array) -> Array:
         if len(self._points) <= self._size:
@@ -161,9 +177,10 @@ class BayesEngine(Engine):
         return self._neighborhood(box.path, lambda: box.neighborhood).findings
 
     def _solver(self, is_pooled: bool) -> Solver:
-        if self.setting.has_own_sides:
-            return GeneralSolver(self.setting, is_pooled)
-        return StationarySolver(self.setting, float(self.pooled["noise"]) if is_pooled else None)
+        if is_pooled not in self._solvers:
+            pooled = self.pooled if is_pooled else None
+            self._solvers[is_pooled] = solver_for(self.setting, self._points.X, pooled)
+        return self._solvers[is_pooled]
 
     @cached_property
     def _known(self) -> tuple[KnownBoundary, Array] | None:
@@ -195,8 +212,7 @@ class BayesEngine(Engine):
         return self._remember(key, rows, self._search(rows, self._solver(is_pooled), pooled))
 
     def _remember(self, key: Hashable, rows: Array, findings: Findings) -> "_Neighborhood":
-        spread = None if self.setting.has_own_sides else float(np.ptp(self._points.y))
-        fit = _Neighborhood(rows, findings, spread)
+        fit = _Neighborhood(rows, findings, float(np.ptp(self._points.y)))
         self._fits.put(key, fit, fit.nbytes)
         return fit
 
@@ -274,7 +290,7 @@ class BayesEngine(Engine):
 
 
 class _Neighborhood:
-    def __init__(self, rows: Array, findings: Findings, spread: float | None) -> None:
+    def __init__(self, rows: Array, findings: Findings, spread: float) -> None:
         self.rows, self.findings, self._spread = rows, findings, spread
         self._trees: dict[torch.device, Tree] = {}
         for node, _ in findings.node.walk():
@@ -291,10 +307,6 @@ class _Neighborhood:
         if device not in self._trees:
             node = self.findings.node
             with _one_thread():
-                around = (
-                    None
-                    if self._spread is None
-                    else UnseenRegion.beside(node, len(self.rows), self._spread)
-                )
-                self._trees[device] = Tree(node, around, device)
+                unseen = unseen_region(node, len(self.rows), self._spread)
+                self._trees[device] = Tree(node, unseen, device)
         return self._trees[device]

@@ -4,11 +4,11 @@ import numpy as np
 from scipy.special import expit
 
 from ...data.arrays import Array
+from ...gp.algebra import weighted_median
+from ...gp.exact import Solver
 from ..engine import Pooled
 from .search.learned_boundary import LearnedBoundary
 from .search.node import Node
-from .solvers.algebra import weighted_median
-from .solvers.side import Solver
 
 
 def initial(dim: int) -> Pooled:
@@ -27,7 +27,7 @@ def pool(trees: list[Node], solver: Solver) -> Pooled:
             [p * expit(-n.split_log_odds) * (n.whole.points.count.sum() - 1) for n, p in varying]
         )
         solver.pool(sides, weights)
-        noises = [s.prior.scale**2 * (s.noises * s.points.count).mean() for s in sides]
+        noises = [side.learned_noise + side.known_noise for side in sides]
         pooled["noise"] = weighted_median(noises, weights)
         relevances.append(
             weighted_median([_relevance(s.prior.lengthscale) for s in sides], weights)

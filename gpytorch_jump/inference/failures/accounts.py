@@ -6,11 +6,10 @@ import numpy as np
 from scipy.spatial import cKDTree
 from scipy.special import log_ndtr, ndtr
 
+from ... import priors
 from ...data.arrays import Array
 from ...neighborhoods.spread import spread_subset
 from .region import (
-    GRADUAL,
-    SHARP,
     Account,
     only_failures,
     only_strays,
@@ -19,8 +18,6 @@ from .region import (
     with_region,
 )
 
-# The prior chances of each kind of account.
-_SHARP_REGION, _GRADUAL_REGION, _REGION_AND_STRAYS, _STRAYS_ALONE = 0.4, 0.15, 0.15, 0.3
 # A latent GP costs the cube of its runs. More than this many are drawn on in rounds.
 _ALL_AT_ONCE, _ROUNDS, _PER_ROUND = 320, 4, 64
 _MOST_RUNS, _NEIGHBORS = 20_000, 10
@@ -39,10 +36,11 @@ def weighed_accounts(X: Array, failed: Array) -> tuple[list[Account], Array]:
     X, failed = X[:_MOST_RUNS], failed[:_MOST_RUNS]
     is_held = np.arange(len(X)) < (len(X) if len(X) <= _ALL_AT_ONCE else _PER_ROUND)
     is_held[spread_subset(X, _PER_ROUND)] = True
+    (sharp, gradual), chances = priors.FAILURE_EDGE_NOISES, priors.FAILURE_HYPOTHESES
     kinds = (
-        (0.0, SHARP, _SHARP_REGION),
-        (0.0, GRADUAL, _GRADUAL_REGION),
-        (only_strays(failed).rate / 2, SHARP, _REGION_AND_STRAYS),
+        (0.0, sharp, chances["sharp region"]),
+        (0.0, gradual, chances["gradual region"]),
+        (only_strays(failed).rate / 2, sharp, chances["region and background"]),
     )
     for remaining in range(_ROUNDS, -1, -1):
         fits = [
@@ -56,7 +54,10 @@ def weighed_accounts(X: Array, failed: Array) -> tuple[list[Account], Array]:
         if not len(wanted := _telling(X, failed, is_held, z, best.rate)):
             break
         is_held[wanted] = True
-    accounts = [*(account for account, _ in fits), only_strays(failed).given(_STRAYS_ALONE)]
+    accounts = [
+        *(account for account, _ in fits),
+        only_strays(failed).given(chances["background alone"]),
+    ]
     return accounts, np.flatnonzero(is_held)
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.special import log_ndtr, ndtri
 
 from ...data.arrays import Array
-from ...defaults import correlation, squared_distances
+from ...gp.covariance import correlation, squared_distances
 from ...prediction.gaussian import standardize
 from ..bayes.search.learned_boundary import OFFSET
 from .region import NU, Latent

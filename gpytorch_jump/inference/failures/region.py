@@ -12,20 +12,17 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import betaln, log_ndtr
 
+from ... import priors
 from ...data.arrays import Array
-from ...defaults import STRETCH, correlation
+from ...gp.algebra import correlation_and_slope, log_prior
+from ...gp.covariance import STRETCH, correlation
 from ..bayes.search.learned_boundary import OFFSET, LatentGP
 from ..bayes.search.sites import Sites
-from ..bayes.solvers.algebra import correlation_and_slope, log_prior
 
 # The latent GP's smoothness. Several limits meet in corners, which an RBF would round off.
 NU = 1.5
-# The lengthscale expected in a unit square.
-_REACH = 0.5
-# The blur expected of a sharp edge and of a gradual one, and the least that keeps EP stable.
-SHARP, GRADUAL, _MIN_BLUR = 1e-3, 0.4, 1e-4
-# The Beta prior on the rate of stray failures, where there are any.
-_STRAY, _SOUND = 1.0, 4.0
+# The least probit noise that keeps EP stable.
+_MIN_BLUR = 1e-4
 _STEPS = 12
 # Between the log lengthscales that are averaged, and about the prior's mass in so wide a cell.
 _SPACING, _LOG_CELL = 0.8, math.log(0.3)
@@ -35,8 +32,8 @@ _CERTAIN = 200.0
 
 def stray_rate(strays: float, successes: float) -> tuple[float, float]:
     """The rate's posterior mean, and the log evidence of these runs outside any region."""
-    a, b = _STRAY + strays, _SOUND + successes
-    return a / (a + b), betaln(a, b) - betaln(_STRAY, _SOUND)
+    a, b = np.add(priors.BACKGROUND_FAILURE_RATE, (strays, successes))
+    return a / (a + b), betaln(a, b) - betaln(*priors.BACKGROUND_FAILURE_RATE)
 
 
 @dataclass(frozen=True)
@@ -93,9 +90,9 @@ def only_failures(X: Array) -> Account:
     """Evidence would say that everything fails, but whoever goes on expects the gaps to differ."""
     count, dim = len(np.unique(X, axis=0)), X.shape[1]
     lengthscale = np.full(dim, 0.5 * dim**0.5 * count ** (-1 / dim))
-    gp = LatentGP(np.full(len(X), _CERTAIN))
-    gp.settle(correlation_and_slope(X / lengthscale, NU)[0] + OFFSET, SHARP, 30, 0.02)
-    return Account(Latent.of(gp, X, lengthscale, SHARP), 0.0, 0.0)
+    gp, sharp = LatentGP(np.full(len(X), _CERTAIN)), priors.FAILURE_EDGE_NOISES[0]
+    gp.settle(correlation_and_slope(X / lengthscale, NU)[0] + OFFSET, sharp, 30, 0.02)
+    return Account(Latent.of(gp, X, lengthscale, sharp), 0.0, 0.0)
 
 
 def with_region(X: Array, failed: Array, rate: float, edge: float) -> list[Account]:
@@ -128,9 +125,9 @@ class _Prior:
     """On the logarithms of a stretch for all inputs, one for each input, and one for the blur."""
 
     def __init__(self, dim: int, edge: float) -> None:
-        self.edge = edge
-        self.width = np.r_[1.0, np.full(dim, 0.7), 1.0]
-        self._expected = _REACH * STRETCH[NU] * math.sqrt(dim / 2)
+        self.edge, lengthscale = edge, priors.FAILURE_LENGTHSCALE
+        self.width = np.r_[lengthscale.shared, np.full(dim, lengthscale.scale), 1.0]
+        self._expected = lengthscale.median * STRETCH[NU] * math.sqrt(dim / 2)
 
     def values(self, theta: Array) -> tuple[Array, float]:
         """The lengthscales and the blur."""

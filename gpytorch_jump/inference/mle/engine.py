@@ -14,7 +14,7 @@ from torch import Tensor
 from ...data.arrays import Array, snap, to_numpy
 from ...data.dataset import Dataset
 from ...data.observations import Observations
-from ...defaults import squared_distances
+from ...gp.covariance import squared_distances
 from ...kernel import JumpKernel
 from ...local import LocalExactGP, RescaledKernel, assign, fixed_noise
 from ...neighborhoods.greedy import GREEDY_POOL, greedy_subset

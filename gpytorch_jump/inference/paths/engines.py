@@ -7,7 +7,7 @@ import torch
 from botorch.utils.sampling import manual_seed
 from torch import Tensor
 
-from ...defaults import RBF
+from ...gp.covariance import RBF
 from ..bayes.engine import BayesEngine
 from ..bayes.predict.tree import Tree
 from ..cache import BoundedCache

@@ -9,7 +9,7 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 from torch.distributions import Gamma
 
-from ...defaults import RBF
+from ...gp.covariance import RBF
 
 # From ``m x d`` points to their loadings on independent standard normals, ``m x k``.
 Loadings = Callable[[Tensor], Tensor]

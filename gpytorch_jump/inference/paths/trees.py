@@ -9,12 +9,12 @@ from torch import Tensor
 from torch.special import log_ndtr
 
 from ...data.units import Units
-from ...defaults import RBF, DefaultKernel, correlation, squared_distances
+from ...gp.covariance import RBF, correlation, squared_distances
+from ...gp.exact import Prior, Side
+from ...gp.fast_prior import FastPrior
 from ..bayes.predict.tree import LocalPrediction, Tree
 from ..bayes.search.known_boundary import KnownBoundary
 from ..bayes.search.learned_boundary import OFFSET, LearnedBoundary
-from ..bayes.solvers.side import Prior, Side
-from ..bayes.solvers.stationary import StationaryPrior
 from .fields import (
     FREQUENCIES,
     Field,
@@ -64,11 +64,11 @@ class TreePaths:
         return _either(self._is_split[draws], split, self._whole(local, X, draws))
 
     def _whole(self, local: LocalPrediction, X: Tensor, draws: Tensor) -> SideDraws:
-        assert local.values is not None
-        gaussian, factors = local.values.gaussian, local.values.factors[:, 0]
-        stddevs = (gaussian.covariance[:, 0].clamp_min(1e-300) * factors).sqrt()
-        stddev = stddevs.gather(1, self._width[draws])
-        return SideDraws(gaussian.mean, stddev, self._values(X, draws), stddevs[:, :1])
+        assert local.values is not None and local.tree.whole is not None
+        side, picked = local.tree.whole.components(local.values), self._width[draws]
+        shift, stddev = (part[:, 0].gather(1, picked) for part in (side.shifts, side.stddevs))
+        deviation = shift / stddev + self._values(X, draws)
+        return SideDraws(side.mean, stddev, deviation, side.stddevs[:, 0, :1])
 
 
 def _either(condition: Tensor, first: SideDraws, second: SideDraws) -> SideDraws:
@@ -85,28 +85,37 @@ def side_loadings(side: Side, units: Units) -> Loadings:
 
     features = _prior_features(prior, units) or anchored_features(covariance, X)
     deviation = conditioned(features, covariance, X, root)
-    pull, level = root.T @ ones, prior.has_level / math.sqrt(side.level_precision)
+    pull, constant = root.T @ ones, prior.has_constant / math.sqrt(side.constant_precision)
 
     def loadings(points: Tensor) -> Tensor:
         unpinned = 1 - covariance(points, X) @ pull
-        return torch.cat([deviation(points), level * unpinned.unsqueeze(-1)], -1)
+        return torch.cat([deviation(points), constant * unpinned.unsqueeze(-1)], -1)
 
     return with_offset(loadings, math.sqrt(prior.floor))
 
 
 def _prior_features(prior: Prior, units: Units) -> Loadings | None:
     """Fourier features, for the kernels that are known to have them."""
-    if isinstance(prior, StationaryPrior):
-        return fourier_features(torch.tensor(prior.lengthscale), prior.nu, prior.signal)
+    if isinstance(prior, FastPrior):
+        return _default_features(prior)
     kernel: Any = prior.modules(units)[1].cpu().requires_grad_(False)
-    if isinstance(kernel, DefaultKernel):
-        lengthscale = kernel.lengthscale[0] / units.x_scale.cpu()
-        return fourier_features(lengthscale, kernel.nu, kernel.outputscale.item())
     try:
         features = gen_kernel_features(kernel, len(units.x_scale), 2 * FREQUENCIES)
     except NotImplementedError:
         return None
     return lambda X: features(units.restore_inputs(X))
+
+
+def _default_features(prior: FastPrior) -> Loadings:
+    """The main effects' own basis, beside Fourier features of the interactions."""
+    ones, roots = torch.ones(len(prior.lengthscale)).double(), torch.tensor(prior.weights).sqrt()
+    interactions = fourier_features(ones, prior.family.nu, prior.interactions)
+
+    def features(X: Tensor) -> Tensor:
+        Z, basis = prior.stretched(X, torch), prior.family.inputs.basis(X, torch)
+        return torch.cat([interactions(Z), basis * roots], -1)
+
+    return features
 
 
 def boundary_loadings(boundary: LearnedBoundary | KnownBoundary) -> Loadings:

@@ -25,11 +25,13 @@ POINTS = uniform(300, 2, seed=3)
 
 @pytest.mark.parametrize(("extra", "width"), [(150, 0.02), (1500, 0.003)])
 def test_a_cluster_does_not_spoil_the_rest(extra, width):
-    X = uniform(40, 2)
-    crowded = torch.cat([X, tensor([0.8, 0.6]) + width * normal(extra, 2)])
-    sparse, dense = (fitted(design).predict(POINTS) for design in (X, crowded))
-    assert rmse(dense, hill(POINTS)) < 1.15 * rmse(sparse, hill(POINTS))
-    assert missed(dense, hill(POINTS)) < 0.1
+    errors = torch.zeros(2)
+    for X in (uniform(40, 2, seed=seed) for seed in range(1, 5)):
+        crowded = torch.cat([X, tensor([0.8, 0.6]) + width * normal(extra, 2)])
+        sparse, dense = (fitted(design).predict(POINTS) for design in (X, crowded))
+        errors += torch.stack([rmse(each, hill(POINTS)) for each in (sparse, dense)])
+        assert missed(dense, hill(POINTS)) < 0.1
+    assert errors[1] < 1.05 * errors[0]
 
 
 def test_jitter_in_logged_settings_changes_nothing():

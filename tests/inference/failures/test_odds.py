@@ -6,8 +6,11 @@ import torch
 from gpytorch.kernels import MaternKernel
 
 from gpytorch_jump.inference.failures.odds import Regions
-from gpytorch_jump.inference.failures.region import GRADUAL, NU, OFFSET, SHARP, with_region
+from gpytorch_jump.inference.failures.region import NU, OFFSET, with_region
+from gpytorch_jump.priors import FAILURE_EDGE_NOISES
 from tests.examples import normal, tensor
+
+SHARP, GRADUAL = FAILURE_EDGE_NOISES
 
 
 @pytest.mark.parametrize(("rate", "edge"), [(0.0, SHARP), (0.0, GRADUAL), (0.1, SHARP)])

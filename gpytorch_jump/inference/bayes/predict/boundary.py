@@ -9,12 +9,12 @@ from torch import Tensor
 
 from ....boundaries import Boundary
 from ....data.units import Units, bent
-from ....defaults import RBF, correlation, squared_distances
+from ....gp.covariance import RBF, correlation, squared_distances
+from ....gp.fast_prior import distances_among
 from ....local import HARD, assign
 from ....prediction.gaussian import Gaussian, gram
 from ..search.known_boundary import KnownBoundary
 from ..search.learned_boundary import OFFSET, LearnedBoundary
-from ..solvers.stationary import correlation_among
 
 
 class BoundaryPosterior(Boundary):
@@ -79,7 +79,8 @@ class LearnedPosterior(BoundaryPosterior):
     def latent(self, X: Tensor, own: Tensor | None = None) -> Gaussian:
         Z = (X - self._middle) / self.lengthscale
         cross = correlation(squared_distances(Z, self._points), RBF, torch) + OFFSET
-        covariance = correlation_among(Z, RBF) + OFFSET - gram(cross @ self._root)
+        among = 1.0 if X.shape[1] == 1 else correlation(distances_among(Z), RBF, torch)
+        covariance = among + OFFSET - gram(cross @ self._root)
         latent = Gaussian(cross @ self._weights, covariance)
         if own is None:
             return latent

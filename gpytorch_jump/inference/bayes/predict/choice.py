@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.special import log_ndtr
 
 from ....data.points import Points
-from ....defaults import squared_distances
+from ....gp.covariance import squared_distances
 from ....prediction.gaussian import Gaussian, standardize
 from ..search.learned_boundary import LearnedBoundary
 from ..search.node import Split
@@ -38,8 +38,6 @@ class SplitPosterior:
         )
         self.fit = fit
         self.blur, self.is_high = fit.blur, torch.tensor(split.is_high, device=device)
-        # A second reading at the same input may well be on the other side of a noisy split.
-        self.pinned = 1e-30 if split.is_noisy else _PINNED
         trust = X.new_tensor(split.trust).view(2, 1, 1)
         self.log_trust, self.log_distrust = (
             trust.log().clamp_min(-1e5),
@@ -90,7 +88,7 @@ class SideChoice:
         z = self.latent.mean * variance.rsqrt()
         ratio = (self.to_low / self.to_high).log()
         # EP's Gaussian leaves some doubt even at a training point, whose side is known.
-        pinned = torch.stack([-ratio, ratio]) + 2 * math.log(self.split.pinned)
+        pinned = torch.stack([-ratio, ratio]) + 2 * math.log(_PINNED)
         odds = log_ndtr(torch.stack([-z, z])) + torch.logaddexp(
             2 * pinned, torch.zeros_like(pinned)
         )

@@ -2,6 +2,7 @@
 
 import math
 from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -39,18 +40,14 @@ class MixtureBuilder:
         nodes, values = list(local.walk(log_weight)), []
         for node, log_share in nodes:
             if node.values is not None and (side := node.tree.whole) is not None:
-                gaussian = node.values.gaussian
-                variance, correlation = standardize(gaussian.covariance, 1e-14 * side.signal)
-                stddevs = (variance.unsqueeze(-1) * node.values.factors).sqrt()
-                widths = (
-                    side.shares.expand_as(stddevs),
-                    stddevs,
-                    (node.values.noises + 1e-300).sqrt(),
-                )
-                table = torch.cat([log_share[..., None], gaussian.mean[..., None], *widths], -1)
+                mean, *each = side.components(node.values)
+                shares = side.shares.expand_as(each[0])
+                table = torch.cat([log_share[..., None], mean[..., None], shares, *each], -1)
                 kept = log_share.flatten() > _DROPPED
                 self._components.append((node.tree.rank, points[kept], table.flatten(0, 1)[kept]))
-                values.append((log_share, correlation))
+                if self._shape[1] > 1:
+                    covariance = node.values.gaussian.covariance
+                    values.append((log_share, standardize(covariance, 1e-14 * side.signal)[1]))
         if self._shape[1] == 1:
             return
         choices = [node.sides for node, _ in nodes if node.sides is not None]
@@ -71,18 +68,17 @@ class MixtureBuilder:
             slots.append(filled[where])
             tables.append(table)
             filled[where] += 1
-        count = (tables[0].shape[-1] - 2) // 3
-        padding = self._split.new_tensor([-math.inf, 0.0] + [1 / count] * count + [1.0] * 2 * count)
+        count = (tables[0].shape[-1] - 2) // 5
+        each = [value for value in (1 / count, 0.0, 1.0, 0.0, 1.0) for _ in range(count)]
+        padding = self._split.new_tensor([-math.inf, 0.0, *each])
         table = padding.repeat(len(filled), int(filled.max()), 1)
         table = table.index_put((torch.cat(points), torch.cat(slots)), torch.cat(tables))
         table = table.unflatten(0, self._shape)
-        shares, stddevs, noises = table[..., 2:].chunk(3, -1)
         split = self._split.view(self._shape).clamp_max(1)
         if self._shape[1] == 1:
             self._value = self._side = torch.ones_like(self._value)
-        return Mixture(
-            table[..., 0], table[..., 1], shares, stddevs, noises, split, self._value, self._side
-        )
+        columns: list[Any] = [table[..., 0], table[..., 1], *table[..., 2:].chunk(5, -1), split]
+        return Mixture(*[*columns, self._value, self._side])
 
 
 def _side_terms(choices: list[SideChoice], log_weight: Tensor) -> list[tuple[Tensor, Tensor]]:

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from ....data.arrays import Array, to_numpy
-from ....defaults import RBF
+from ....gp.algebra import correlation_between
+from ....gp.covariance import RBF
 from ..search.learned_boundary import OFFSET, LearnedBoundary
-from ..solvers.algebra import correlation_between
 from .choice import SplitPosterior
 from .mixing import side_shares
 from .side import SidePosterior
@@ -38,8 +38,8 @@ class _Covariance:
     def of_side(cls, posterior: SidePosterior, X: Array) -> Self:
         side, prior = posterior.side, posterior.side.prior
         whitened = prior.between(X, side.points.X)[2] @ side.root.T
-        level = (1 - whitened @ side.whitened_ones) * posterior.level_stddev
-        added = np.c_[level, np.full(len(X), prior.floor**0.5)]
+        unpinned = (1 - whitened @ side.whitened_ones) * posterior.constant_stddev
+        added = np.c_[unpinned, np.full(len(X), prior.floor**0.5)]
         return cls(
             lambda a, b: prior.between(a, b)[2], np.c_[added, whitened], np.c_[added, -whitened]
         )

@@ -12,9 +12,8 @@ from torch.nn.functional import logsigmoid
 
 from ....data.observations import Observations
 from ....data.points import Points
-from ..doubt.unseen import UnseenRegion
+from ....gp.calibration import UnseenRegion
 from ..search.node import Node
-from ..solvers.side import JITTER
 from .choice import SideChoice, SplitPosterior
 from .side import SidePosterior, SideValues
 
@@ -22,7 +21,7 @@ from .side import SidePosterior, SideValues
 class Tree:
     """A node in the form that predicts. ``whole`` is None where it is surely split."""
 
-    def __init__(self, node: Node, unseen: UnseenRegion | None, device: torch.device) -> None:
+    def __init__(self, node: Node, unseen: UnseenRegion, device: torch.device) -> None:
         self.node, self.rank = node, float(np.median(node.whole.points.y))
         self.split_log_odds = node.hedged_log_odds
         self.whole: SidePosterior | None = None
@@ -71,28 +70,23 @@ class LocalPrediction:
             local = local._absorb(observed.y[:, i], noise, is_near[:, i])
         return local
 
-    def _residual(
-        self, values: SideValues, y: Tensor, noise: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        side, gaussian = self.tree.whole, values.gaussian
-        assert side is not None
-        noise_variance = side.noise if noise is None else noise + JITTER * side.signal
-        return y - gaussian.mean[:, 0], gaussian.covariance[:, 0, 0].relu() + noise_variance
+    def _residual(self, y: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        assert self.tree.whole is not None and self.values is not None
+        return self.tree.whole.residual(self.values, y, noise)
 
     def _log_likelihood(self, y: Tensor, noise: Tensor | None) -> Tensor:
         """Of the first point's response, over all of this node's sides."""
         terms = []
         for local, log_weight in self.walk(torch.zeros_like(y).unsqueeze(-1)):
             if local.values is not None:
-                density = _log_density(*local._residual(local.values, y, noise))
-                terms.append(log_weight[:, 0] + density)
+                terms.append(log_weight[:, 0] + local._residual(y, noise)[2])
         return torch.stack(terms).logsumexp(0)
 
     def _absorb(self, y: Tensor, noise: Tensor | None, share: Tensor) -> Self:
         """Each part learns from the response in the measure that it is likely to own it."""
         local = self
         if self.values is not None:
-            residual, variance = self._residual(self.values, y, noise)
+            residual, variance, log_density = self._residual(y, noise)
             local = replace(
                 local, values=self.values.absorb(share * residual / variance, share / variance)
             )
@@ -107,13 +101,6 @@ class LocalPrediction:
         sides = self.sides.absorb(high - low, share, to_high)
         log_odds = self.split_log_odds
         if self.values is not None:
-            gain = torch.logaddexp(low + log_low, high + log_high) - _log_density(
-                residual, variance
-            )
+            gain = torch.logaddexp(low + log_low, high + log_high) - log_density
             log_odds = log_odds + (share * gain.clamp(-100, 100)).unsqueeze(-1)
         return replace(local, sides=sides, children=children, split_log_odds=log_odds)
-
-
-def _log_density(residual: Tensor, variance: Tensor) -> Tensor:
-    """A normal's, less the constant."""
-    return -(residual**2 / variance + variance.log()) / 2

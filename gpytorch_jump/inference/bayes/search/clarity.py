@@ -4,12 +4,9 @@ import numpy as np
 from scipy.special import entr, log_ndtr
 
 from ....data.arrays import Array
-from ....data.points import Points
-from ..solvers.side import Side
+from ....gp.exact import Side
 from .learned_boundary import LearnedBoundary
 from .node import Split
-from .pairs import Pair
-from .proposals import Graph
 
 # Nats by which a response six or so standard deviations from one side prefers the other.
 CLEAR = 7.0
@@ -31,20 +28,6 @@ def _confusion(boundary: LearnedBoundary) -> float:
     return -log_ndtr(margin).mean() / entr([share, 1 - share]).sum()
 
 
-def is_boundary(boundary: LearnedBoundary, graph: Graph, preference: Array, sides: Pair) -> bool:
-    """Whether the sides are apart in place or in value. The tail of skewed noise is neither."""
-    few = boundary.is_high == (boundary.is_high.mean() < 0.5)
-    stands_out = np.median(np.abs(preference[few])) > CLEAR and not sides.are_a_step_apart()
-    return stands_out or _confusion(boundary) < 0.6 or graph.mixing(boundary.is_high) < 0.5
-
-
-def is_noisy(sides: Pair, boundary: LearnedBoundary, points: Points) -> bool:
-    """Whether the sides mingle in place and are close in value, as the parts of lumpy noise do."""
-    if np.mean((boundary.z(points.X) > 0) != boundary.is_high) <= 0.015:
-        return False
-    return sides.are_a_step_apart() or clarity(sides.preference(points), boundary.is_high) < CLEAR
-
-
 def vagueness(split: Split, whole: Side) -> float:
     """0 if the sides are plainly apart in place or in value, or plainly forecast better than the
     whole; 1 if none of these comes close.
@@ -56,7 +39,7 @@ def vagueness(split: Split, whole: Side) -> float:
         return 0.0
     preference = split.high.log_density(points) - split.low.log_density(points)
     in_value = np.clip(2 - clarity(preference, split.is_high) / CLEAR, 0, 1)
-    low, high, unsplit = (s.foresee(points)[0] for s in (split.low.whole, split.high.whole, whole))
+    low, high, unsplit = (s.predict(points)[0] for s in (split.low.whole, split.high.whole, whole))
     errors = np.abs(points.y - [np.where(boundary.left_out > 0, high, low), unsplit]).sum(1)
     # Among few points, a gain may be luck.
     ratio = errors[0] / (errors[1] + 1e-300) + 1 / len(points) ** 0.5

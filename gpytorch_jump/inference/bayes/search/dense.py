@@ -11,8 +11,8 @@ import numpy as np
 
 from ....data.arrays import Array
 from ....data.points import Points
+from ....gp.exact import Side, Solver
 from ....neighborhoods.spread import spread_subset
-from ..solvers.side import Side, Solver
 from .gathering import gather
 from .known_boundary import KnownBoundary
 from .node import NEGLIGIBLE, Node, Split
@@ -97,7 +97,7 @@ class DenseSearch:
         points = self._points[rows]
         is_unclear = node.split is not None and node.split.vagueness > 0.5
         sides = [node.whole] if is_unclear else list(node.sides())
-        forecasts = (side.foresee(points, is_rough=True) for side in sides)
+        forecasts = (side.predict(points, is_rough=True) for side in sides)
         each = np.array([(points.y - mean) / variance**0.5 for mean, variance in forecasts])
         best = np.abs(each).argmin(0)
         self._residuals[rows] = each[best, np.arange(len(rows))]
@@ -139,5 +139,5 @@ def _is_too_coarse(side: Side) -> bool:
     """Whether its groups are too far apart to foresee each other, and noise is not the reason."""
     if len(side.points) < 32 or not side.varies or np.mean(side.points.ids < 0) < 0.2:
         return False
-    between = side.leave_one_out()[1] / side.prior.scale**2 - side.noises
+    between = side.predict_latent(side.latent)[1] / side.prior.scale**2 - side.noises
     return bool(np.median(between / np.maximum(side.noises, 0.01 * side.prior.signal)) > 1)

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import cKDTree
 
+from .... import priors
 from ....data.arrays import Array
 from ....data.points import Points
+from ....gp.exact import Side
 from ....neighborhoods.spread import spread_groups
-from ..solvers.side import Side
-from .outliers import WILD
 
 
 def gather(points: Points, guide: Side, count: int) -> tuple[Points, Array]:
@@ -21,7 +21,7 @@ def gather(points: Points, guide: Side, count: int) -> tuple[Points, Array]:
     """
     mean, variance = guide.predict(points, is_rough=True)
     residual, places = points.y - mean, points.X * guide.prior.relevance
-    stands_out = residual**2 > WILD**2 * variance + (2 * points.step) ** 2
+    stands_out = residual**2 > priors.OUTLIER_DEVIATIONS**2 * variance + (2 * points.step) ** 2
     is_wild = np.zeros(len(points), bool)
     if stands_out.sum() > min(count // 4, len(points) // 2):
         # Too many to keep apart. Those with no neighbours like them are wild, and the rest are
@@ -37,13 +37,13 @@ def gather(points: Points, guide: Side, count: int) -> tuple[Points, Array]:
         groups = plain.grouped(group, np.zeros(len(plain)))
         groups = replace(groups, y=groups.y + plain.y[0], scatter=0 * groups.scatter)
     else:
-        groups = _averaged(plain, group, guide, residual[is_plain])
+        groups = _averaged(plain, group, guide)
         # The groups know the curvature better than the guide did.
         better = guide.on(groups) if guide.varies else guide
-        groups = _averaged(plain, group, better, plain.y - better.mean(plain.X))
+        groups = _averaged(plain, group, better)
     return replace(groups.joined(points[stands_out]), step=0.0), is_wild
 
 
-def _averaged(points: Points, group: Array, guide: Side, residual: Array) -> Points:
-    groups = points.grouped(group, residual)
+def _averaged(points: Points, group: Array, guide: Side) -> Points:
+    groups = points.grouped(group, points.y - guide.mean(points.X))
     return replace(groups, y=groups.y + guide.mean(groups.X))

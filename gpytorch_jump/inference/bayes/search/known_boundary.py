@@ -17,7 +17,7 @@ from torch import Tensor
 from ....boundaries import Boundary
 from ....data.arrays import Array, to_numpy
 from ....data.units import Units
-from ..solvers.parameters import Parameters
+from ....gp.parameters import Parameters
 from .sites import Sites
 
 # The latent noise, as a share of B's spread over the data, from soft to hard.

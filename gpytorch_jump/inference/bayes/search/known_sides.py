@@ -7,9 +7,9 @@ import torch
 
 from ....data.arrays import Array
 from ....data.points import Points
+from ....gp.exact import Side, Solver
 from ....neighborhoods.spread import spread_subset
 from ...parts import Setting
-from ..solvers.side import Side, Solver
 from .known_boundary import BLURS, Form, KnownBoundary, approach, fit_form
 from .pairs import Fitter, Pair, best_pair, pair_fitter
 from .proposals import Graph, propose

@@ -6,27 +6,25 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from .... import priors
 from ....data.arrays import Array
-from ....defaults import RBF
-from ..solvers.algebra import (
+from ....gp.algebra import (
     correlation_and_slope,
     correlation_between,
     lengthscale_gradient,
     log_prior,
 )
+from ....gp.covariance import RBF
 from .sites import Sites
 
-# The variance of the latent GP's constant term, which lets one side be much the larger.
-OFFSET = 1.0
-# The expected noise on the latent GP, and the least that keeps EP stable.
-_BLUR, _MIN_BLUR = 3e-3, 1e-4
+OFFSET = priors.BOUNDARY_OFFSET
+# The least probit noise that keeps EP stable.
+_MIN_BLUR = 1e-4
 _STEPS = 14
-# The lengthscale expected, over the points' extent: boundaries are mostly near straight.
-_REACH = 0.8
 # A preference of this many nats leaves little doubt of a side.
 _PLAIN = 2.5
-# A boundary that misses this many such points gets a winding rival, which starts these nats behind.
-_MISSED, _WINDING_COST = 6, 10.0
+# A boundary that misses this many such points gets a winding rival.
+_MISSED = 6
 
 
 @dataclass(frozen=True)
@@ -132,13 +130,22 @@ def learn_boundary(
         hint: The lengthscales of an unsplit GP, which are short in the inputs that cross the jump.
         like: A boundary through much the same points, to start from.
     """
-    relevance = np.maximum(hint.min() / hint, 0.02) ** 0.5
-    lengthscale = _REACH * np.linalg.norm(np.ptp(X, axis=0) * relevance) / relevance
+    # Coarse, because a GP that holds a jump has no sharp optimum, and rounding moves its values.
+    relevance = 2 ** (np.round(2 * np.log2(np.maximum(hint.min() / hint, 0.02))) / 4)
+    lengthscale = (
+        priors.BOUNDARY_LENGTHSCALE.median
+        * np.linalg.norm(np.ptp(X, axis=0) * relevance)
+        / relevance
+    )
     # The logarithms of a stretch for all inputs, one for each input, and one for the blur.
     theta, pace = np.zeros(len(hint) + 2), np.full(len(hint) + 2, 0.3)
     if like is not None:
         stretch = np.log(like.lengthscale / lengthscale)
-        theta = np.r_[stretch.mean(), stretch - stretch.mean(), math.log(like.blur / _BLUR)]
+        theta = np.r_[
+            stretch.mean(),
+            stretch - stretch.mean(),
+            math.log(like.blur / priors.BOUNDARY_NOISE.median),
+        ]
         pace[:-1], pace[-1] = 0.1, 0.5
     steps = _STEPS if like is None else _STEPS // 3
     boundary = _climb(X, preference, lengthscale, theta, pace, steps)
@@ -148,17 +155,21 @@ def learn_boundary(
     # A boundary that starts too smooth for small islands takes them for noise, and stays so.
     winding = np.r_[theta[0] - 2, theta[1:-1], 0.0]
     rival = _climb(X, preference, lengthscale, winding, pace, _STEPS // 2)
-    return rival if rival.log_evidence > boundary.log_evidence + _WINDING_COST else boundary
+    return (
+        rival if rival.log_evidence + priors.WINDING_LOG_ODDS > boundary.log_evidence else boundary
+    )
 
 
 def _climb(
     X: Array, preference: Array, lengthscale: Array, theta: Array, pace: Array, steps: int
 ) -> LearnedBoundary:
     center, latent = X.mean(0), LatentGP(preference.clip(-200, 200))
-    width, previous = np.r_[1.5, np.full(X.shape[1], 0.5), 1.5], np.zeros_like(theta)
+    each = np.full(X.shape[1], priors.BOUNDARY_LENGTHSCALE.scale)
+    width = np.r_[priors.BOUNDARY_LENGTHSCALE.shared, each, priors.BOUNDARY_NOISE.scale]
+    previous = np.zeros_like(theta)
     for step in range(steps + 1):
         stretched = lengthscale * np.exp(theta[0] + theta[1:-1])
-        blur = _BLUR * math.exp(theta[-1])
+        blur = priors.BOUNDARY_NOISE.median * math.exp(theta[-1])
         Z = (X - center) / stretched
         values, slope = correlation_and_slope(Z, RBF)
         if step == steps:
@@ -175,7 +186,7 @@ def _climb(
             pace * np.choose(1 + (direction * previous).astype(int), [0.5, 1, 1.3]), 0.8
         )
         theta, previous = theta + pace * direction, direction
-        theta[-1] = max(theta[-1], math.log(_MIN_BLUR / _BLUR))
+        theta[-1] = max(theta[-1], math.log(_MIN_BLUR / priors.BOUNDARY_NOISE.median))
     log_evidence = latent.log_evidence + log_prior(theta, width)[0]
     return LearnedBoundary(
         X,

@@ -7,16 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, log_ndtr, logit
 
+from .... import priors
 from ....data.arrays import Array
 from ....data.points import Points
-from ..solvers.side import UNUSUAL, Side, log_density
+from ....gp.exact import UNUSUAL, Side, log_density
 from .known_boundary import KnownBoundary
 from .learned_boundary import LearnedBoundary
 
 # A hypothesis this many nats behind its rival is dropped.
 NEGLIGIBLE = 5.0
-# A vague split has at most this weight, and comes near it this many nats before it breaks even.
-_MOST_VAGUE, _VAGUE_LEAD = 0.6, 2.0
 
 
 @dataclass(frozen=True)
@@ -30,12 +29,7 @@ class Node:
     @property
     def is_surely_split(self) -> bool:
         split = self.split
-        return (
-            split is not None
-            and self.split_log_odds > NEGLIGIBLE
-            and min(split.trust) > 0.99
-            and not split.is_noisy
-        )
+        return split is not None and self.split_log_odds > NEGLIGIBLE and min(split.trust) > 0.99
 
     @property
     def hedged_log_odds(self) -> float:
@@ -45,7 +39,8 @@ class Node:
         odds = math.inf if self.split_log_odds > NEGLIGIBLE else self.split_log_odds
         if self.split is None or (vagueness := self.split.vagueness) == 0:
             return odds
-        hedged = _MOST_VAGUE * expit(odds + _VAGUE_LEAD)
+        most, lead = priors.VAGUE_SPLIT
+        hedged = most * expit(odds + lead)
         return float(logit((1 - vagueness) * expit(odds) + vagueness * hedged))
 
     def sides(self) -> Iterator[Side]:
@@ -58,13 +53,13 @@ class Node:
 
     def explains(self, points: Points) -> Array:
         """Whether each response is no surprise to one of the likeliest sides."""
-        forecasts = (side.foresee(points, is_rough=True) for side in self.sides())
+        forecasts = (side.predict(points, is_rough=True) for side in self.sides())
         return np.any([(points.y - m) ** 2 < UNUSUAL * v for m, v in forecasts], 0)
 
     def log_density(self, points: Points) -> Array:
         """How well it foresees each response, without that response."""
         if self.split is None or self.split_log_odds < 0:
-            return log_density(points.y, *self.whole.foresee(points))
+            return log_density(points.y, *self.whole.predict(points))
         # A response that fits one side overrules a boundary that had ruled that side out.
         z = self.split.boundary.z(points.X).clip(-3.5, 3.5)
         low, high = (child.log_density(points) for child in (self.split.low, self.split.high))
@@ -89,7 +84,5 @@ class Split:
     high: Node
     # For the low and the high side, the probability that it is a region, not some wild readings.
     trust: tuple[float, float] = (1.0, 1.0)
-    # Whether the sides mingle in place and are close in value, as the parts of lumpy noise do.
-    is_noisy: bool = False
     # From 0, if either their values or their places tell the sides apart plainly, to 1.
     vagueness: float = 0.0

@@ -5,18 +5,14 @@ import math
 import numpy as np
 from scipy.special import betaln
 
+from .... import priors
 from ....data.arrays import Array
 from ....data.points import Points
+from ....gp.calibration import UnseenRegion
+from .learned_boundary import LearnedBoundary
 from .node import Node
 from .pairs import Pair
 from .proposals import Graph
-
-# The prior on the share of readings that are wild is Beta(0.5, 25): 2% on average, mostly far less.
-_RATE = 0.5, 25.0
-# A wild reading is this many standard deviations from its side, and more than two steps.
-WILD = 5.0
-# Nats against wild readings among others that have no noise at all.
-_DETERMINISTIC = 5.0
 
 
 def scattered_evidence(pair: Pair, graph: Graph) -> float:
@@ -32,15 +28,15 @@ def scattered_evidence(pair: Pair, graph: Graph) -> float:
         return -math.inf
     mean, variance = many.predict(few.points)
     if (
-        np.median((few.points.y - mean) ** 2 / (WILD**2 * variance + (2 * few.points.step) ** 2))
+        np.median(
+            (few.points.y - mean) ** 2
+            / (priors.OUTLIER_DEVIATIONS**2 * variance + (2 * few.points.step) ** 2)
+        )
         < 1
     ):
         return -math.inf
-    is_exact = not many.varies or (
-        many.points.noise is None and many.prior.noise < 1e-5 * many.prior.signal
-    )
-    labels = betaln(_RATE[0] + wild, _RATE[1] + tame) - betaln(*_RATE)
-    return labels - _DETERMINISTIC * is_exact - wild * graph.blindness
+    few_prior, many_prior = priors.OUTLIER_RATE
+    return betaln(few_prior + wild, many_prior + tame) - betaln(few_prior, many_prior)
 
 
 def _fades(y: Array) -> bool:
@@ -52,6 +48,23 @@ def _fades(y: Array) -> bool:
         (values[count:] - values[:-count]).min() for count in len(values) // np.array([8, 4, 2])
     )
     return bool(eighth < 0.02 * quarter and quarter < 0.02 * half)
+
+
+def unseen_region(node: Node, rows: int, spread: float) -> UnseenRegion:
+    """Good and Turing's estimate: new regions turn up as often as lone points have."""
+    if spread == 0:
+        return UnseenRegion(0.0, 0.0)
+    sides = list(node.sides())
+    lone = float(sum(len(side.points) <= 2 for side in sides))
+    lone += max((len(s.outliers) for s in sides if s.outliers and not s.varies), default=0)
+    for each, probability in node.walk():
+        if each.split and isinstance(boundary := each.split.boundary, LearnedBoundary):
+            margin = np.where(boundary.is_high, boundary.left_out, -boundary.left_out)
+            lone += probability * np.sum(margin < -3)
+    least, most = priors.UNSEEN_REGION_RATES
+    # A huge penalty, times any rate that is not tiny, would swamp every variance.
+    rate = max(lone - 1, 0) / (2 * rows) * min((10 / spread) ** 2, 1)
+    return UnseenRegion(min(rate, most) + least / max(spread, 1) ** 2, spread)
 
 
 def leave_out(node: Node, wild: Points) -> Node:

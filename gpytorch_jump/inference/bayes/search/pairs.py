@@ -2,19 +2,19 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from .... import priors
 from ....data.arrays import Array
 from ....data.points import Points
-from ..solvers.side import Side, Solver
+from ....gp.exact import Side, Solver
 from .proposals import Graph
 
 # Nats of evidence that are given up to keep plain pieces whole.
 _INTACT = 30.0
-# Where more splits must follow, a boundary's length counts this many times: simple ones go first.
-_UNFINISHED = 4.0
 
 
 @dataclass(frozen=True)
@@ -23,19 +23,19 @@ class Pair:
     low: Side
     high: Side
 
-    @property
+    @cached_property
     def log_evidence(self) -> float:
-        return self.low.log_evidence + self.high.log_evidence + _shared_noise(self.low, self.high)
+        """Summed over two cases: the smaller side shares the larger's hyperparameters, or not."""
+        few, many = self.by_size()
+        own, chance = few.log_evidence, priors.SHARED_HYPERPARAMETERS
+        if many.varies and many.prior.warp is None and len(few.points) > 1:
+            shared = many.on(few.points).log_likelihood
+            own = np.logaddexp(own + math.log1p(-chance), shared + math.log(chance))
+        return many.log_evidence + own
 
     def by_size(self) -> tuple[Side, Side]:
         """The side of fewer points, then the other."""
         return (self.high, self.low) if self.is_high.mean() < 0.5 else (self.low, self.high)
-
-    def are_a_step_apart(self) -> bool:
-        """Whether rounding, or a count's noise, could be all that parts their responses."""
-        low, high = self.low.points, self.high.points
-        gap = max(high.y.min() - low.y.max(), low.y.min() - high.y.max())
-        return bool(0 < gap < 1.5 * low.step)
 
     def preference(self, points: Points) -> Array:
         high = self.high.log_predictive(points, self.is_high)
@@ -63,7 +63,33 @@ def pair_fitter(whole: Side, solver: Solver, graph: Graph) -> Fitter:
 def evidence_to_beat(whole: Side) -> float:
     """What a pair's must pass. A second level could be anywhere in the responses' range."""
     spread = max(np.ptp(whole.points.y), whole.resolution)
-    return whole.log_evidence + whole.prior.has_level * math.log(spread)
+    return whole.log_evidence + whole.prior.has_constant * math.log(spread)
+
+
+def is_an_offset(sides: Pair, whole: Side, solver: Solver) -> bool:
+    """Whether the sides are levels of a category that share a shape, and differ by a constant.
+
+    The whole can say that, but its prior charges more for a huge offset than a split's flat one.
+    So the sides are compared with the whole under a flat prior on the offset.
+    """
+    points, step = whole.points, 1.0 * sides.is_high
+    if not whole.prior.has_offset_for(points.X, sides.is_high):
+        return False
+    offset = np.diff([np.median(side.points.y) for side in (sides.low, sides.high)])
+    if whole.prior.warp is None:
+        offset = whole.prior.scale * (step @ whole.alpha) / (step @ whole.precision @ step)
+    level = solver.fit_part(replace(points, y=points.y - offset * step), whole, None, 0.0)
+    precision = step @ level.precision @ step
+    gain = ((step @ level.alpha) ** 2 / precision - math.log(precision / (2 * math.pi))) / 2
+    return level.log_evidence + gain + math.log(level.prior.scale) > sides.log_evidence
+
+
+def is_one_place(side: Side, whole: Side) -> bool:
+    """Whether a side's equal responses differ only in inputs that the whole finds irrelevant."""
+    if side.varies or len(side.points) == 1:
+        return False
+    _, variance, covariance = whole.prior.between(side.points.X, side.points.X)
+    return bool((variance + variance[0] - 2 * covariance[0]).max() < 1e-4 * whole.prior.signal)
 
 
 def best_pair(whole: Side, proposals: list[Array], graph: Graph, fit_pair: Fitter) -> Pair | None:
@@ -78,8 +104,7 @@ def best_pair(whole: Side, proposals: list[Array], graph: Graph, fit_pair: Fitte
             is_high = graph.relabel(sides.preference(points), is_high)
 
     def score(sides: Pair) -> float:
-        weight = _UNFINISHED if graph.leaves_jumps(sides.is_high) else 1.0
-        return sides.log_evidence - weight * graph.cost(sides.is_high)
+        return sides.log_evidence - graph.cost(sides.is_high)
 
     best = max(found.values(), key=score, default=None)
     if best is None or not graph.has_many_pieces:
@@ -102,14 +127,3 @@ def _resolution(whole: Side) -> float:
     """
     noise = whole.prior.scale * whole.prior.noise**0.5
     return max(whole.resolution, min(0.4 * whole.points.step, noise))
-
-
-def _shared_noise(first: Side, second: Side) -> float:
-    """The log Bayes factor for even odds that two sides, fitted apart, have the same noise."""
-    if first.noise_doubt is None or second.noise_doubt is None:
-        return 0.0
-    one, other = first.prior, second.prior
-    gap = math.log(one.scale / other.scale) + math.log(one.noise / other.noise) / 2
-    same, apart = np.sum([first.noise_doubt, second.noise_doubt], 0)
-    factor = math.sqrt(apart / same) * math.exp(gap**2 / 2 * (1 / (same + apart) - 1 / same))
-    return math.log((1 + factor) / 2)

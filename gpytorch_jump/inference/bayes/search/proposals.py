@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
 from ....data.arrays import Array, snap
-from ..solvers.side import Side
+from ....gp.exact import Side
 
 _LINKS = 6
 # The prior cost, in nats, of a point whose links all lead to the other side. At 2 log 2, labels
@@ -22,8 +22,6 @@ _STRAY = 7.0
 _UNUSUAL = 5.0
 # Among this many points, one wild reading cannot pass for noise.
 _MANY = 100
-# Points are sparse if the nearest is this share of the usual distance away.
-_SPARSE = 0.4
 
 
 class Graph:
@@ -36,9 +34,6 @@ class Graph:
         count = min(_LINKS, len(X) - 1)
         self.links = np.argpartition(squared, count - 1)[:, :count]
         lengths = np.sqrt(np.take_along_axis(squared, self.links, 1))
-        # Nats against calling a change abrupt, when no neighbour is near enough to show it.
-        spread = np.sqrt(2 * self.points.var(0).sum()) + 1e-30
-        self.blindness = float(np.median(lengths.min(1)) / (_SPARSE * spread)) ** 4
         self._allowance = np.sqrt(lengths + np.median(lengths) + 1e-30)
         self._sizes = self.sizes(y)
         self.matrix = np.zeros_like(squared)
@@ -121,7 +116,7 @@ def propose(whole: Side, graph: Graph, is_pooled: bool) -> list[Array]:
             scored.append((round(score.max(), 6), is_high ^ flipped))
     ranked = [labels for _, labels in sorted(scored, key=lambda pair: -pair[0])]
     distinct = list({labels.tobytes(): labels for labels in ranked}.values())[:2]
-    return [*_plateau(y, graph), *distinct, *_wild(whole)]
+    return [*distinct, *_wild(whole)]
 
 
 def _wild(whole: Side) -> list[Array]:
@@ -142,9 +137,7 @@ def _orderings(whole: Side, graph: Graph) -> Iterator[tuple[Array, float]]:
     n, dim = X.shape
     yield y, np.inf
     slope = solve(X.T @ X + (1e-9 * (X**2).sum() + 1e-30) * np.eye(dim), X.T @ (y - y.mean()))
-    yield _jump_part(y, graph), np.inf
-    if n > 2 * dim + 4:
-        yield _jump_part(y - X @ slope, graph), np.inf
+    yield _jump_part(y - (n > 2 * dim + 4) * (X @ slope), graph), np.inf
     # A single wild value need not be the largest or the smallest.
     surprise = np.abs(whole.left_out_residuals)
     yield (np.arange(n) == surprise.round(6).argmax()).astype(float), np.inf
@@ -166,17 +159,3 @@ def _jump_part(y: Array, graph: Graph) -> Array:
     return solve(
         graph.laplacian + 1e-4 * np.eye(len(y)), source, assume_a="pos", check_finite=False
     )
-
-
-def _plateau(y: Array, graph: Graph) -> list[Array]:
-    """A region of one exact value, which need not differ in level from its surroundings."""
-    values, counts = np.unique(y, return_counts=True)
-    flat = y == values[counts.argmax()]
-    # Ties among rounded or counted responses are scattered, and make no region.
-    if (
-        counts.max() < 3
-        or flat.all()
-        or flat[graph.links[flat]].mean() < min(0.7, 1.5 * flat.mean())
-    ):
-        return []
-    return [flat ^ (y[flat][0] < y[~flat].mean())]

@@ -19,6 +19,8 @@ _DOUBT, _INSTRUCTIVE, _MISPLACED = 2.5, 1.0, 0.3
 _OVERRULES = 8.0
 # A preference of fewer nats than this could come from noise that is not Gaussian.
 _BEYOND_NOISE = 14.0
+# A response that is this many nats less likely than usual, on both sides, prefers neither.
+_UNEXPLAINED = 50.0
 _ROUNDS = 6
 # Past this many standard deviations, a row that its side explains is settled.
 _WATCHED = 5.0
@@ -35,7 +37,9 @@ def redraw(split: Split, points: Points, hint: Array, size: int) -> tuple[Split,
     anchors = spread_subset(points.X / _learned(split).lengthscale, size // 4)
     is_watched[anchors] = True
     watched, z = points[is_watched], z[is_watched]
-    preference = split.high.log_density(watched) - split.low.log_density(watched)
+    low, high = (child.log_density(watched) for child in (split.low, split.high))
+    best = np.maximum(low, high)
+    preference = np.where(best < np.median(best) - _UNEXPLAINED, 0.0, high - low)
     preference = _tempered(preference, z, len(points) - len(watched))
     anchors = np.cumsum(is_watched)[anchors] - 1
     redrawn, z = _learn_near(split, watched, preference, z, anchors, hint, size)

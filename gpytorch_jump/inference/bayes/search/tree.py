@@ -6,24 +6,29 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit
 
+from .... import priors
 from ....data.arrays import Array
 from ....data.points import Points
-from ..solvers.side import Side, Solver, log_density
-from .clarity import CLEAR, clarity, is_boundary, is_noisy, vagueness
+from ....gp.exact import Side, Solver, log_density
+from .clarity import vagueness
 from .learned_boundary import LearnedBoundary, learn_boundary
 from .node import NEGLIGIBLE, Node, Split
 from .outliers import leave_out, scattered_evidence
-from .pairs import Fitter, Pair, best_pair, evidence_to_beat, pair_fitter
+from .pairs import (
+    Fitter,
+    Pair,
+    best_pair,
+    evidence_to_beat,
+    is_an_offset,
+    is_one_place,
+    pair_fitter,
+)
 from .proposals import Graph, propose
 from .sites import log_odds
 
-# The prior odds of a split. The evidence already charges for its boundary and its second side.
-_SPLIT_LOG_ODDS = -0.5
 # A split this far behind is still followed, as its sides may gain by splitting in turn.
 _PATIENCE = 10.0
 _MAX_DEPTH = 12
-# About the nats that a single straight cut costs.
-_SIMPLE_BOUNDARY = 8.0
 # Nats by which moving points may turn out worse than each one's own preference foresaw.
 _MISJUDGED = 3.0
 # Nats by which wild readings must beat a region that has a boundary.
@@ -43,12 +48,14 @@ class _Search:
 
     def grow(self, points: Points, like: Side | None, depth: float) -> Node:
         whole = self.solver.fit(points, like)
-        if depth >= _MAX_DEPTH or len(points) < 4 or np.ptp(points.y) == 0:
+        if depth >= _MAX_DEPTH or len(points) < 4 or np.ptp(points.y) == 0 or not whole.varies:
             return Node(whole)
         graph = Graph(points.X, points.y, whole.prior.relevance)
         fit_pair = pair_fitter(whole, self.solver, graph)
         sides = best_pair(whole, propose(whole, graph, self.solver.is_pooled), graph, fit_pair)
-        if sides is None or any(_is_one_place(side, whole) for side in sides.by_size()):
+        if sides is None or any(is_one_place(side, whole) for side in sides.by_size()):
+            return Node(whole)
+        if is_an_offset(sides, whole, self.solver):
             return Node(whole)
         node, rest = self._explain(whole, sides, graph, fit_pair, depth)
         # Points along a boundary can pass for a side of their own. Once the rest are split, it
@@ -65,7 +72,7 @@ class _Search:
     ) -> tuple[Node, Node | None]:
         """The tree that starts from these sides, and that of the larger one, if it was grown."""
         points, few_are_high = whole.points, sides.is_high.mean() < 0.5
-        needed = evidence_to_beat(whole) - _SPLIT_LOG_ODDS
+        needed = evidence_to_beat(whole) - priors.SPLIT_LOG_ODDS
         as_wild = sides.log_evidence + scattered_evidence(sides, graph) - needed
         drawn, boundary, as_region = _as_regions(whole, sides, graph, fit_pair, needed)
         if as_wild > max(as_region + _SURE * (drawn is sides), _WILD_GAIN):
@@ -81,18 +88,20 @@ class _Search:
             trust[int(few_are_high)] = expit(as_region - as_wild)
             as_region = np.logaddexp(as_region, as_wild)
         log_odds = as_region + _gain(low, drawn.low) + _gain(high, drawn.high)
+        for side in (low.whole, high.whole):
+            # The sides may only have found better hyperparameters, which would serve the whole too.
+            if log_odds > 0 and side.on(points).log_likelihood > whole.log_likelihood - _PATIENCE:
+                rival = self.solver.fit_part(points, side, side, 0.0)
+                if (gain := rival.log_evidence - whole.log_evidence) > 1:
+                    whole, log_odds = rival, log_odds - gain
         if log_odds < -NEGLIGIBLE:
             return Node(whole), None
         split = Split(boundary, points, boundary.is_high, low, high, (trust[0], trust[1]))
-        split = replace(split, is_noisy=is_noisy(drawn, boundary, points))
         split = replace(split, vagueness=vagueness(split, whole))
+        if whole.effective_parameters is None and split.vagueness > 0:
+            # A frozen GP that suits the data badly gains from any cut. Only a plain jump counts.
+            return Node(whole), None
         return Node(whole, split, log_odds), low if few_are_high else high
-
-
-def _is_one_place(side: Side, whole: Side) -> bool:
-    """Equal responses make no plateau if they differ only in inputs that do not matter."""
-    extent = np.ptp(side.points.X / whole.prior.lengthscale, axis=0).max()
-    return not side.varies and len(side.points) > 1 and extent < 0.01
 
 
 def _gain(node: Node, side: Side) -> float:
@@ -106,7 +115,7 @@ def _rejoined(whole: Side, sides: Pair, rest: Node) -> Array | None:
     few, split = sides.by_size()[0], rest.split
     if split is None or rest.split_log_odds < NEGLIGIBLE or len(few.points) > len(whole.points) / 4:
         return None
-    alone = log_density(few.points.y, *few.leave_one_out())
+    alone = log_density(few.points.y, *few.predict(few.points))
     if len(few.points) < 2 or np.median(rest.log_density(few.points) - alone) < -2:
         return None
     preference = split.high.log_density(whole.points) - split.low.log_density(whole.points)
@@ -117,28 +126,19 @@ def _as_regions(
     whole: Side, sides: Pair, graph: Graph, fit_pair: Fitter, needed: float
 ) -> tuple[Pair, LearnedBoundary | None, float]:
     """The sides that a boundary makes of these, that boundary, and the log odds of the split."""
-    points = whole.points
     # One step of a long staircase gains nothing until the others are split as well.
     patience = math.inf if graph.shows_jump(sides.is_high) else _PATIENCE
     if sides.log_evidence - graph.cost(sides.is_high) / 2 < needed - patience / 4:
         return sides, None, -math.inf
     sides, boundary, preference = _draw_boundary(whole, sides, graph, fit_pair)
     is_high = boundary.is_high
-    if (is_high != sides.is_high).any() or not is_boundary(boundary, graph, preference, sides):
+    if (is_high != sides.is_high).any():
         return sides, None, -math.inf
     # The boundary measures each point's likelihood from its preferred side, not from its given one.
     labelling = boundary.log_evidence + np.abs(preference)[(preference > 0) != is_high].sum()
     log_odds = sides.log_evidence + labelling - needed
     if log_odds < -patience:
         return sides, None, -math.inf
-    if min(points.count[is_high].sum(), points.count[~is_high].sum()) == 1:
-        log_odds -= math.log(max(len(points) / 10, 1))
-    gap = clarity(preference, is_high) / CLEAR
-    log_odds -= graph.blindness * np.clip(2.5 - gap, 0, 1)
-    if gap < 1:
-        # With no plain gap between the sides, a winding boundary is likelier the contour of a
-        # smooth peak than a jump, so it pays for its shape twice.
-        log_odds += min(labelling + _SIMPLE_BOUNDARY, 0.0)
     return sides, boundary, log_odds
 
 

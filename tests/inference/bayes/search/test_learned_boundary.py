@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.distance import cdist
 from scipy.stats import norm
 
-from gpytorch_jump.defaults import correlation
+from gpytorch_jump.gp.covariance import correlation
 from gpytorch_jump.inference.bayes.search.learned_boundary import OFFSET, learn_boundary
 from tests.examples import uniform
 

@@ -2,6 +2,9 @@
 
 import pytest
 import torch
+from gpytorch.kernels import RBFKernel, ScaleKernel
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.means import LinearMean
 
 from gpytorch_jump import JumpGP
 from tests.examples import missed, shocks, tensor, uniform
@@ -43,10 +46,11 @@ def test_heavy_tailed_noise_brings_few_shocks():
 
 def test_intervals_follow_noise_that_varies():
     read = noisy(lambda X: (0.03 + 0.3 * X[:, 0] ** 2) * torch.randn(len(X)))
-    prediction, readings = of_readings(read, 250, 0)
-    is_quiet, is_loud = POINTS[:, 0] < 0.25, POINTS[:, 0] > 0.75
-    assert width(prediction)[is_loud].mean() > 3 * width(prediction)[is_quiet].mean()
-    assert ((prediction.cdf(readings) - 0.5).abs()[is_loud] < 0.475).double().mean() > 0.87
+    is_quiet, is_loud, covered = POINTS[:, 0] < 0.25, POINTS[:, 0] > 0.75, 0
+    for prediction, readings in (of_readings(read, 250, seed) for seed in range(3)):
+        assert width(prediction)[is_loud].mean() > 3 * width(prediction)[is_quiet].mean()
+        covered += ((prediction.cdf(readings) - 0.5).abs()[is_loud] < 0.475).double().mean()
+    assert covered / 3 > 0.9
 
 
 @pytest.mark.parametrize(
@@ -106,3 +110,25 @@ def test_thin_features_of_a_flat_image_are_allowed_for():
 
     prediction, truth = of_readings(image, 400, 0)
     assert -prediction.log_prob(truth).mean() < 0
+
+
+@pytest.mark.parametrize(
+    "modules",
+    [
+        lambda: {"likelihood": GaussianLikelihood()},
+        lambda: {"covar_module": ScaleKernel(RBFKernel())},
+        lambda: {"mean_module": LinearMean(2)},
+    ],
+    ids=["likelihood", "kernel", "mean"],
+)
+def test_modules_of_the_users_are_calibrated_too(modules):
+    read = noisy(lambda X: torch.distributions.StudentT(2.5, scale=0.1).sample([len(X)]))
+    designs = [uniform(60, 2, seed=seed) for seed in range(3)]
+    runs = [JumpGP(X, read(X), **modules()).fit().predict(POINTS, True) for X in designs]
+    # A Gaussian of the fitted variance would be shocked by about 1.5% of them.
+    assert sum(shocks(run, read(POINTS)) for run in runs) / 3 < 0.007
+
+
+def test_with_a_few_rows_the_intervals_allow_for_the_fitted_hyperparameters():
+    runs = [of_readings(noisy(lambda X: 0.1 * torch.randn(len(X))), 10, s) for s in range(20)]
+    assert sum(missed(*run) for run in runs) / 20 < 0.09

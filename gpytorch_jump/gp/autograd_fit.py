@@ -15,18 +15,15 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from scipy.optimize import minimize
 from torch import Tensor
 
-from ....data.arrays import Array, to_numpy
-from ....data.points import Points
-from ....data.units import Units
-from ....defaults import DefaultKernel, DefaultMean
-from ...parts import Setting
+from .. import priors
+from ..data.arrays import Array, to_numpy
+from ..data.points import Points
+from ..data.units import Units
+from ..defaults import DefaultKernel, DefaultMean
 from .algebra import log_prior
+from .exact import Prior, Side, Solver
 from .parameters import Parameters
-from .side import Prior, Side, Solver
 
-# The width of the prior that holds a side's raw parameters near the model's. Without it, a side of
-# a few points could shrink its variances to nothing, and so earn any split.
-_TETHER = 1.5
 # No covariance, or a value outside a prior's support.
 _FAILURES = np.linalg.LinAlgError, torch.linalg.LinAlgError, NanError, NotPSDError, ValueError
 # GPyTorch unsets a kernel's active_dims while it evaluates it, which other threads would see.
@@ -36,20 +33,19 @@ _EVALUATING = threading.RLock()
 class _Modules(Module):
     """One side's copy of the parts."""
 
-    def __init__(self, setting: Setting) -> None:
+    def __init__(self, kernel: Kernel, mean: Mean, likelihood: Any) -> None:
         super().__init__()
-        parts = setting.parts
-        self.has_level = isinstance(parts.mean_module, DefaultMean)
-        self.kernel, self.likelihood = parts.covar_module, parts.likelihood
-        self.mean = ZeroMean() if self.has_level else parts.mean_module
+        self.has_constant = isinstance(mean, DefaultMean) and mean.raw_constant.requires_grad
+        self.kernel, self.likelihood = kernel, likelihood
+        self.mean = ZeroMean() if self.has_constant else mean
 
 
-class GeneralPrior(Prior):
+class AutogradPrior(Prior):
     """The modules work in the parts' units, so ``scale`` is one of those."""
 
     def __init__(self, modules: _Modules, units: Units, signal: float, dim: int) -> None:
         self.parts, self._units, self.signal = modules, units, signal
-        self.has_level, self.scale = modules.has_level, 1 / units.y_scale.item()
+        self.has_constant, self.scale = modules.has_constant, 1 / units.y_scale.item()
         self.noise = 0.0 if modules.likelihood is None else modules.likelihood.noise.item()
         self.lengthscale, self.floor = np.ones(dim), 1e-7 * signal
 
@@ -74,11 +70,13 @@ class GeneralPrior(Prior):
         return own.mean, own.kernel
 
 
-class GeneralSolver(Solver):
+class AutogradSolver(Solver):
     """Until the parts hold pooled values, an unsplit side is fitted just as in ``SingleTaskGP``."""
 
-    def __init__(self, setting: Setting, is_pooled: bool) -> None:
-        self._setting, self._modules = setting, _Modules(setting)
+    def __init__(
+        self, kernel: Kernel, mean: Mean, likelihood: Any, units: Units, is_pooled: bool
+    ) -> None:
+        self._mean, self._units, self._modules = mean, units, _Modules(kernel, mean, likelihood)
         self.is_pooled = is_pooled
         free = Parameters(self._modules)
         self._center = free.get().clip(*free.bounds.T)
@@ -94,12 +92,12 @@ class GeneralSolver(Solver):
         """The largest side's values: a median of each could give a kernel that fits no side."""
         largest = sides[weights.argmax()]
         Parameters(self._modules).set(Parameters(largest.prior.parts).get())
-        if self._modules.has_level:
-            self._setting.parts.mean_module.constant = self._setting.units.y_scale * largest.level
+        if self._modules.has_constant:
+            self._mean.constant = self._units.y_scale * largest.constant
 
     def _fit(self, points: Points, like: Any, is_tied: bool) -> Side:
         modules = copy.deepcopy(self._modules).train()
-        free, width = Parameters(modules), np.full(len(self._center), _TETHER)
+        free, width = Parameters(modules), np.full(len(self._center), priors.OWN_DEVIATION)
         start = self._center if like is None else Parameters(like.prior.parts).get()
 
         worst = None
@@ -118,25 +116,28 @@ class GeneralSolver(Solver):
             return total, is_tied * stiffness * (values - self._center) - gradient
 
         if len(start):
-            options = {"maxiter": 40, "ftol": 1e-4} if is_tied else {"maxiter": 300, "ftol": 1e-8}
+            options = {"maxiter": 60, "ftol": 1e-5} if is_tied else {"maxiter": 300, "ftol": 1e-8}
             best = minimize(
                 loss, start, method="L-BFGS-B", jac=True, bounds=free.bounds, options=options
             )
             free.set(best.x)
         with torch.no_grad():
             side = self._side(points, modules)[0]
-        # Akaike's charge of a nat for each parameter stands in for their Occam factor.
-        side.log_evidence += log_prior(free.get() - self._center, width)[0] - len(start)
+        # Akaike's charge of a nat for each parameter stands in for their Occam factor. Data
+        # seldom sets more than a lengthscale for each input, an amplitude and a noise.
+        count = min(len(start), points.X.shape[1] + 2)
+        side.log_evidence += log_prior(free.get() - self._center, width)[0] - count
+        side.effective_parameters = count or None
         side.varies = bool(np.ptp(points.y) > 0)
         modules.eval()
         return side
 
     def _side(self, points: Points, modules: _Modules) -> tuple[Side, Tensor, Tensor]:
-        X = self._setting.units.restore_inputs(torch.from_numpy(points.X))
+        X = self._units.restore_inputs(torch.from_numpy(points.X))
         with _EVALUATING:
             mean, covariance = modules.mean(X), to_dense(modules.kernel(X))
         signal = covariance.diagonal().mean().item() + 1e-300
-        prior = GeneralPrior(modules, self._setting.units, signal, X.shape[1])
+        prior = AutogradPrior(modules, self._units, signal, X.shape[1])
         return Side(points, prior, to_numpy(mean), to_numpy(covariance).copy()), mean, covariance
 
     @torch.enable_grad()
@@ -146,7 +147,7 @@ class GeneralSolver(Solver):
         side, mean, covariance = self._side(points, modules)
         # A linear function with the likelihood's gradient, which spares autograd the Cholesky.
         slope = (np.outer(side.alpha, side.alpha) - side.precision) / 2
-        total = priors = free.log_prior()
+        total = own_priors = free.log_prior()
         total = (
             total
             + (torch.from_numpy(slope) * covariance).sum()
@@ -158,7 +159,7 @@ class GeneralSolver(Solver):
                 slope.diagonal() @ (1 / points.count) + repeats
             )
         gradient = free.flatten(torch.autograd.grad(total, free.tensors, materialize_grads=True))
-        value = side.log_likelihood + priors.item()
+        value = side.log_likelihood + own_priors.item()
         if not math.isfinite(value + gradient.sum()):
             raise np.linalg.LinAlgError("A side's likelihood is not finite.")
         return value, gradient

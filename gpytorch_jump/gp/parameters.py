@@ -7,7 +7,7 @@ from gpytorch.constraints import Interval
 from torch import Tensor
 from torch.distributions import Uniform
 
-from ....data.arrays import Array, to_numpy
+from ..data.arrays import Array, to_numpy
 
 
 class Parameters:

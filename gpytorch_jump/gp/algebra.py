@@ -6,10 +6,10 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.spatial.distance import cdist
 
-from ....data.arrays import Array
-from ....defaults import RBF
+from .. import priors
+from ..data.arrays import Array
+from .covariance import RBF
 
-_PRIOR_FREEDOM = 4.0
 # Up to this squared norm, rounding in a squared distance is far below the least noise.
 _PRECISE = 1e3
 
@@ -31,7 +31,7 @@ def correlation_and_slope(Z: Array, nu: float) -> tuple[Array, Array]:
 
 
 def correlation_between(Z: Array, others: Array, nu: float) -> Array:
-    """`defaults.correlation`, worked out in place: fresh arrays cost more than the arithmetic."""
+    """`covariance.correlation`, worked out in place: fresh arrays cost more than the arithmetic."""
     if nu == RBF:
         exponent = _squared_distances(Z, others, -0.5)
         return np.exp(exponent.clip(-100.0, 0.0, out=exponent), out=exponent)
@@ -80,11 +80,11 @@ def inverse_root(matrix: Array) -> Array:
     return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
 
 
-def log_prior(deviation: Array, width: Array) -> tuple[float, Array]:
+def log_prior(deviation: Array, width: Array | float) -> tuple[float, Array]:
     """A Student-t's log density below its peak, and the precision that gives its gradient."""
-    spread = _PRIOR_FREEDOM * width**2
-    value = -(_PRIOR_FREEDOM + 1) / 2 * np.log1p(deviation**2 / spread).sum()
-    return value, (_PRIOR_FREEDOM + 1) / (spread + deviation**2)
+    spread = priors.FREEDOM * width**2
+    value = -(priors.FREEDOM + 1) / 2 * np.log1p(deviation**2 / spread).sum()
+    return value, (priors.FREEDOM + 1) / (spread + deviation**2)
 
 
 def weighted_median(values: list[Any], weights: Array) -> Array:

@@ -1,0 +1,161 @@
+"""A side's scale mixture: how much wider than its GP it must be, by leave-one-out residuals.
+
+An error is normal with τ times the GP's variance, where
+
+    τ = (1 + 2 p / n) · s(x) · λ,    log λ ~ N(μ, σ²)
+
+1 + 2 p / n is what averaging over Laplace's posterior adds to first order, for p effective
+hyperparameters and n observations (Akaike 1970's final prediction error). s(x) lets the noise vary
+from place to place. λ gives heavy tails, and three Gaussians stand for its distribution.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.spatial.distance import cdist
+from scipy.special import softmax
+from torch import Tensor
+
+from .. import priors
+from ..data.arrays import Array
+from .covariance import squared_distances
+from .exact import Side
+
+# The quadrature over log λ: the weights of its bulk, shoulder and tail, and their nodes in standard
+# deviations. The tail's variance is doubled, as it also stands for all that lies beyond it.
+SHARES = np.array([0.75, 0.23, 0.02])
+_NODES, _BEYOND = np.array([-0.42, 1.17, 2.42]), np.array([1.0, 1.0, 2.0])
+# The grids of σ and μ, and of s(x)'s bandwidth in squared distances to the eighth neighbour.
+_SPREADS, _OFFSETS = np.linspace(0, 2, 9), np.linspace(-2.5, 1, 15)
+_BANDWIDTHS, _NEIGHBOR = (4.0, 1.0, 0.25), 8
+_MOST_SHIFT = 0.7
+# The most observations whose residuals are read.
+_MOST_RESIDUALS = 384
+
+
+class UnseenRegion(NamedTuple):
+    """The chance that a point is in a region which no row has met, and the responses' range."""
+
+    rate: float
+    spread: float
+
+
+class Calibration:
+    """Four components: the bulk, the shoulder and the tail of λ, and an unseen region.
+
+    A side with no free hyperparameter is the user's GP as it stands, and has one component.
+
+    Attributes:
+        shares: The components' weights.
+        factors: Each one's τ, before s(x).
+        tail_noise: A variance that only the tail's noise has: that of rounding and of outliers.
+    """
+
+    def __init__(self, side: Side, unseen: UnseenRegion) -> None:
+        self._side, self._spread = side, unseen.spread
+        self._local: tuple[Array, Array, Array, Array] | None = None
+        self.shares, self.factors, self.tail_noise = np.ones(1), np.ones(1), np.zeros(1)
+        if side.effective_parameters is None:
+            return
+        observations, outliers = side.rows or side.points, side.outliers
+        rows = observations[:: -(-len(observations) // _MOST_RESIDUALS)]
+        latent, factors = side.prior.warped(rows)[0], np.ones(3)
+        mean, variance = side.predict_latent(latent)
+        if side.varies:
+            squares = (latent.y - mean) ** 2 / variance
+            local = self._fit_local_scale(rows.X, side.prior.lengthscale, squares)
+            factors = inflation(side) * scale_mixture(squares / local)
+        between = np.maximum(variance - side.prior.scale**2 * side.noises_at(latent), 0)
+        self._typical, self.factors = float(np.median(between)) + 1e-300, factors[[0, 1, 2, 2]]
+        squared = np.mean((outliers.y - side.mean(outliers.X)) ** 2) if outliers else 0.0
+        self.tail_noise = np.array([0, 0, observations.step**2 + squared, 0])
+        tail = max(SHARES[2], len(outliers or ()) / (len(outliers or ()) + len(observations)))
+        shares = np.r_[SHARES[:2] / SHARES[:2].sum() * (1 - tail), tail]
+        self.shares = np.r_[shares * (1 - unseen.rate), unseen.rate]
+
+    def unseen_variance(self, variance: Tensor) -> Tensor:
+        """What each component adds for other regions, given the GP's variance, ``... x 1``."""
+        if len(self.shares) == 1:
+            return torch.zeros_like(variance)
+        vector, prior = variance.new_tensor, self._side.prior
+        added = self._spread**2 * variance / (variance + self._typical) * vector([0, 0, 0, 1])
+        if self._side.varies:
+            return added
+        # A plateau may end far from its rows. If nothing has ever varied, it likely does.
+        remoteness = (variance / (variance + prior.scale**2 * prior.signal)) ** 3
+        where = np.array([0, 0, 1, 0]) if self._spread else 1
+        return added + remoteness * vector(where * np.array(priors.PLATEAU_END_VARIANCES))
+
+    def skewed(self, factors: Tensor, variance: Tensor, skewness: Tensor) -> tuple[Tensor, Tensor]:
+        """The components' shifts and variances, as a normal variance-mean mixture.
+
+        The wider components lie towards the long tail. Their shifts make up b² of the variance,
+        where b matches a small skewness, and levels off before the bulk would vanish.
+        """
+        nodes = _NODES[[0, 1, 2, 2]] - self.shares @ _NODES[[0, 1, 2, 2]]
+        nodes = factors.new_tensor(nodes / math.sqrt(self.shares @ nodes**2))
+        b, variance = _MOST_SHIFT * (skewness / 1.5).tanh().unsqueeze(-1), variance.unsqueeze(-1)
+        total = variance * (factors @ factors.new_tensor(self.shares)).unsqueeze(-1)
+        return b * total.sqrt() * nodes, (1 - b**2) * variance * factors
+
+    def local_scale(self, X: Tensor) -> Tensor:
+        """s at ``... x d`` points."""
+        if self._local is None:
+            return torch.ones_like(X[..., 0])
+        center, unit, places, table = map(X.new_tensor, self._local)
+        nearness = (-squared_distances((X - center) / unit, places).clamp_max(200) / 2).exp()
+        total, count = (nearness @ table + self._strength).unbind(-1)
+        return total / count
+
+    def _fit_local_scale(self, X: Array, lengthscale: Array, squares: Array) -> Array:
+        """s(x) = (k + Σ w_i e_i²) / (k + Σ w_i), for Gaussian weights w and a prior worth k rows.
+
+        Returns its value at each row without that row, at the width and k that predict e² best.
+        """
+        best = np.ones(len(squares))
+        if len(squares) <= _NEIGHBOR:
+            return best
+        # Larger residuals belong to the tail.
+        squares = np.minimum(squares, 16.0)
+        center, table = X.mean(0), np.c_[squares, np.ones(len(squares))]
+        apart = cdist(*[(X - center) / lengthscale] * 2, "sqeuclidean")
+        reach = np.median(np.partition(apart, _NEIGHBOR, 1)[:, _NEIGHBOR]) + 1e-300
+        best_score = _log_likelihood(squares, np.exp(_OFFSETS)[:, None]).max() + 1
+        for bandwidth in _BANDWIDTHS:
+            nearness = np.exp(-np.minimum(apart / (bandwidth * reach), 200) / 2)
+            totals, counts = (nearness @ table - table).T
+            for strength in priors.LOCAL_VARIANCE_STRENGTHS:
+                factors = (totals + strength) / (counts + strength)
+                if (score := _log_likelihood(squares, factors)) > best_score:
+                    unit = lengthscale * math.sqrt(bandwidth * reach)
+                    best, best_score, self._strength = factors, score, strength
+                    self._local = center, unit, (X - center) / unit, table
+        return best
+
+
+def inflation(side: Side) -> float:
+    """1 + 2 p / n. Half is for the hyperparameters' posterior variance, and half because each
+    left-out residual has helped to fit them.
+    """
+    return 1 + min(2 * (side.effective_parameters or 0) / len(side.rows or side.points), 1)
+
+
+def _log_likelihood(squares: Array, factors: Array) -> Array:
+    """A Student-t's, so that a few outliers choose nothing."""
+    surprise = (priors.FREEDOM + 1) * np.log1p(squares / factors / priors.FREEDOM)
+    return -(np.log(factors) + surprise).sum(-1) / 2
+
+
+def scale_mixture(squares: Array) -> Array:
+    """λ's three values, at the posterior means of μ and σ² given these squared residuals."""
+    precisions = np.exp(-np.multiply.outer(_NODES, _SPREADS)[..., None] - _OFFSETS)
+    exponents = np.multiply.outer(precisions, squares / 2).clip(None, 100)
+    weights = SHARES[:, None, None] * precisions**0.5
+    likelihoods = np.einsum("wso,wson->son", weights, np.exp(-exponents))
+    spreads, offsets = _SPREADS[:, None] / priors.VARIANCE_SPREAD, _OFFSETS / priors.VARIANCE_OFFSET
+    posterior = softmax(np.log(likelihoods).sum(-1) - (spreads**2 + offsets**2) / 2)
+    # Even Gaussian residuals leave the scale in doubt, by 2 / n in the variance of its logarithm.
+    spread = math.sqrt(posterior.sum(1) @ _SPREADS**2 + 2 / (len(squares) + 1))
+    return np.exp(posterior.sum(0) @ _OFFSETS + spread * _NODES) * _BEYOND

@@ -1,0 +1,294 @@
+"""One side's exact GP, under any mean, kernel, noise and warp."""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
+from scipy.linalg import blas
+from torch import Tensor
+
+from .. import priors
+from ..data.arrays import Array
+from ..data.points import Points
+from ..data.units import Units
+from .algebra import inverse_root
+from .warping import OutputWarp
+
+# Noise variance that is always there, as a share of the signal's.
+JITTER = 1e-8
+# Covariances with this many points at a time stay in the processor's cache.
+_BLOCK = 256
+# A squared residual of this many variances may be more than noise.
+UNUSUAL = 6.0
+
+
+class Prior(ABC):
+    """A GP at given hyperparameters. Its means and covariances are in units of ``scale``.
+
+    Attributes:
+        signal, noise: The typical variance of the function, and the learned one of an observation.
+        has_constant: Whether an unknown constant is added to the mean, and integrated out.
+        lengthscale: For each input, a rough guide to which points are near.
+        floor: A variance that predictions keep, whatever the data says.
+        warp: Takes the responses to the values that the GP describes, if they differ.
+    """
+
+    scale: float
+    signal: float
+    noise: float
+    has_constant: bool
+    lengthscale: Array
+    floor: float
+    warp: OutputWarp | None = None
+
+    @property
+    def relevance(self) -> Array:
+        """A factor for each input. Coarse, so that rounding cannot reorder the ties on a grid."""
+        return 2 ** np.round(np.log2(self.lengthscale.min() / self.lengthscale).clip(-3, 0))
+
+    def warped(self, points: Points) -> tuple[Points, Array]:
+        """The points as the GP sees them, and the warp's slope at each."""
+        return (points, np.ones(len(points))) if self.warp is None else self.warp.applied(points)
+
+    def has_offset_for(self, X: Array, members: Array) -> bool:
+        """Whether a main effect can shift these of the rows of X, and no others."""
+        return False
+
+    @abstractmethod
+    def between(self, X: Array, train_X: Array) -> tuple[Array, Array, Array]:
+        """At X: the mean, the variance, and the covariance with the training points, ``m x n``."""
+
+    @abstractmethod
+    def at(self, X: Tensor, train_X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The same at ``b x q x d`` points, differentiably, with the covariance among the q."""
+
+    @abstractmethod
+    def modules(self, units: Units) -> tuple[Mean, Kernel]:
+        """This GP in the modules' units, without its constant."""
+
+
+class Side:
+    """The prior, conditioned on the side's points. ``mean`` and ``covariance`` are its own there.
+
+    The constant has a flat prior, so the likelihood is the restricted one (Rasmussen and Williams
+    2006, section 2.7). With C the covariance, z the warped responses and g′ the warp's slope:
+
+        log p(y) = −zᵀ P z / 2 − log |C| / 2 − log (1ᵀ C⁻¹ 1) / 2 + Σ log g′(y) + const
+        P = C⁻¹ − C⁻¹ 1 1ᵀ C⁻¹ / 1ᵀ C⁻¹ 1
+
+    Attributes:
+        latent: The points after the warp.
+        varies: Whether the responses differ by more than rounding.
+        effective_parameters: How many hyperparameters the data has set. None if none is free.
+        rows: The distinct inputs that its points were gathered from, if they are groups.
+        outliers: Observations in its region that it leaves out.
+    """
+
+    varies = True
+    effective_parameters: float | None = 0.0
+    rows: Points | None = None
+    outliers: Points | None = None
+
+    def __init__(
+        self, points: Points, prior: Prior, mean: Array | float, covariance: Array
+    ) -> None:
+        self.points, self.prior, scale = points, prior, prior.scale
+        self.latent, slope = prior.warped(points)
+        self.noises = self.noises_at(self.latent)
+        covariance.flat[:: len(points) + 1] += self.noises
+        self.root = inverse_root(covariance)
+        self.constant = self.latent.y[0] if prior.has_constant else 0.0
+        self.centered = (self.latent.y - self.constant) / scale - mean
+        whitened = self.root @ self.centered
+        self.whitened_ones, self.constant_precision = np.zeros(len(points)), 1.0
+        if prior.has_constant:
+            self.whitened_ones = self.root.sum(1)
+            self.constant_precision = self.whitened_ones @ self.whitened_ones
+            shift = self.whitened_ones @ whitened / self.constant_precision
+            self.constant, self.centered = self.constant + scale * shift, self.centered - shift
+            whitened -= shift * self.whitened_ones
+        self.alpha = whitened @ self.root
+        self.misfit = whitened @ whitened
+        self.repeats, self.scatter, log_jacobian = 0.0, 0.0, np.log(slope).sum()
+        if points.noise is None:
+            self.repeats = points.freedom.sum()
+            self.scatter = self.latent.scatter.sum() / (scale**2 * prior.noise)
+            log_jacobian += points.freedom @ np.log(slope)
+        self.log_likelihood = (
+            np.log(self.root.diagonal()).sum()
+            + log_jacobian
+            - (self.misfit + self.scatter + math.log(self.constant_precision)) / 2
+            - (len(points) - prior.has_constant) * math.log(scale * math.sqrt(2 * math.pi))
+            - (self.repeats and self.repeats * math.log(scale * math.sqrt(prior.noise)))
+        )
+        self.log_evidence = self.log_likelihood
+
+    def on(self, points: Points) -> "Side":
+        """The same prior, conditioned on other points."""
+        mean, _, covariance = self.prior.between(points.X, points.X)
+        return Side(points, self.prior, mean, covariance)
+
+    def noises_at(self, latent: Points) -> Array:
+        known = 0.0 if latent.noise is None else latent.noise / self.prior.scale**2
+        return self.prior.noise / latent.count + known + JITTER * self.prior.signal
+
+    @property
+    def learned_noise(self) -> float:
+        """The variance that the GP adds to one observation, before any warp is undone."""
+        return float(self.prior.scale**2 * (self.prior.noise + JITTER * self.prior.signal))
+
+    @property
+    def known_noise(self) -> float:
+        """That of a typical observation, if the user gave it."""
+        points = self.points
+        return 0.0 if points.noise is None else float((points.noise * points.count).mean())
+
+    @property
+    def resolution(self) -> float:
+        """The least noise that this side could have been given, for numerical safety."""
+        return self.prior.scale * math.sqrt(JITTER * (1 + self.prior.signal))
+
+    @cached_property
+    def precision(self) -> Array:
+        """P."""
+        pull = self.whitened_ones @ self.root
+        inverse = self.root.T @ self.root
+        return blas.dger(-1 / self.constant_precision, pull, pull, a=inverse.T, overwrite_a=True).T
+
+    @cached_property
+    def _left_out_precision(self) -> Array:
+        return np.maximum(self.precision.diagonal(), 1e-12)
+
+    @property
+    def left_out_residuals(self) -> Array:
+        """Each response's error given the others, in standard deviations."""
+        return self.alpha / np.sqrt(self._left_out_precision)
+
+    def trim(self) -> None:
+        """Free the matrices that only a search needs. They are computed again if asked for."""
+        vars(self).pop("precision", None)
+
+    def mean(self, X: Array) -> Array:
+        """The function's posterior median, in the responses' units."""
+        blocks = (
+            self.prior.between(X[i : i + _BLOCK], self.points.X) for i in range(0, len(X), _BLOCK)
+        )
+        means = np.concatenate([mean + cross @ self.alpha for mean, _, cross in blocks])
+        means = self.constant + self.prior.scale * means
+        return means if self.prior.warp is None else self.prior.warp.inverse(means)[0]
+
+    def covariance(self, X: Array) -> tuple[Array, Array]:
+        """The function's posterior mean and covariance, before any warp is undone."""
+        prior, count = self.prior, len(self.points)
+        trend, _, cross = prior.between(X, np.r_[self.points.X, X])
+        whitened = cross[:, :count] @ self.root.T
+        covariance = cross[:, count:] - whitened @ whitened.T
+        if prior.has_constant:
+            unpinned = 1 - whitened @ self.whitened_ones
+            covariance += np.outer(unpinned, unpinned) / self.constant_precision
+        mean = self.constant + prior.scale * (trend + cross[:, :count] @ self.alpha)
+        return mean, prior.scale**2 * covariance
+
+    def predict(self, others: Points, is_rough: bool = False) -> tuple[Array, Array]:
+        """The responses' means and variances, each without its own observation.
+
+        Any warp is linearised at each observed response, so that its density and its standardised
+        residual are exact.
+
+        Args:
+            is_rough: Whether the usual variance will do for a response that it explains. Among
+                many points, variances take most of the time.
+        """
+        latent, slope = self.prior.warped(others)
+        mean, variance = self.predict_latent(latent, is_rough)
+        if self.prior.warp is None:
+            return mean, variance
+        return others.y - (latent.y - mean) / slope, variance / slope**2
+
+    def predict_latent(self, latent: Points, is_rough: bool = False) -> tuple[Array, Array]:
+        """`predict` for warped points (Rasmussen and Williams 2006, section 5.4.2, for its own)."""
+        mean, variance = np.empty((2, len(latent)))
+        place, scale = self.points.places_of(latent.ids), self.prior.scale
+        if latent.X is self.points.X:
+            # A group of several rows has no id.
+            place = np.arange(len(latent))
+        own, rest = place[place >= 0], np.flatnonzero(place < 0)
+        if len(own):
+            precision = self._left_out_precision[own]
+            mean[place >= 0] = self.latent.y[own] - scale * self.alpha[own] / precision
+            variance[place >= 0] = scale**2 / precision
+        mean[rest], variance[rest] = self._predict_new(latent[rest], is_rough)
+        if self.rows is not None:
+            # A member of a group has pulled the mean towards itself, by its leverage.
+            inside = rest[self.rows.places_of(latent.ids[rest]) >= 0]
+            noise = scale**2 * self.noises_at(latent[inside])
+            leverage = np.minimum(variance[inside] / noise - 1, 0.5)
+            mean[inside] -= (latent.y[inside] - mean[inside]) * leverage / (1 - leverage)
+            variance[inside] = noise / (1 - leverage)
+        return mean, variance
+
+    def _predict_new(self, latent: Points, is_rough: bool) -> tuple[Array, Array]:
+        scale, noises, usual = self.prior.scale, self.noises_at(latent), None
+        if is_rough and len(latent) > 4 * _BLOCK:
+            sample = latent[:: len(latent) // _BLOCK]
+            variances = self._predict_new(sample, False)[1]
+            usual = np.median(variances / scale**2 - self.noises_at(sample))
+        means, variances = np.zeros(len(latent)), np.full(len(latent), usual or 0.0)
+        targets = (latent.y - self.constant) / scale
+        for start in range(0, len(latent), _BLOCK):
+            block = slice(start, start + _BLOCK)
+            mean, variance, cross = self.prior.between(latent.X[block], self.points.X)
+            means[block] = mean + cross @ self.alpha
+            rows: Array | slice = slice(None)
+            if usual is not None:
+                limit = np.sqrt(UNUSUAL * (noises[block] + usual))
+                rows = np.abs(targets[block] - means[block]) > limit
+            variances[block][rows] = self._variance(variance[rows], cross[rows])
+        return self.constant + scale * means, scale**2 * (variances + noises)
+
+    def _variance(self, prior_variance: Array, cross: Array) -> Array:
+        whitened = blas.dtrmm(1.0, self.root, cross.T, lower=True, overwrite_b=True)
+        variance = prior_variance - np.einsum("ij,ij->j", whitened, whitened)
+        if self.prior.has_constant:
+            variance += (1 - self.whitened_ones @ whitened) ** 2 / self.constant_precision
+        return np.maximum(variance, 0)
+
+    def log_predictive(self, everyone: Points, members: Array) -> Array:
+        """How well each point fits this side without itself; ``members`` marks the side's own."""
+        mean, variance = np.empty((2, len(everyone)))
+        mean[members], variance[members] = self.predict(self.points)
+        mean[~members], variance[~members] = self.predict(everyone[~members])
+        if len(self.points) == 1:
+            variance[members] = np.ptp(everyone.y) ** 2 / (2 * math.pi) + self.resolution**2
+        return log_density(everyone.y, mean, variance)
+
+
+def log_density(y: Array, mean: Array, variance: Array) -> Array:
+    """A Student-t's, less a constant, as a side may not yet hold the right points."""
+    surprise = np.log1p((y - mean) ** 2 / (priors.RESIDUAL_FREEDOM * variance))
+    return -((priors.RESIDUAL_FREEDOM + 1) * surprise + np.log(variance)) / 2
+
+
+class Solver(ABC):
+    """Fits the hyperparameters of sides.
+
+    Attributes:
+        is_pooled: Whether their prior was learned from other neighbourhoods.
+    """
+
+    is_pooled: bool
+
+    @abstractmethod
+    def fit(self, points: Points, like: Side | None = None) -> Side:
+        """The likeliest GP on these points. ``like`` is one on much the same, to start from."""
+
+    @abstractmethod
+    def fit_part(self, points: Points, whole: Side, like: Side | None, resolution: float) -> Side:
+        """The same for some of a side's points, with at least this deviation of noise."""
+
+    @abstractmethod
+    def pool(self, sides: list[Side], weights: Array) -> None:
+        """Give the model's modules the values that are typical of these sides."""

@@ -1,0 +1,283 @@
+"""The fast solver for the default modules: Newton steps to the most probable hyperparameters."""
+
+import copy
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import priors
+from ..data.arrays import Array, to_numpy
+from ..data.points import Points
+from ..data.units import Units
+from ..defaults import DefaultKernel, theta_of
+from .algebra import weighted_median
+from .covariance import STRETCH, Inputs
+from .exact import Side, Solver
+from .fast_prior import Family, FastPrior, FastSide
+from .hyperprior import AMPLITUDE, NOISE, SKEW, TAIL_WEIGHT, Curvature, Hyperprior
+
+_STEPS = 25
+# A search ends when the next step promises fewer nats than this; for a candidate side, sooner.
+_TOLERANCE, _PART_TOLERANCE = 0.1, 0.5
+# Equal responses get a GP of this share of the usual scale.
+_CONSTANT_SCALE = 1e-6
+# Responses whose deviation is under this many rounding steps are not warped.
+_COARSE = 2.0
+_SCALES, _WARP = [AMPLITUDE, NOISE], [SKEW, TAIL_WEIGHT]
+
+
+class Given(NamedTuple):
+    """What a user has set on the default modules, in the engine's units.
+
+    Attributes:
+        theta: NaN where there is no value.
+        is_frozen: Whether each value must stay, rather than be the start.
+        constant: The mean, if it is frozen.
+        nu: The Matérn order, if it is not to be chosen.
+    """
+
+    theta: Array
+    is_frozen: Array
+    constant: float | None
+    nu: float | None
+
+
+@dataclass
+class _Fit:
+    """A point of the search. ``shared`` is the hyperprior's v."""
+
+    side: FastSide
+    shared: Array
+    log_posterior: float
+    position: Array
+    precision: Array
+
+
+class FastSolver(Solver):
+    """With a ``noise`` variance, that and the kernel's values are pooled ones, and are expected."""
+
+    def __init__(
+        self,
+        kernel: DefaultKernel,
+        mean: Any,
+        units: Units,
+        inputs: Inputs,
+        given: Given,
+        noise: float | None,
+    ) -> None:
+        self._kernel, self._mean, self._units, self._given = kernel, mean, units, given
+        self._family, self.is_pooled = (
+            Family(inputs, given.nu or kernel.nu, given.constant),
+            noise is not None,
+        )
+        self._prior, self._amplitude = Hyperprior.default(inputs), 1.0
+        if noise is not None:
+            raw = np.concatenate([to_numpy(part).ravel() for part in kernel.raw_parameters()])
+            theta = theta_of(
+                raw, to_numpy(units.x_scale) * STRETCH[kernel.nu], units.y_scale.item()
+            )
+            self._prior = self._prior.around(np.r_[theta, math.log(noise) / 2, 0, 0])
+            self._amplitude = math.exp(theta[-1])
+        if given.constant is not None or given.is_frozen[_SCALES].any():
+            # Those values are in the responses' units, which a warp would leave.
+            self._prior = self._prior.fixing(_WARP, 0.0)
+
+    def fit(self, points: Points, like: Any = None) -> Side:
+        """Each Matérn order starts from the best before it. The one with most evidence is kept."""
+        if self._given.nu or self.is_pooled:
+            side = self._fit(points, self._family.nu, like, 0.0, _TOLERANCE)
+            return self._with_detail(side) if self.is_pooled else side
+        fits = []
+        for nu, log_odds in priors.ORDER_LOG_ODDS.items():
+            like = self._fit(points, nu, like, 0.0, _TOLERANCE)
+            like.log_evidence += log_odds
+            fits.append(like)
+        return max(fits, key=lambda side: round(side.log_evidence, 6))
+
+    def fit_part(self, points: Points, whole: Any, like: Any, resolution: float) -> Side:
+        nu = whole.prior.family.nu
+        side = self._fit(points, nu, like, resolution, _PART_TOLERANCE)
+        if not (self._given.nu or self.is_pooled):
+            side.log_evidence += priors.ORDER_LOG_ODDS.get(nu, 0.0)
+        return side
+
+    def pool(self, sides: list[Any], weights: Array) -> None:
+        """Medians, so that a wild value moves nothing."""
+        theta = weighted_median([_rescaled(s.prior.theta, s.prior.scale) for s in sides], weights)
+        nu = float(weighted_median([side.prior.family.nu for side in sides], weights))
+        self._kernel.write(theta, nu, self._units.y_scale.item())
+        if self._mean.raw_constant.requires_grad:
+            constants = [np.mean(side.mean(side.points.X[:64])) for side in sides]
+            self._mean.constant = self._units.y_scale * float(weighted_median(constants, weights))
+
+    def _with_detail(self, side: FastSide) -> FastSide:
+        """Noise far above that of other neighbourhoods may be detail, at shorter lengthscales."""
+        prior, points, (count, dim) = side.prior, side.points, side.points.X.shape
+        usual = self._prior.center[NOISE] - math.log(prior.scale)
+        if not side.varies or prior.theta[NOISE] < usual + 1:
+            return side
+        start, theta = copy.copy(side), prior.theta.copy()
+        theta[:dim] = np.log(np.ptp(points.X, axis=0) / count ** (1 / dim) + 1e-6) + 1
+        theta[dim : 2 * dim], theta[_SCALES] = self._prior.center[dim : 2 * dim], (0.0, usual)
+        start.prior = FastPrior(prior.family, theta, prior.scale, points)
+        rival = self._fit(points, prior.family.nu, start, 0.0, _TOLERANCE)
+        return rival if rival.log_evidence > side.log_evidence + 1 else side
+
+    def _fit(
+        self, points: Points, nu: float, like: FastSide | None, resolution: float, tolerance: float
+    ) -> FastSide:
+        """The most probable hyperparameters, with their Laplace evidence."""
+        scale, varies = _scale(points, self._amplitude)
+        basis = self._family.inputs.basis(points.X)
+        if not varies and not self._given.is_frozen[_SCALES].any():
+            return self._flat(points, nu, basis, scale, resolution)
+        scale = max(scale, resolution) if varies else 1.0
+        prior = self._prior_for(points, scale, resolution)
+        if like is not None and like.varies:
+            theta = _rescaled(like.prior.theta, like.prior.scale / scale)
+        else:
+            theta = prior.center.copy()
+            if not self.is_pooled:
+                dim, extent = points.X.shape[1], np.ptp(points.X, axis=0).max()
+                theta[:dim] += math.log(min(extent, 1.0) + 1e-6)
+            theta[_SCALES] = theta[_SCALES].clip(np.log([0.7, 1e-2]), np.log([5.0, 0.7]))
+            given = _rescaled(self._given.theta, 1 / scale)
+            theta = np.where(np.isnan(given), theta, given)
+        if prior.scale[SKEW] and not theta[_WARP].any():
+            # The warp must exist for it to have a gradient.
+            theta[SKEW] = 1e-9
+        theta = np.where(prior.scale > 0, theta, prior.center).clip(prior.low, prior.high)
+        search = _Search(self._family._replace(nu=nu), points, basis, scale, prior, tolerance)
+        side, curvature = search.climb(theta)
+        if prior.scale[SKEW] and (unwarped := _without_warp(side, prior, curvature)) is not None:
+            side = replace(search, prior=prior.fixing(_WARP, 0.0)).climb(unwarped)[0]
+        elif prior.scale[SKEW]:
+            side.log_evidence += priors.WARP_LOG_ODDS
+        return side
+
+    def _prior_for(self, points: Points, scale: float, resolution: float) -> Hyperprior:
+        prior = self._prior
+        center = _rescaled(prior.center, 1 / scale) if self.is_pooled else prior.center.copy()
+        low = prior.low.copy()
+        low[NOISE] = max(low[NOISE], math.log(resolution / scale + 1e-300))
+        center[NOISE] = max(center[NOISE], low[NOISE])
+        prior = replace(prior, center=center, low=low)
+        if points.noise is not None:
+            prior = prior.fixing([NOISE], low[NOISE])
+        # On a few rounded values, a warp would gain by sharpening the density at the commonest.
+        if points.y.std() <= _COARSE * points.step or len(points) < 4:
+            prior = prior.fixing(_WARP, 0.0)
+        if (is_frozen := self._given.is_frozen).any():
+            prior = prior.fixing(is_frozen, _rescaled(self._given.theta, 1 / scale)[is_frozen])
+        return prior
+
+    def _flat(
+        self, points: Points, nu: float, basis: Array, scale: float, resolution: float
+    ) -> FastSide:
+        """Equal responses, each as likely as one with noise at the resolution could be."""
+        theta = np.where(self._given.is_frozen, self._given.theta, self._prior.center)
+        theta[_SCALES] = 0.0, math.log(0.01)
+        family = self._family._replace(nu=nu, constant=None)
+        flat = FastSide(points, FastPrior(family, theta, scale, points), basis)
+        flat.varies, observations = False, len(points) - 1 + flat.repeats
+        flat.log_evidence = -observations * math.log(max(resolution, scale))
+        flat.log_evidence -= (len(points) - 1) * math.log(2 * math.pi) / 2
+        return flat
+
+
+@dataclass(frozen=True)
+class _Search:
+    family: Family
+    points: Points
+    basis: Array
+    scale: float
+    prior: Hyperprior
+    tolerance: float
+
+    def at(self, theta: Array, shared: Array) -> _Fit:
+        gp = FastPrior(self.family, theta, self.scale, self.points)
+        side = FastSide(self.points, gp, self.basis)
+        log_prior, position, precision = self.prior.log_density(theta, shared)
+        return _Fit(side, shared, side.log_likelihood + log_prior, position, precision)
+
+    def climb(self, theta: Array) -> tuple[FastSide, Curvature]:
+        """Damped Newton steps within the bounds. The side gets its Laplace evidence,
+
+        log p(y | θ) + log p(θ) − log |H| / 2, with H the curvature in units of the prior's.
+        """
+        prior = self.prior
+        best, reach, improved = self.at(theta, prior.shared_at(theta)), 1.0, True
+        if not len(prior.free):
+            best.side.effective_parameters = None
+            return best.side, Curvature(np.zeros((1, 1)), np.ones(1))
+        for attempt in range(_STEPS + 1):
+            theta = best.side.prior.theta
+            if improved:
+                gradient, root = map(prior.pulled_back, best.side.derivatives())
+                gradient -= best.precision * best.position
+                own = gradient[: len(prior.free)]
+                is_held = np.where(
+                    own < 0, *(ends[prior.free] for ends in _at_bounds(theta, prior))
+                )
+                own[is_held] = 0
+            # Damping by the gradient's size holds each coordinate's step to about `reach`.
+            damping = np.abs(gradient) / (2 * reach)
+            damping[: len(own)][is_held] = 1e12
+            step = Curvature(root, best.precision + damping).solve(gradient)
+            step = step.clip(-2 * reach, 2 * reach)
+            if attempt == _STEPS or step @ gradient < self.tolerance:
+                break
+            trial = self.at(*prior.moved(theta, best.shared, step))
+            improved = trial.log_posterior > best.log_posterior
+            best, reach = (trial, min(2 * reach, 1.0)) if improved else (best, abs(step).max() / 8)
+        curvature = Curvature(root, np.ones(len(gradient)))
+        best.side.log_evidence = best.log_posterior - curvature.log_determinant / 2
+        best.side.effective_parameters = curvature.effective_parameters
+        best.side.trim()
+        return best.side, curvature
+
+
+def _at_bounds(theta: Array, prior: Hyperprior) -> tuple[Array, Array]:
+    return theta <= prior.low, theta >= prior.high
+
+
+def _without_warp(side: FastSide, prior: Hyperprior, curvature: Curvature) -> Array | None:
+    """θ given that there is no warp, if that is likelier by the Savage–Dickey ratio."""
+    count, free = len(prior.free) + prior.loadings.shape[1], len(prior.free)
+    axes = np.zeros((2, count))
+    axes[[0, 1], [free - 2, free - 1]] = 1
+    columns = np.array([curvature.solve(axis) for axis in axes])
+    covariance, theta = columns @ axes.T, side.prior.theta
+    position = theta[_WARP] / prior.scale[_WARP]
+    pull = np.linalg.solve(covariance, position)
+    log_bayes_factor = (position @ pull + np.linalg.slogdet(covariance)[1]) / 2
+    if log_bayes_factor + priors.WARP_LOG_ODDS > 0:
+        return None
+    theta = prior.moved(theta, np.zeros(count - free), -(pull @ columns).clip(-1, 1))[0]
+    theta[_WARP] = 0
+    return theta
+
+
+def _rescaled(theta: Array, factor: float) -> Array:
+    """With the amplitude and the noise multiplied by this."""
+    theta = theta.copy()
+    theta[_SCALES] += math.log(factor)
+    return theta
+
+
+def _scale(points: Points, typical: float) -> tuple[float, bool]:
+    """The responses' spread, drawn towards the typical one; and whether they vary at all."""
+    excess = points.y - points.y[0]
+    extra = (
+        points.scatter.sum() / (len(points) + points.freedom.sum())
+        if points.noise is None
+        else points.noise.min()
+    )
+    own = math.sqrt(excess.var() + extra)
+    rounding = 1e-13 * abs(points.y[0])
+    if own <= max(rounding, 1e-14):
+        return max(_CONSTANT_SCALE * typical, 10 * rounding), False
+    shrunk = own * (typical / own) ** (1 / points.count.sum())
+    return max(shrunk, own / 3, rounding), True

@@ -1,0 +1,224 @@
+"""A side under the default covariance, with its likelihood's derivatives in closed form."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.means import ConstantMean, Mean
+from scipy.linalg import blas
+from torch import Tensor
+
+from ..data.arrays import Array
+from ..data.points import Points
+from ..data.units import Units
+from ..defaults import DefaultKernel
+from ..local import assign
+from .algebra import correlation_and_slope, correlation_between
+from .covariance import Inputs, correlation, squared_distances, warp_inputs
+from .exact import JITTER, Prior, Side
+from .hyperprior import AMPLITUDE, NOISE, SKEW, TAIL_WEIGHT, TREND, unpacked
+from .warping import OutputWarp
+
+# The step of the finite differences through the two warps.
+_STEP = 1e-5
+
+
+class Family(NamedTuple):
+    """What all sides of one model have in common.
+
+    Attributes:
+        nu: The interactions' Matérn order.
+        constant: The mean, if the user has frozen it.
+    """
+
+    inputs: Inputs
+    nu: float
+    constant: float | None = None
+
+
+class FastPrior(Prior):
+    """The default GP at θ, which `gp.hyperprior` lays out. ``points`` standardise any warp."""
+
+    def __init__(self, family: Family, theta: Array, scale: float, points: Points) -> None:
+        self.family, self.theta, self.scale = family, theta, scale
+        self.values = values = unpacked(theta, family.nu)
+        self.lengthscale, self.signal = values.lengthscale, values.signal
+        self.noise, self.has_constant = math.exp(2 * theta[NOISE]), family.constant is None
+        self.offset = (family.constant or 0.0) / scale
+        share, self.weights = family.inputs.weights(values)
+        self.interactions = float(share[0])
+        if theta[SKEW] or theta[TAIL_WEIGHT]:
+            self.warp = OutputWarp.over(points, theta[SKEW], math.exp(theta[TAIL_WEIGHT]))
+        # Rounding in a smaller variance is enough to fail L-BFGS's line search.
+        self.floor = 2e-5 + 1e-7 * self.signal
+        self._training: tuple[Any, ...] = (None,)
+
+    def stretched(self, X: Any, xp: Any = np) -> Any:
+        """The warped inputs, in lengthscales."""
+        like = np.asarray if xp is np else X.new_tensor
+        if len(self.family.inputs.numeric):
+            X = warp_inputs(X, like(self.values.input_warp), xp)
+        return X / like(self.lengthscale)
+
+    def has_offset_for(self, X: Array, members: Array) -> bool:
+        inputs, inside, outside = self.family.inputs, X[members], X[~members]
+        if (np.abs(inside.mean(0) - outside.mean(0))[inputs.binary] > 1 - 1e-9).any():
+            return True
+        levels = ((part[:, c].argmax(1) for part in (inside, outside)) for c in inputs.categories)
+        return any(not np.isin(*pair).any() for pair in levels)
+
+    def _embedded(self, X: Any, train_X: Any, xp: Any) -> tuple[Any, ...]:
+        """The stretched inputs and the basis, at X and then at the training inputs."""
+        inputs, known = self.family.inputs, self._training
+        if known[0] is not train_X:
+            with torch.inference_mode(False):
+                own = self.stretched(train_X, xp)
+                weights = self.weights if xp is np else train_X.new_tensor(self.weights)
+                known = train_X, own.mean(0), own - own.mean(0), inputs.basis(train_X, xp), weights
+            self._training = known
+        _, center, own, own_basis, weights = known
+        basis = inputs.basis(X, xp)
+        return self.stretched(X, xp) - center, basis, basis * weights, own, own_basis
+
+    def between(self, X: Array, train_X: Array) -> tuple[Array, Array, Array]:
+        Z, basis, weighted, own, own_basis = self._embedded(X, train_X, np)
+        cross = correlation_between(Z, own, self.family.nu)
+        cross *= self.interactions
+        cross += weighted @ own_basis.T
+        variance = self.interactions + np.einsum("ij,ij->i", basis, weighted)
+        return np.full(len(X), self.offset), variance, cross
+
+    def at(self, X: Tensor, train_X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        Z, basis, weighted, own, own_basis = self._embedded(X, train_X, torch)
+        form = self.family.nu, torch
+        cross = self.interactions * correlation(squared_distances(Z, own), *form)
+        if X.shape[1] == 1:
+            among = self.interactions + (basis * weighted).sum(-1, keepdim=True)
+        else:
+            among = self.interactions * correlation(distances_among(Z), *form) + weighted @ basis.mT
+        return X.new_tensor(self.offset), among, cross + weighted @ own_basis.T
+
+    def modules(self, units: Units) -> tuple[Mean, Kernel]:
+        kernel = DefaultKernel(len(self.lengthscale)).to(units.x_scale)
+        kernel.frame(units, self.family.inputs)
+        kernel.write(self.theta, self.family.nu, units.y_scale.item() * self.scale)
+        mean = ConstantMean().to(units.x_scale)
+        assign(mean, "constant", units.y_scale * self.scale * self.offset)
+        return mean, kernel
+
+
+def distances_among(Z: Tensor) -> Tensor:
+    """Squared, ``b x q x q``, and exactly zero on the diagonal."""
+    Z, apart = Z - Z[:, :1].detach(), 1 - torch.eye(Z.shape[1]).to(Z)
+    return squared_distances(Z, Z) * apart
+
+
+class FastSide(Side):
+    """``basis`` is that of the main effects at the points, which no hyperparameter changes."""
+
+    prior: FastPrior
+
+    def __init__(self, points: Points, prior: FastPrior, basis: Array) -> None:
+        Z, nu = prior.stretched(points.X), prior.family.nu
+        self._Z = Z = Z - Z.mean(0)
+        values, slope = correlation_and_slope(Z, nu)
+        covariance = blas.dgemm(
+            1.0, basis * prior.weights, basis, prior.interactions, values.T, 0, 1
+        ).T
+        self._terms: tuple[Array, ...] = basis, slope
+        super().__init__(points, prior, prior.offset, covariance)
+
+    def trim(self) -> None:
+        super().trim()
+        self._terms = ()
+
+    def derivatives(self) -> tuple[Array, Array]:
+        """The log likelihood's gradient in θ, ``p``, and a root R of its curvature, ``rows x p``.
+
+        With α = P z, the gradient is (αᵀ ∂C α − tr(P ∂C)) / 2. The curvature RᵀR is the average
+        information, (∂C α)ᵀ P (∂C α) / 2 (Gilmour, Thompson and Cullis 1995). Neither needs a
+        matrix for each hyperparameter.
+        """
+        prior, alpha, diagonal = self.prior, self.alpha, self.precision.diagonal()
+        count, dim = self._Z.shape
+        moved = np.zeros((count + 1, len(prior.theta)))
+        # ∂C α and tr(P ∂C) are linear in ∂C, so they are carried together, the trace last.
+        noises = self.noises - JITTER * prior.signal
+        trace = count - prior.has_constant - diagonal @ noises
+        signal = np.append(self.centered - noises * alpha, trace)
+        moved[:, AMPLITUDE] = 2 * signal
+        learned = 2 * prior.noise / self.points.count
+        moved[:, NOISE] = np.append(learned * alpha, learned @ diagonal)
+        jitter = JITTER * prior.signal * np.append(alpha, diagonal.sum())
+        moved[:, dim : 2 * dim], moved[:, TREND] = self._main_effect_terms(signal - jitter)
+        moved[:, :dim], moved[:, 2 * dim : 3 * dim] = self._interaction_terms()
+        moved, traces = moved[:-1], moved[-1]
+        gradient = (alpha @ moved - traces) / 2
+        gradient[NOISE] += self.scatter - self.repeats
+        if prior.warp is not None:
+            for index in (SKEW, TAIL_WEIGHT):
+                gradient[index], moved[:, index] = self._warp_terms(index)
+        root = self.root @ moved
+        root -= np.outer(self.whitened_ones / self.constant_precision, self.whitened_ones @ root)
+        of_repeats = np.zeros((1, len(gradient)))
+        of_repeats[0, NOISE] = math.sqrt(self.scatter + self.repeats)
+        return gradient, np.concatenate([root / math.sqrt(2), of_repeats])
+
+    def _main_effect_terms(self, signal: Array) -> tuple[Array, Array]:
+        """For each log w, and for log τ. V grows with each, which takes from all of ``signal``."""
+        prior, basis, inputs = self.prior, self._terms[0], self.prior.family.inputs
+        dim, numeric = len(inputs.kind), inputs.numeric
+        traces = np.einsum("ij,ij->j", self.precision @ basis, basis)
+        each = np.vstack([basis * (self.alpha @ basis), traces]) * prior.weights
+        linear_share = prior.weights[:dim] * inputs.variance / prior.signal
+        linear = each[:, :dim] - np.outer(signal, linear_share)
+        trend, curved = linear[:, numeric].sum(1), each[:, dim : each.shape[1] - len(inputs.binary)]
+        if len(numeric):
+            curved_share = (
+                prior.values.main_effect[numeric] ** 2 * prior.interactions / prior.signal
+            )
+            linear[:, numeric] += curved.reshape(len(each), len(numeric), -1).sum(-1)
+            linear[:, numeric] -= np.outer(signal, curved_share)
+        linear[:, inputs.binary] += each[:, dim + curved.shape[1] :]
+        return 2 * linear, 2 * trend
+
+    def _interaction_terms(self) -> tuple[Array, Array]:
+        """For each log lengthscale, and each κ.
+
+        If stretched input j shrinks by v, ∂C = S ∘ (z − z′)(v − v′), where S = −2 ∂C / ∂r².
+        """
+        prior, Z, slope, alpha = self.prior, self._Z, self._terms[1], self.alpha[:, None]
+        numeric, dim = prior.family.inputs.numeric, Z.shape[1]
+        X, warp = self.points.X[:, numeric], prior.values.input_warp[numeric]
+        speed = warp_inputs(X, warp - _STEP) / prior.lengthscale[numeric] - Z[:, numeric]
+        A = np.concatenate([Z, Z[:, numeric]], 1)
+        B = np.concatenate([Z, (speed - speed.mean(0)) / _STEP], 1)
+        products, width = A * B, A.shape[1]
+        sums = slope @ (alpha * np.concatenate([A, B, products, np.ones_like(alpha)], 1))
+        weighted, terms = self.precision * slope, np.empty((len(Z) + 1, width))
+        terms[:-1] = products * sums[:, -1:] + sums[:, 2 * width : -1]
+        terms[:-1] -= A * sums[:, width : 2 * width] + B * sums[:, :width]
+        terms[-1] = 2 * (weighted.sum(1) @ products - np.einsum("ij,ij->j", weighted @ A, B))
+        of_warps = np.zeros((len(terms), dim))
+        of_warps[:, numeric] = terms[:, dim:]
+        return prior.interactions * terms[:, :dim], prior.interactions * of_warps
+
+    def _warp_terms(self, index: int) -> tuple[float, Array]:
+        """The gradient in ε or log δ, and the column whose product with P is its curvature."""
+        theta, scale, warp = self.prior.theta.copy(), self.prior.scale, self.prior.warp
+        assert warp is not None
+        theta[index] += _STEP
+        # Centred, as the difference would magnify the rounding of a large level.
+        points = replace(self.points, y=self.points.y - warp.center)
+        latent, _ = OutputWarp.over(points, theta[SKEW], math.exp(theta[-1])).applied(points)
+        # The warp keeps its slopes' geometric mean, so their sum of logarithms has no derivative.
+        shift = (latent.y - replace(warp, center=0.0)(points.y)[0]) / (scale * _STEP)
+        noises = (self.noises_at(latent) - self.noises) / _STEP
+        gradient = (self.alpha**2 - self.precision.diagonal()) @ noises / 2 - self.alpha @ shift
+        if points.noise is None:
+            scatter = latent.scatter.sum() / (scale**2 * self.prior.noise)
+            gradient -= (scatter - self.scatter) / (2 * _STEP)
+        return gradient, math.sqrt(2) * shift

@@ -1,0 +1,109 @@
+"""The warp of a side's responses, under which they are a GP plus Gaussian noise.
+
+It is the sinh-arcsinh transform (Jones and Pewsey 2009) in a warped GP (Snelson, Rasmussen and
+Ghahramani 2003), with u the standardised response:
+
+    g(u) = sinh(δ asinh(u) + ε)
+
+ε is the skew and δ the tail weight. Past the responses that were seen, g follows its tangents.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.points import Points
+
+
+def _gauss_hermite(count: int) -> tuple[Any, Any]:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return nodes, weights / weights.sum()
+
+
+_FUNCTION_RULE, _NOISE_RULE = _gauss_hermite(9), _gauss_hermite(5)
+
+
+@dataclass(frozen=True)
+class OutputWarp:
+    """z = center + gain · width · g((y − center) / width), so z is in much the units of y.
+
+    Attributes:
+        center, width: The median, and the deviation from it, which is 1 for a standard normal.
+        low, high: The least and the greatest u that was seen.
+        gain: Makes the slope's geometric mean 1 over the training data.
+    """
+
+    skew: float
+    tail_weight: float
+    center: float
+    width: float
+    low: float
+    high: float
+    gain: float = 1.0
+
+    @classmethod
+    def over(cls, points: Points, skew: float, tail_weight: float) -> Self:
+        center = float(np.median(points.y))
+        width = math.sqrt(math.pi / 2) * float(np.abs(points.y - center).mean()) + 1e-300
+        low, high = (float(end - center) / width for end in (points.y.min(), points.y.max()))
+        warp = cls(skew, tail_weight, center, width, low, high)
+        weight = 1 + points.freedom * (points.noise is None)
+        return replace(warp, gain=math.exp(-weight @ np.log(warp(points.y)[1]) / weight.sum()))
+
+    def _curve(self, u: Any, xp: Any) -> tuple[Any, Any]:
+        angle = self.tail_weight * xp.asinh(u) + self.skew
+        return xp.sinh(angle), self.tail_weight * xp.cosh(angle) / xp.sqrt(1 + u * u)
+
+    def __call__(self, y: Any, xp: Any = np) -> tuple[Any, Any]:
+        """z, and its slope in y."""
+        u = (y - self.center) / self.width
+        inside = u.clip(self.low, self.high)
+        value, slope = self._curve(inside, xp)
+        value = value + slope * (u - inside)
+        return self.center + self.gain * self.width * value, self.gain * slope
+
+    def inverse(self, z: Any, xp: Any = np) -> tuple[Any, Any]:
+        """y, and its slope in z."""
+        value = (z - self.center) / (self.gain * self.width)
+        inside = value.clip(*(self._curve(end, math)[0] for end in (self.low, self.high)))
+        u = xp.sinh((xp.asinh(inside) - self.skew) / self.tail_weight)
+        slope = self.tail_weight * xp.sqrt((1 + inside * inside) / (1 + u * u))
+        return self.center + self.width * (u + (value - inside) / slope), 1 / (self.gain * slope)
+
+    def applied(self, points: Points) -> tuple[Points, Any]:
+        """The warped points, and the slope at each. Scatter and known noise follow that slope."""
+        z, slope = self(points.y)
+        noise = None if points.noise is None else points.noise * slope**2
+        return replace(points, y=z, scatter=points.scatter * slope**2, noise=noise), slope
+
+    def smoothed_inverse(self, z: Tensor, stddev: float) -> tuple[Tensor, Tensor]:
+        """The means of `inverse` and of its slope, under normal errors of this size in z."""
+        nodes, weights = map(z.new_tensor, _FUNCTION_RULE)
+        y, slope = self.inverse(z.unsqueeze(-1) + stddev * nodes, torch)
+        return y @ weights, slope @ weights
+
+    def moments(self, mean: Tensor, variance: Tensor, noise: float) -> tuple[Tensor, ...]:
+        """Of y = g⁻¹(f + e), for independent normal f and e, by Gauss–Hermite quadrature.
+
+        The function that users see is E[y | f], so that it has the mean of the observations.
+
+        Returns:
+            The mean; then the variance and the skewness, each with a last dimension for the
+            function and for an observation.
+        """
+        f, f_weights, e, e_weights = map(mean.new_tensor, (*_FUNCTION_RULE, *_NOISE_RULE))
+        z = mean[..., None] + variance.sqrt()[..., None] * f
+        y = self.inverse(z[..., None] + noise**0.5 * e, torch)[0]
+        function = y @ e_weights
+        average = function @ f_weights
+        errors, deviations = y - average[..., None, None], function - average[..., None]
+        second = torch.stack([deviations**2, errors**2 @ e_weights], -2) @ f_weights
+        second = second + 1e-12 * variance[..., None]
+        # Standardised first, as the cubes of extreme responses are beyond a float.
+        unit = second.rsqrt()
+        cubes = (deviations * unit[..., :1]) ** 3, (errors * unit[..., 1:, None]) ** 3 @ e_weights
+        return average, second, torch.stack(cubes, -2) @ f_weights
