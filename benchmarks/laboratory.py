@@ -1,7 +1,6 @@
 """Real experiments: forecasts of held-out rows, and searches replayed on the tables."""
 
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,8 +24,10 @@ from .olympus import Experiments
 from .problems import Array
 from .report import command, print_table, save
 
-SEARCHED = ["agnp", "alkox", "buchwald_a", "crossed_barrel", "hplc", "p3ht"]
-SETS = sorted([*SEARCHED, "fullerenes", "photo_pce10", "snar", "suzuki_i"])
+_BOTH = ["agnp", "alkox", "buchwald_a", "crossed_barrel", "fullerenes", "hplc", "p3ht"]
+SETS = [*_BOTH, "photo_pce10", "snar", "suzuki_i"]
+SEARCHED = [*_BOTH, "photo_pce10", "buchwald_c", "dye_lasers", "liquid_toluene", "oer_plate_3851"]
+SEARCHED = sorted([*SEARCHED, "perovskites", "suzuki_edbo"])
 SIZES, LEAST_HELD_OUT, MOST_HELD_OUT = (40, 200), 25, 200
 START, DRAWS = 10, 1000
 
@@ -53,28 +54,37 @@ def gp_forecast(known: Experiments, X: Array) -> Normal:
     return Normal(readings.mean.detach().flatten(), readings.variance.detach().flatten().sqrt())
 
 
-def sampled_improvement(fit: Callable[[Experiments], Any], known: Experiments, X: Array) -> Array:
+def sampled_improvement(model: Any, best: float, X: Array) -> Array:
     sampler = SobolQMCNormalSampler(torch.Size([128]))
-    acquisition = qLogExpectedImprovement(fit(known), known.y.max(), sampler)
     with torch.no_grad():
-        return acquisition(torch.tensor(X).unsqueeze(1)).numpy()
+        return qLogExpectedImprovement(model, best, sampler)(torch.tensor(X).unsqueeze(1)).numpy()
 
 
-def forest_improvement(known: Experiments, X: Array) -> Array:
-    forecast = forest_forecast(known, X)
+def jump_improvement(known: Experiments, untried: Experiments) -> Array:
+    model = JumpGP(known.coded, known.y, cat_dims=known.levels or None, progress=False).fit()
+    return sampled_improvement(model, known.y.max(), untried.coded)
+
+
+def gp_improvement(known: Experiments, untried: Experiments) -> Array:
+    return sampled_improvement(single_task_gp(known), known.y.max(), untried.X)
+
+
+def forest_improvement(known: Experiments, untried: Experiments) -> Array:
+    forecast = forest_forecast(known, untried.X)
     lead, stddev = forecast.mean.numpy() - known.y.max(), forecast.stddev.numpy()
     return lead * norm.cdf(lead / stddev) + stddev * norm.pdf(lead / stddev)
 
 
 Method = Callable[[Experiments, Array], Any]
+Acquisition = Callable[[Experiments, Experiments], Array]
 FORECASTS: dict[str, Method] = {
     "JumpGP": lambda known, X: jump_gp(known).predict(X, observation_noise=True),
     "SingleTaskGP": gp_forecast,
     "forest": forest_forecast,
 }
-ACQUISITIONS: dict[str, Method] = {
-    "JumpGP": partial(sampled_improvement, jump_gp),
-    "SingleTaskGP": partial(sampled_improvement, single_task_gp),
+ACQUISITIONS: dict[str, Acquisition] = {
+    "JumpGP": jump_improvement,
+    "SingleTaskGP": gp_improvement,
     "forest": forest_improvement,
 }
 
@@ -94,15 +104,20 @@ def score(method: Method, table: Experiments, size: int, seed: int) -> Array:
     return np.array([crps, np.mean(central <= 0.95), np.mean(central > 0.9998)])
 
 
-def share_found(method: Method, table: Experiments, steps: int, seed: int) -> float:
-    """Of the best twentieth of the rows, or of as many as a search of 50 runs could find."""
+def search(method: Acquisition, table: Experiments, steps: int, seed: int) -> Array:
+    """The share found of the best twentieth of the rows (of 50 at most), and the regret.
+
+    Regret is the best row's lead over the best so far, as a share of its lead over the median,
+    averaged over the steps.
+    """
     torch.manual_seed(seed)
-    tried = table.shuffled_rows(seed)[:START]
+    y, tried = table.y, table.shuffled_rows(seed)[:START]
     for _ in range(steps):
         untried = np.delete(np.arange(len(table)), tried)
-        tried = np.append(tried, untried[method(table[tried], table.X[untried]).argmax()])
-    is_good = table.y >= np.quantile(table.y, 0.95)
-    return is_good[tried].sum() / min(is_good.sum(), 50)
+        tried = np.append(tried, untried[method(table[tried], table[untried]).argmax()])
+    is_good, best = y >= np.quantile(y, 0.95), np.maximum.accumulate(y[tried])[START:]
+    regret = np.mean(y.max() - best) / (y.max() - np.median(y))
+    return np.array([is_good[tried].sum() / min(is_good.sum(), 50), regret])
 
 
 def picture(scores: dict[str, dict[str, Array]]) -> Figure:
@@ -141,11 +156,12 @@ def main() -> None:
         return "{:.3f} / {:.1%} / {:.2%}".format(*scores[model][name])
 
     def searches(name: str, model: str) -> str:
-        shares = [share_found(ACQUISITIONS[model], tables[name], steps, seed) for seed in seeds]
-        return f"{np.mean(shares):.2f} ± {np.std(shares, ddof=1) / len(shares) ** 0.5:.2f}"
+        runs = np.array([search(ACQUISITIONS[model], tables[name], steps, seed) for seed in seeds])
+        (found, regret), error = runs.mean(0), runs[:, 0].std(ddof=1) / len(runs) ** 0.5
+        return f"{found:.3f} ± {error:.2f} / {regret:.3f}"
 
     title, cell = (
-        ("share found", searches) if args.campaigns else ("CRPS / coverage / shocks", forecasts)
+        ("found / regret", searches) if args.campaigns else ("CRPS / coverage / shocks", forecasts)
     )
     rows = ([name, *(cell(name, model) for model in args.models)] for name in tables)
     print_table([title, *args.models], rows)

@@ -25,13 +25,22 @@ def test_a_table_is_scaled_and_turned_to_maximise(folder):
     table = olympus.read(folder, "toy")
     assert table.X.shape == (70, 3) and table.y.argmax() == 30
     assert table.X[30].tolist() == pytest.approx([30 / 69, 1, 0])
+    assert table.coded[31].tolist() == pytest.approx([1, 31 / 69]) and table.levels == {0: [0, 1]}
+
+
+def test_a_search_that_knows_the_answers_finds_them_all_with_no_regret(folder):
+    table = olympus.read(folder, "toy")
+    assert laboratory.search(lambda _, untried: untried.y, table, 9, 0).tolist() == [1, 0]
+    found, regret = laboratory.search(lambda _, untried: -untried.y, table, 9, 1)
+    assert found < 1 and regret > 0
 
 
 def test_the_scores_of_a_true_forecast_are_the_closed_forms():
     def standard(known, X):
         return torch.distributions.Normal(torch.zeros(len(X)), 1.0)
 
-    table = olympus.Experiments(np.zeros((999, 1)), np.random.default_rng(0).normal(size=999))
+    X = np.zeros((999, 1))
+    table = olympus.Experiments(X, np.random.default_rng(0).normal(size=999), X, {})
     scores = np.mean([laboratory.score(standard, table, 40, seed) for seed in range(10)], 0)
     assert scores == pytest.approx([np.pi**-0.5, 0.95, 0], abs=0.025)
 
