@@ -1,7 +1,7 @@
 """Gaussian processes for functions that jump, for GPyTorch and BoTorch."""
 
 from . import hosts as hosts
-from .boundaries import Boundary, LinearBoundary, PolynomialBoundary
+from .boundaries import Boundary, LinearBoundary, PolynomialBoundary, Threshold
 from .jumps.jump import Jump
 from .kernel import JumpKernel
 from .mean import JumpMean
@@ -18,4 +18,5 @@ __all__ = [
     "LocalGP",
     "PolynomialBoundary",
     "Prediction",
+    "Threshold",
 ]

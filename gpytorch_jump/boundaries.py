@@ -3,7 +3,8 @@
 import copy
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from numbers import Integral, Real
 from typing import Any, Self
 
 import torch
@@ -14,6 +15,7 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from .framing import Origin, frame_of
+from .local import HARD
 
 # Adam moves every raw parameter at one pace. At that pace a boundary leaves the data before the two
 # sides have learned to differ, or hardens before it has found its place. These factors slow it.
@@ -320,6 +322,76 @@ class LinearBoundary(PolynomialBoundary):
 
     def __init__(self, dim: int, **options: Any) -> None:
         super().__init__(dim, degree=1, **options)
+
+
+class Threshold(Boundary):
+    """A known cutoff in one input: B(x) = x[column] − at. It is hard, and nothing in it is learned.
+
+    The base side is the upper one, and a point at the cutoff is on it.
+
+    Args:
+        at: The cutoff, in the units of the inputs.
+        column: The input's position; or, for a model of a frame, its name.
+
+    Example:
+        >>> Threshold(65, column=1).side(torch.tensor([[0.0, 64.0], [0.0, 65.0]])).tolist()
+        [0.0, 1.0]
+    """
+
+    at: Tensor
+    column: Hashable
+    _is_resolved: bool
+    # A point this far below the cutoff counts as on it, which covers a model's rounding.
+    _margin = 0.0
+
+    def __init__(self, at: float, column: Hashable = 0) -> None:
+        is_position = isinstance(column, Integral)
+        super().__init__(1, sharpness=HARD, active_dims=[column if is_position else 0])  # type: ignore[list-item]
+        at = at.item() if isinstance(at, Tensor) and at.numel() == 1 else at
+        if isinstance(at, bool) or not isinstance(at, Real):
+            raise TypeError(f"at must be a number, got {at!r}.")
+        if not math.isfinite(at):
+            raise ValueError(f"at must be finite, got {at}.")
+        self.column, self._is_resolved = column, is_position
+        self.register_buffer("at", torch.tensor(float(at), dtype=torch.float64))
+        self.requires_grad_(False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not self._is_resolved:
+            raise ValueError(
+                f"The column {self.column!r} is a name, which only a JumpGP of a frame can look "
+                "up. Give its position."
+            )
+        value = x[..., 0] - self.at + self._margin
+        return value.where(value != 0, 1e-20)
+
+    def initialize_from_data(self, train_X: Tensor, train_Y: Tensor) -> Self:
+        """There is nothing to start."""
+        return self
+
+    @property
+    def position(self) -> int:
+        """That of its column among the inputs."""
+        assert self.active_dims is not None
+        return int(self.active_dims[0])
+
+    def on(self, X: Tensor, position: int) -> Self:
+        """A copy for these training inputs, among which its column has this position."""
+        bound, x, at = copy.deepcopy(self), X[..., position].double(), self.at.item()
+        bound.active_dims, bound._is_resolved = torch.tensor([position]), True
+        rounded = self.at.float().item()
+        is_single = X.dtype == torch.float32 or (rounded != at and torch.equal(x, x.float()))
+        margin = (5e-7 if is_single else 1e-13) * max(abs(at), x.abs().max().item())
+        below = x[(x < at) & ((x != rounded) | (not is_single))]
+        gap = at - below.max().item() if below.numel() else math.inf
+        bound._margin = min(margin, 0.9 * gap)
+        return bound
+
+
+def is_fixed(boundary: Boundary) -> bool:
+    """Whether no parameter of its shape is left to learn."""
+    free = (name for name, parameter in boundary.named_parameters() if parameter.requires_grad)
+    return all(name == "raw_sharpness" for name in free)
 
 
 def _best_cut(position: Tensor, centered_y: Tensor) -> Tensor:

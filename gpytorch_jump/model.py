@@ -44,7 +44,8 @@ class JumpGP(BaseModel):
         mean_module: The sides' mean, likewise. By default each has an unknown constant.
         likelihood: A Gaussian likelihood, likewise.
         boundary: The form of the one boundary, in the units of ``train_X``. ``model.boundary`` is
-            a copy, fitted to all the data. By default, boundaries of any shape are found.
+            a copy, fitted to all the data. One with no free parameter, such as a `Threshold`,
+            decides the sides alone. By default, boundaries of any shape are found.
         inference: ``"bayes"`` averages over boundaries and predicts a mixture of the sides.
             ``"mle"`` is the paper's estimator: one boundary, and one side.
         num_neighbors: The size of a neighbourhood. By default it grows with d for ``"bayes"``,
@@ -129,6 +130,25 @@ class JumpGP(BaseModel):
         reader = self._reader("jumps_between")
         ends = self._points(a, "a", is_training=True), self._points(b, "b", is_training=True)
         return reader.jumps_between(*ends, level, min_probability)
+
+    def jump_at(self, x: Any, *, level: float = 0.95) -> Jump:
+        """The jump across the model's ``boundary`` at x, whether or not one is likely.
+
+        Its size is the value on the upper side, where B > 0, less that on the lower side.
+
+        Args:
+            x: A whole point on the boundary.
+            level: The probability with which the size's interval holds the truth.
+
+        Example:
+            >>> import torch
+            >>> from gpytorch_jump import Threshold
+            >>> age = torch.arange(40.0, 90.0)
+            >>> model = JumpGP(age, age / 10 + 3 * (age >= 65), boundary=Threshold(65)).fit()
+            >>> round(model.jump_at(65).size, 1)
+            3.0
+        """
+        return self._reader("jump_at").jump_at(self._points(x, "x", is_training=True), level)
 
     def regions(self, X: Any, *, connected: bool = False) -> Tensor:
         """The label of each row's region: 0 for the one with the most training points, and so on.

@@ -58,9 +58,9 @@ PASTED_ROW_RATE = 0.05
 
 # Calibration
 
-# The log of a factor on the GP's variance is normal. These are the standard deviations of the
-# normal priors on its mean and on its standard deviation.
-VARIANCE_OFFSET, VARIANCE_SPREAD = 0.25, 1.0
+# The log of a factor on the GP's variance is normal. Its mean has a normal prior, with this mean
+# and deviation, and its own deviation a half-normal one.
+VARIANCE_OFFSET, VARIANCE_SPREAD = (0.1, 0.2), 1.0
 # The mean's change from place to place has an inverse-gamma prior, worth so many observations.
 LOCAL_VARIANCE_STRENGTHS = 1.0, 3.0, 10.0
 # Far from a plateau's rows, the variances of the bulk, the shoulder, the tail and an unseen region.
@@ -80,10 +80,11 @@ FAMILY_ODDS, FAMILY_CLOSENESS = 1 / 20, 0.8
 
 # The evidence of a split already charges for its boundary and its second side.
 SPLIT_LOG_ODDS = -0.5
-# The chance that the two sides of a split have the same hyperparameters.
-SHARED_HYPERPARAMETERS = 0.5
-# Sides that are not plainly apart have at most this weight, and come near it this many nats early.
-VAGUE_SPLIT = 0.6, 2.0
+# The chances that a split's sides have their own hyperparameters; that they share them; and that
+# they are two constants with one noise. An unsplit side is a constant with that last chance too.
+OWN_SIDES, SHARED_SIDES, CONSTANT_SIDES = 0.35, 0.35, 0.3
+# Sides that are not plainly apart need these log odds, and have at most this weight.
+VAGUE_SPLIT_LOG_ODDS, VAGUE_SPLIT_WEIGHT = 8.0, 0.6
 # A boundary is the zero set of a latent GP of variance 1, plus a constant of this variance.
 BOUNDARY_OFFSET = 1.0
 # Over the points' extent: boundaries are mostly near straight.
@@ -91,10 +92,16 @@ BOUNDARY_LENGTHSCALE = StudentT(0.8, 0.5, shared=1.5)
 BOUNDARY_NOISE = StudentT(3e-3, 1.5)
 # The log odds of a boundary with much shorter lengthscales than that.
 WINDING_LOG_ODDS = -10.0
+# Tied responses may mingle with the others, at a rate that is the probit of a latent GP. These are
+# the log odds of that, against a plateau, and the prior on its noise.
+MINGLED_TIES_LOG_ODDS, MINGLED_TIES_NOISE = -1.0, StudentT(0.6, 0.8)
 # The Beta prior on the share of outliers, and the standard deviations at which they begin.
 OUTLIER_RATE, OUTLIER_DEVIATIONS = (0.5, 25.0), 5.0
 # While a side may not yet hold the right points, its residuals are Student-t with this freedom.
 RESIDUAL_FREEDOM = 10.0
+
+# A jump's size is read from sides with this many times their fitted signal variance.
+UNDERSMOOTHING = 9.0
 
 # Failed runs
 

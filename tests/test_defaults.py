@@ -123,3 +123,11 @@ def test_each_outcome_has_its_own_kernel_in_the_batch():
 def test_an_impossible_value_is_refused():
     with pytest.raises(ValueError, match="outputscale cannot be -1"):
         DefaultKernel(2).outputscale = -1.0
+
+
+def test_a_frozen_lengthscale_is_that_of_the_whole_function():
+    x = torch.linspace(0, 1, 21).double()
+    model = JumpGP(x, torch.sin(5 * x))
+    model.covar_module.lengthscale = 1e-3
+    model.covar_module.raw_lengthscale.requires_grad_(False)
+    assert model.fit().predict(x[:-1] + 0.025).mean.std() < 0.05

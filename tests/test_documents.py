@@ -69,6 +69,7 @@ def test_a_tutorial_runs_and_is_kept_with_its_pictures(path):
     [
         "accuracy",
         "active_learning",
+        "cutoffs",
         "demo",
         "failures",
         "jumps",

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from .. import saving
+from ..boundaries import Threshold
 from ..data import batches, tables
 from ..data.categories import Categories
 from ..data.layout import Layout
@@ -48,7 +49,17 @@ class Recipe:
             raise TypeError(f"progress must be True or False, got {self.progress!r}.")
         columns, levels = tables.column_names(X), Levels.of(X, cat_dims)
         rows = tables.training_data(X, Y, Yvar, self.policy.allows_nan, levels.coded)
-        return rows, replace(self, columns=columns, levels=levels)
+        given = self.given
+        if isinstance(cutoff := given.boundary, Threshold):
+            position = tables.column_position(
+                cutoff.column, columns, rows[0].shape[-1], "Threshold"
+            )
+            if position in levels.worded:
+                raise ValueError(
+                    f"Threshold names column {cutoff.column!r}, whose levels have no order."
+                )
+            given = replace(given, boundary=cutoff.on(rows[0], position))
+        return rows, replace(self, given=given, columns=columns, levels=levels)
 
     def modules(self, rows: Rows) -> tuple[dict[str, Any], Tensor | None]:
         """For one outcome of one data set; and its known variances, which a likelihood may hold."""

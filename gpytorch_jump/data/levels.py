@@ -4,14 +4,14 @@ import warnings
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 from torch import Tensor
 
 from .arrays import Array
-from .tables import as_tensor, column_names
+from .tables import as_tensor, column_names, column_position
 
 CatDims = Sequence[Hashable] | Mapping[Any, Sequence[Hashable]] | None
 
@@ -132,13 +132,7 @@ def _named(cat_dims: Any, names: tuple[Hashable, ...] | None, dim: int) -> dict[
     for key in _listed(cat_dims):
         if isinstance(key, bool):
             raise TypeError(f"cat_dims must name columns, and cannot be a mask, got {cat_dims}.")
-        if names is not None and key in names:
-            position = names.index(key)
-        elif isinstance(key, Integral) and -dim <= int(key) < dim:
-            position = int(key) % dim
-        else:
-            known = f"0 to {dim - 1}" if names is None else list(names)
-            raise ValueError(f"cat_dims names column {key!r}, and train_X's are {known}.")
+        position = column_position(key, names, dim, "cat_dims")
         if position in named:
             raise ValueError(f"cat_dims names column {key!r} twice. Name it once.")
         named[position] = _listed(cat_dims[key]) if isinstance(cat_dims, Mapping) else None

@@ -1,6 +1,7 @@
 """Turns the arrays, lists and frames that users have into checked tensors."""
 
 from collections.abc import Callable, Hashable
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,16 @@ def column_names(values: Any) -> Columns:
     if len(set(names)) < len(names):
         raise ValueError(f"train_X has repeated column names: {list(names)}. Rename them.")
     return names
+
+
+def column_position(key: Hashable, names: Columns, dim: int, argument: str) -> int:
+    """Of the column that has this name, or else this position."""
+    if names is not None and key in names:
+        return names.index(key)
+    if isinstance(key, Integral) and not isinstance(key, bool) and -dim <= int(key) < dim:
+        return int(key) % dim
+    known = f"0 to {dim - 1}" if names is None else list(names)
+    raise ValueError(f"{argument} names column {key!r}, and train_X's are {known}.")
 
 
 def as_tensor(values: Any, name: str) -> Tensor:

@@ -154,7 +154,8 @@ def scale_mixture(squares: Array) -> Array:
     exponents = np.multiply.outer(precisions, squares / 2).clip(None, 100)
     weights = SHARES[:, None, None] * precisions**0.5
     likelihoods = np.einsum("wso,wson->son", weights, np.exp(-exponents))
-    spreads, offsets = _SPREADS[:, None] / priors.VARIANCE_SPREAD, _OFFSETS / priors.VARIANCE_OFFSET
+    spreads, (center, width) = _SPREADS[:, None] / priors.VARIANCE_SPREAD, priors.VARIANCE_OFFSET
+    offsets = (_OFFSETS - center) / width
     posterior = softmax(np.log(likelihoods).sum(-1) - (spreads**2 + offsets**2) / 2)
     # Even Gaussian residuals leave the scale in doubt, by 2 / n in the variance of its logarithm.
     spread = math.sqrt(posterior.sum(1) @ _SPREADS**2 + 2 / (len(squares) + 1))

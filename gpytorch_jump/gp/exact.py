@@ -136,6 +136,11 @@ class Side:
         return self.prior.noise / latent.count + known + JITTER * self.prior.signal
 
     @property
+    def may_be_constant(self) -> bool:
+        """Whether the user's choices leave it free to be a constant plus noise."""
+        return self.prior.has_constant and self.effective_parameters is not None and self.varies
+
+    @property
     def learned_noise(self) -> float:
         """The variance that the GP adds to one observation, before any warp is undone."""
         return float(self.prior.scale**2 * (self.prior.noise + JITTER * self.prior.signal))
@@ -280,6 +285,10 @@ class Solver(ABC):
     """
 
     is_pooled: bool
+
+    def unwarped(self) -> "Solver":
+        """One that never warps the responses, and so gets their mean right under any noise."""
+        return self
 
     @abstractmethod
     def fit(self, points: Points, like: Side | None = None) -> Side:

@@ -83,6 +83,15 @@ class FastSolver(Solver):
         if given.constant is not None or given.is_frozen[_SCALES].any():
             # Those values are in the responses' units, which a warp would leave.
             self._prior = self._prior.fixing(_WARP, 0.0)
+        lengthscales, main_effects = np.arange(2 * len(inputs.kind)).reshape(2, -1)
+        if given.is_frozen[lengthscales].all() and np.isnan(given.theta[main_effects]).all():
+            # Main effects have no lengthscale, and would stand in for the one that was asked for.
+            self._prior = self._prior.fixing(main_effects, self._prior.low[main_effects])
+
+    def unwarped(self) -> Solver:
+        solver = copy.copy(self)
+        solver._prior = self._prior.fixing(_WARP, 0.0)
+        return solver
 
     def fit(self, points: Points, like: Any = None) -> Side:
         """Each Matérn order starts from the best before it. The one with most evidence is kept."""

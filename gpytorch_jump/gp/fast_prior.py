@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,13 +18,15 @@ from ..data.units import Units
 from ..defaults import DefaultKernel
 from ..local import assign
 from .algebra import correlation_and_slope, correlation_between
-from .covariance import Inputs, correlation, squared_distances, warp_inputs
+from .covariance import STRETCH, Inputs, correlation, squared_distances, warp_inputs
 from .exact import JITTER, Prior, Side
 from .hyperprior import AMPLITUDE, NOISE, SKEW, TAIL_WEIGHT, TREND, unpacked
 from .warping import OutputWarp
 
 # The step of the finite differences through the two warps.
 _STEP = 1e-5
+# The mean squared slope of a main effect's polynomials.
+_STEEPNESS = 16.0
 
 
 class Family(NamedTuple):
@@ -45,7 +48,7 @@ class FastPrior(Prior):
     def __init__(self, family: Family, theta: Array, scale: float, points: Points) -> None:
         self.family, self.theta, self.scale = family, theta, scale
         self.values = values = unpacked(theta, family.nu)
-        self.lengthscale, self.signal = values.lengthscale, values.signal
+        self.signal = values.signal
         self.noise, self.has_constant = math.exp(2 * theta[NOISE]), family.constant is None
         self.offset = (family.constant or 0.0) / scale
         share, self.weights = family.inputs.weights(values)
@@ -56,12 +59,20 @@ class FastPrior(Prior):
         self.floor = 2e-5 + 1e-7 * self.signal
         self._training: tuple[Any, ...] = (None,)
 
+    @cached_property
+    def lengthscale(self) -> Array:  # type: ignore[override]
+        """That of an RBF kernel whose slopes are as steep as the main effects and interactions'."""
+        values, is_numeric = self.values, self.family.inputs.is_numeric
+        main = values.main_effect**2 * (1 + is_numeric * (_STEEPNESS + 12 * values.trend**2))
+        slopes = main + (STRETCH[self.family.nu] / values.lengthscale) ** 2
+        return (self.interactions / self.signal * slopes) ** -0.5
+
     def stretched(self, X: Any, xp: Any = np) -> Any:
         """The warped inputs, in lengthscales."""
         like = np.asarray if xp is np else X.new_tensor
         if len(self.family.inputs.numeric):
             X = warp_inputs(X, like(self.values.input_warp), xp)
-        return X / like(self.lengthscale)
+        return X / like(self.values.lengthscale)
 
     def has_offset_for(self, X: Array, members: Array) -> bool:
         inputs, inside, outside = self.family.inputs, X[members], X[~members]
@@ -193,7 +204,7 @@ class FastSide(Side):
         prior, Z, slope, alpha = self.prior, self._Z, self._terms[1], self.alpha[:, None]
         numeric, dim = prior.family.inputs.numeric, Z.shape[1]
         X, warp = self.points.X[:, numeric], prior.values.input_warp[numeric]
-        speed = warp_inputs(X, warp - _STEP) / prior.lengthscale[numeric] - Z[:, numeric]
+        speed = warp_inputs(X, warp - _STEP) / prior.values.lengthscale[numeric] - Z[:, numeric]
         A = np.concatenate([Z, Z[:, numeric]], 1)
         B = np.concatenate([Z, (speed - speed.mean(0)) / _STEP], 1)
         products, width = A * B, A.shape[1]

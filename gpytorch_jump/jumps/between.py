@@ -1,21 +1,17 @@
 """The jumps on a path: what the neighbourhoods along it see, joined and in the user's units."""
 
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
-from scipy.stats import qmc
-from scipy.stats import t as student
 
 from ..data.arrays import Array
 from ..inference.bayes.engine import BayesEngine
 from .crossings import Crossing, crossings
-from .gap import FREEDOM, Gap
+from .gap import Gap
 from .jump import Jump
 from .partition import Partition
 from .path import Path
 
-_DRAWS = 2**12
 # A neighbourhood with this share of a jump's probability has its intervals included in the jump's.
 _HEARD = 0.2
 
@@ -42,10 +38,11 @@ def jumps_on(path: Path, engine: BayesEngine, level: float) -> list[Jump]:
     """All of them, however unlikely, in order."""
     t = path.steps(engine.data.X)
     weights, sightings = [], []
+    is_known = engine.parametric is not None and engine.parametric[0].is_fixed
     for index, (tree, points, solver, weight) in enumerate(engine.trees(path.places(t))):
         weights.append(weight)
         for crossing in crossings(Partition(tree, points, solver), path, t, level, weight > 0):
-            sightings.append(_Sighting(index, crossing, _sizes(crossing, path, level)))
+            sightings.append(_Sighting(index, crossing, _sizes(crossing, path, level, is_known)))
 
     def says(sighting: _Sighting, positions: Array) -> float:
         weight = np.interp(positions, t, weights[sighting.neighborhood]).mean()
@@ -73,22 +70,6 @@ def jumps_on(path: Path, engine: BayesEngine, level: float) -> list[Jump]:
     return jumps
 
 
-def _sizes(crossing: Crossing, path: Path, level: float) -> Array:
-    """By draws of the position and of both values, as an outcome transform may bend each."""
-    gap, (where, errors) = Gap.between(*crossing.sides, path.places(crossing.positions)), _draws()
-    which = (where * len(crossing.positions)).astype(int)
-    points = path.points(crossing.positions[which])
-    before, after = (
-        path.scales.responses(values, points)
-        for values in gap.means[:, which] + gap.stddevs[:, which] * errors
-    )
-    with np.errstate(over="ignore", invalid="ignore"):
-        probabilities = [(1 - level) / 2, 0.5, (1 + level) / 2]
-        return np.nanquantile(after - before, probabilities, method="nearest")
-
-
-@cache
-def _draws() -> tuple[Array, Array]:
-    """Evenly spread, and always the same: a uniform, and a pair of errors."""
-    uniform = qmc.Sobol(3, scramble=False).random(_DRAWS).T + 0.5 / _DRAWS
-    return uniform[0], student.ppf(uniform[1:], FREEDOM)
+def _sizes(crossing: Crossing, path: Path, level: float, is_known: bool) -> Array:
+    gap = Gap.between(*crossing.sides, path.places(crossing.positions), is_known)
+    return gap.sizes(path.points(crossing.positions), path.scales, level)

@@ -1,29 +1,39 @@
 """The values of two sides where they touch, and whether there is any gap between them."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Self
 
 import numpy as np
 import torch
 from scipy.special import expit, logsumexp
-from scipy.stats import norm
+from scipy.stats import norm, qmc
 from scipy.stats import t as student
+from torch import Tensor
 
+from .. import priors
 from ..data.arrays import Array, to_numpy
 from ..gp.calibration import inflation
 from ..gp.exact import Side
+from .path import Scales
 
 # The tails of a side's error at its edge: in an interval, and in a test that must not be fooled.
 FREEDOM, _WARY_FREEDOM = 8.0, 4.0
+_DRAWS = 2**12
 
 
 def surface(side: Side, X: Array) -> tuple[Array, Array]:
     """The mean and the covariance of a side's function."""
     mean, covariance = side.covariance(X)
+    mean, slope = _unwarped(side, mean)
+    return mean, covariance * np.outer(slope, slope)
+
+
+def _unwarped(side: Side, mean: Array) -> tuple[Array, ...]:
+    """The GP's mean in the responses' units, and the slope that takes its errors there."""
     if (warp := side.prior.warp) is None:
-        return mean, covariance
-    value, slope = map(to_numpy, warp.smoothed_inverse(torch.tensor(mean), side.learned_noise**0.5))
-    return value, covariance * np.outer(slope, slope)
+        return mean, np.ones(len(mean))
+    return tuple(map(to_numpy, warp.smoothed_inverse(torch.tensor(mean), side.learned_noise**0.5)))
 
 
 @dataclass(frozen=True)
@@ -38,13 +48,27 @@ class Gap:
     reach: float
 
     @classmethod
-    def between(cls, first: Side, second: Side, X: Array) -> Self:
-        means, variances = zip(_edge(first, second, X), _edge(second, first, X), strict=True)
+    def between(cls, first: Side, second: Side, X: Array, is_known: bool = False) -> Self:
+        edges = _edge(first, second, X, is_known), _edge(second, first, X, is_known)
+        means, variances = zip(*edges, strict=True)
         reach = np.ptp(np.r_[first.points.y, second.points.y])
         return cls(np.array(means), np.sqrt(variances), float(reach) + 1e-300)
 
     def blurred(self, stddev: float) -> Self:
         return replace(self, stddevs=np.hypot(self.stddevs, stddev))
+
+    def sizes(self, points: Tensor, scales: Scales, level: float) -> Array:
+        """The size's interval, around its median, in the user's units.
+
+        It draws the place and both values, as an outcome transform may bend each. ``points`` are
+        the places in the user's units, and are equally likely.
+        """
+        where, errors = _draws()
+        which = (where * len(points)).astype(int)
+        values = self.means[:, which] + self.stddevs[:, which] * errors
+        before, after = (scales.responses(side, points[which]) for side in values)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.nanquantile(after - before, [(1 - level) / 2, 0.5, (1 + level) / 2])
 
     def probability(self, weights: Array) -> Array:
         """That the sides are apart where they touch. A split may mark only a change in character.
@@ -67,14 +91,66 @@ def _mean(values: Array, weights: Array) -> Array:
     return np.average(values, -1, weights, keepdims=True)
 
 
-def _edge(side: Side, other: Side, X: Array) -> tuple[Array, Array]:
-    """A side's mean, and its variance with the doubt about its hyperparameters."""
-    mean, covariance = surface(side, X)
-    variance, count = np.maximum(covariance.diagonal(), 0), side.points.count.sum()
-    variance *= inflation(side)
+@cache
+def _draws() -> tuple[Array, Array]:
+    """Evenly spread, and always the same: a uniform, and a pair of errors."""
+    uniform = qmc.Sobol(3, scramble=False).random(_DRAWS).T + 0.5 / _DRAWS
+    return uniform[0], student.ppf(uniform[1:], FREEDOM)
+
+
+def edge(side: Side, X: Array, is_known: bool) -> tuple[Array, Array]:
+    """A side's mean and variance at places on its edge, ``m x d``.
+
+    At an edge a GP's mean is biased by the side's curvature, and its intervals fall short. An
+    undersmoothed GP, which has a larger signal variance, is less biased and more variable.
+
+    Args:
+        is_known: Whether the user gave the boundary. The undersmoothed mean is then taken. Else
+            the nearest rows may be on the wrong side, so it only widens the fitted GP's interval,
+            by as much as it differs from that mean beyond chance.
+    """
+    points, prior = side.points, side.prior
+    mean, covariance = side.covariance(X)
+    cross, among = (prior.between(part, points.X)[2] for part in (X, points.X))
+    factor = priors.UNDERSMOOTHING if side.effective_parameters else 1.0
+    rough = Side(points, prior, 0.0, factor * among)
+    weights = _weights(rough, factor * cross)
+    change = weights - _weights(side, cross)
+    extra = ((change @ among) * change).sum(1) + change**2 @ side.noises
+    shift = change @ side.centered
+    if is_known:
+        mean = mean + prior.scale * shift
+    else:
+        weights, extra = weights - change, (shift**2 - extra).clip(0)
+    variance = inflation(side) * (covariance.diagonal() + prior.scale**2 * extra).clip(0)
+    if side.varies and points.noise is None:
+        variance *= _sandwich(side, weights)
+    mean, slope = _unwarped(side, mean)
+    return mean, slope**2 * variance + side.resolution**2
+
+
+def _weights(side: Side, cross: Array) -> Array:
+    """Each response's weight in the posterior mean, ``m x n``."""
+    return cross @ side.precision + side.whitened_ones @ side.root / side.constant_precision
+
+
+def _sandwich(side: Side, weights: Array) -> Array:
+    """The noise of the rows that a mean rests on, over the noise that the GP assumes.
+
+    Row i's squared leave-one-out residual has the weight a_i², as in the sandwich estimator.
+    """
+    shares, freedom = weights**2 * side.noises, side.points.freedom
+    shares /= shares.sum(1, keepdims=True) + 1e-300
+    scatter = side.latent.scatter / side.learned_noise
+    ratios = (side.left_out_residuals**2 + scatter) / (1 + freedom)
+    count = 1 / (shares**2 @ (1 / (1 + freedom)) + 1e-300)
+    return 1 + (shares @ ratios - 1) * count / (count + priors.FREEDOM)
+
+
+def _edge(side: Side, other: Side, X: Array, is_known: bool) -> tuple[Array, Array]:
+    mean, variance = edge(side, X, is_known)
     if len(side.points) <= 2:
         # So few points show neither a slope nor the noise.
-        variance = (
-            variance + (other.points.y.var() + other.learned_noise + other.known_noise) / count
-        )
-    return mean, variance + side.resolution**2
+        spread = other.points.y.var() + other.learned_noise + other.known_noise
+        variance = variance + spread / side.points.count.sum()
+    return mean, variance

@@ -29,10 +29,13 @@ class Partition:
         self.points, self.solver = points, solver
         self.nodes = list(_descendants(tree))
         self._numbers = {id(node): number for number, node in enumerate(self.nodes)}
+        self._ties = [
+            n.split.tie for n, _ in tree.node.walk() if n.split and n.split.tie is not None
+        ]
         self._sides: dict[int, Side] = {}
 
     def children(self, node: int) -> list[int]:
-        return [self._numbers[id(child)] for child in self.nodes[node].children]
+        return [self._numbers[id(_past_ties(child))] for child in self.nodes[node].children]
 
     def is_split(self, node: int) -> bool:
         return self.nodes[node].node.split_log_odds > 0
@@ -82,9 +85,10 @@ class Partition:
 
     @cached_property
     def tame(self) -> Points:
-        """The points, less any that were left out as wild."""
+        """The points, less outliers and mingled ties."""
         wild = [side.outliers.ids for side in self.nodes[0].node.sides() if side.outliers]
-        return self.points[~np.isin(self.points.ids, np.concatenate([[-1], *wild]))]
+        is_wild = np.isin(self.points.ids, np.concatenate([[-1], *wild]))
+        return self.points[~is_wild & ~np.isin(self.points.y, self._ties)]
 
     @cached_property
     def resolution(self) -> float:
@@ -110,16 +114,23 @@ class Partition:
         return np.where(own < 0, odds > 0, split.is_high[own])
 
     def _fitted(self, points: Points) -> Side:
+        solver = self.solver.unwarped()
         if len(points) <= _REFITTED:
-            return self.solver.fit(points)
+            return solver.fit(points)
         # Repeats may agree far better than neighbours do, which would pass for endless detail.
         subset = points[spread_subset(points.X, _REFITTED)]
         none = np.zeros(len(subset))
-        guide = self.solver.fit(replace(subset, count=none + 1, scatter=none, freedom=none))
-        return self.solver.fit(gather(points, guide, _REFITTED)[0], guide)
+        guide = solver.fit(replace(subset, count=none + 1, scatter=none, freedom=none))
+        return solver.fit(gather(points, guide, _REFITTED)[0], guide)
+
+
+def _past_ties(tree: Tree) -> Tree:
+    """The tree of the rows that are no mingled ties."""
+    split = tree.node.split
+    return tree if split is None or split.tie is None else _past_ties(tree.children[0])
 
 
 def _descendants(tree: Tree) -> Iterator[Tree]:
-    yield tree
+    yield (tree := _past_ties(tree))
     for child in tree.children:
         yield from _descendants(child)

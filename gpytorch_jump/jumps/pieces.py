@@ -19,6 +19,8 @@ from .transition import transition
 _ANCHORS, _FEWEST = 512, 3
 # A border is tested on this many links across it, at this many places on each.
 _TESTS, _PLACES = 24, 12
+# A reading is beside a link within this many of the link's lengths.
+_REACH = 1.5
 
 
 @dataclass(frozen=True)
@@ -80,11 +82,25 @@ class Pieces:
         borders = []
         for pair in np.unique(self._pieces[links], axis=1).T:
             own = links[:, (pair == self._pieces[links].T).all(1)]
+            if self._is_bridged(own):
+                continue
             tested = own[:, spread_subset(self._X[own].mean(0), _TESTS)]
             share = _share_of_jumps(partition, self._leaves[own[:, 0]], self._X[tested])
             step = float(np.median(self._y[own[1]] - self._y[own[0]]))
             borders.append(Border(pair[0], pair[1], own.shape[1], share * own.shape[1], step))
         return borders
+
+    def _is_bridged(self, links: Array) -> bool:
+        """Whether most of these links only pass over a strip, whose own borders then decide.
+
+        In several inputs, a strip's few readings leave holes through which its neighbours touch.
+        """
+        others = ~np.isin(self._pieces, self._pieces[links[:, 0]])
+        (start, end), (low, high) = self._X[links], np.sort(self._y[links], 0)[..., None]
+        reach = _REACH * np.linalg.norm(end - start, axis=1, keepdims=True)
+        is_near = cdist((start + end) / 2, self._X[others]) < reach
+        is_between = (low < self._y[others]) & (self._y[others] < high)
+        return bool((is_near & is_between).any(1).mean() > 0.5)
 
 
 def _links(X: Array, leaves: Array) -> Array:
@@ -118,4 +134,5 @@ def _share_of_jumps(partition: Partition, leaves: Array, ends: Array) -> float:
         surest = jumps.argmax()
         x = places[surest * _PLACES + weights[surest].argmax()]
         jumps *= expit(transition(partition, node, low, high, x).log_odds)
-    return float(np.mean(jumps > 0.5))
+    # Among many links, a few are likely jumps by chance. A minority counts only if it is sure.
+    return float(np.mean(jumps > (0.5 if np.median(jumps) > 0.5 else 0.95)))

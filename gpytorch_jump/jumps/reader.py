@@ -14,6 +14,7 @@ from ..data.checks import check_finite
 from ..data.levels import Levels
 from ..inference.bayes.engine import BayesEngine
 from .between import jumps_on
+from .cutoff import jump_across
 from .jump import Jump
 from .path import Path, Scales
 from .regions import regions_at
@@ -46,8 +47,7 @@ class Reader:
         )
 
     def jumps_between(self, a: Tensor, b: Tensor, level: Any, min_probability: Any) -> list[Jump]:
-        if not 0 < _number(level, "level") < 1:
-            raise ValueError(f"level must be between 0 and 1, such as 0.95, got {level}.")
+        level = _level(level)
         if not 0 <= _number(min_probability, "min_probability") <= 1:
             raise ValueError(f"min_probability must be from 0 to 1, got {min_probability}.")
         start, end = _single(a, "a"), _single(b, "b")
@@ -61,13 +61,19 @@ class Reader:
                 )
         self._check_levels(start[None], "a")
         with threadpool_limits(1, "blas"):
-            jumps = jumps_on(Path(start, end, self.scales), self.engine, float(level))
-        worded = {i: labels[round(start[i].item())] for i, labels in self.levels.worded.items()}
-        return [
-            replace(jump, input_names=self.names, input_levels=worded)
-            for jump in jumps
-            if jump.probability >= min_probability
-        ]
+            jumps = jumps_on(Path(start, end, self.scales), self.engine, level)
+        return [self._labelled(jump) for jump in jumps if jump.probability >= min_probability]
+
+    def jump_at(self, x: Tensor, level: Any) -> Jump:
+        level, point = _level(level), _single(x, "x")
+        self._check_levels(point[None], "x")
+        with threadpool_limits(1, "blas"):
+            return self._labelled(jump_across(point, self.scales, self.engine, level))
+
+    def _labelled(self, jump: Jump) -> Jump:
+        codes = jump.position.round().long()
+        worded = {i: labels[codes[i]] for i, labels in self.levels.worded.items()}
+        return replace(jump, input_names=self.names, input_levels=worded)
 
     def regions(self, X: Tensor, connected: Any) -> Tensor:
         if not isinstance(connected, bool):
@@ -96,6 +102,12 @@ class Reader:
 
     def _name(self, column: int) -> Hashable:
         return column if self.names is None else self.names[column]
+
+
+def _level(level: Any) -> float:
+    if not 0 < _number(level, "level") < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, got {level}.")
+    return float(level)
 
 
 def _number(value: Any, name: str) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from .cutoff import bin_means, cutoff_along, mark_cutoff
 from .jumps import mark_boundaries, mark_jumps, show_regions
 from .slices import Slice, checked_pair
 from .training import CROSS, Model, mark_failures, to_array, user_responses
@@ -24,20 +25,34 @@ def plot_fit(
 ) -> Axes:
     """The median along one input, with its 50% and 95% intervals.
 
+    Across a `Threshold`, it draws each side's fit up to the cutoff, the jump's size with its
+    interval, and binned means in place of the rows.
+
     Args:
         jumps: Whether to mark those that `JumpGP.jumps_between` finds from end to end.
     """
     grid = Slice(model, [dim], at, resolution)
-    prediction = grid.predict()
-    low, lower, median, upper, high = to_array(prediction.quantile([0.025, 0.25, 0.5, 0.75, 0.975]))
-    ax, (x,) = grid.labelled(ax), grid.ticks
-    ax.fill_between(x, low, high, color="C0", alpha=0.2, lw=0, label="95% interval")
-    ax.fill_between(x, lower, upper, color="C0", alpha=0.35, lw=0, label="50% interval")
-    ax.plot(x, median, color="C0", label="median")
+    (x,), cutoff = grid.ticks, cutoff_along(grid)
+    if cutoff is not None:
+        ends = [cutoff - 1e-5 * np.ptp(x), cutoff]
+        grid.ticks = [x := np.sort(np.r_[x[x != cutoff], ends])]
+    prediction, ax = grid.predict(), grid.labelled(ax)
+    quantiles = to_array(prediction.quantile([0.025, 0.25, 0.5, 0.75, 0.975]))
+    for i, side in enumerate([np.isfinite(x)] if cutoff is None else [x < cutoff, x >= cutoff]):
+        # Matplotlib keeps labels that start with an underscore out of the legend.
+        (low, lower, median, upper, high), hidden = quantiles[:, side], "_" * i
+        band: dict[str, Any] = {"color": "C0", "lw": 0}
+        ax.fill_between(x[side], low, high, alpha=0.2, label=f"{hidden}95% interval", **band)
+        ax.fill_between(x[side], lower, upper, alpha=0.35, label=f"{hidden}50% interval", **band)
+        ax.plot(x[side], median, color="C0", label=f"{hidden}median")
     if (fails := to_array(prediction.failure_probability) > 0.5).any():
         across = ax.get_xaxis_transform()
         ax.fill_between(x, 0, 1, where=fails, transform=across, color="0.85", zorder=2.1, **_VEIL)
-    if grid.is_whole:
+    if cutoff is not None:
+        mark_cutoff(ax, grid, cutoff)
+    if cutoff is not None and len(grid.at) == 1:
+        ax.plot(*bin_means(model, cutoff), "k.", ms=6, label="binned means")
+    elif grid.is_whole:
         ax.plot(
             to_array(model.train_inputs[0]),
             to_array(user_responses(model)),
@@ -46,7 +61,7 @@ def plot_fit(
             label="data",
         )
         mark_failures(ax, model, model.train_inputs[0])
-    if jumps:
+    if jumps and cutoff is None:
         mark_jumps(ax, grid)
     ax.set_ylabel("response")
     ax.legend()

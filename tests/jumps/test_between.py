@@ -5,6 +5,7 @@ import pytest
 import torch
 from scipy.special import softmax
 
+from benchmarks import cutoffs
 from benchmarks import jumps as benchmark
 from benchmarks.jumps import fitted
 from gpytorch_jump import JumpGP
@@ -110,3 +111,31 @@ def test_readings_that_split_by_value_alone_make_no_jump(kind):
     else:
         y = np.round(1 + 3 * x + 0.4 * rng.normal(size=len(x)))
     assert fitted(x, y).jumps_between(0, 1) == []
+
+
+@pytest.mark.parametrize("kind", ["ceiling", "floor", "zeros"])
+def test_mingled_ties_make_no_jump_and_no_region_and_leave_the_trend(kind):
+    rng = np.random.default_rng(11)
+    x = rng.random(200)
+    tie, rate = {"ceiling": (10, 0.2 * x), "floor": (-1, 0.1), "zeros": (0, 0.3)}[kind]
+    model = fitted(x, np.where(rng.random(200) < rate, tie, 3 + 2 * x + rng.normal(0, 0.3, 200)))
+    assert model.jumps_between(0, 1) == [] and not model.regions(x).any()
+    assert np.abs(model.predict(x).component_means[:, 0].numpy() - 3 - 2 * x).max() < 0.25
+
+
+def test_a_true_plateau_is_a_region():
+    x = uniform(100)
+    model = fitted(x, torch.where(x > 0.7, 10, 3 + 2 * x + 0.3 * normal(100)))
+    (jump,) = model.jumps_between(0, 1)
+    assert holds(jump, 0.7, 5.6) and model.regions([0.3, 0.9]).tolist() == [0, 1]
+
+
+def test_faint_steps_are_found():
+    draws = [cutoffs.series("step of 1.5", seed) for seed in range(100, 106)]
+    missed, false = np.sum([cutoffs.errors(cutoffs.our_steps(y), true) for y, true in draws], 0)
+    assert missed <= 1 and false == 0
+
+
+@pytest.mark.parametrize("kind", ["noise", "trend", "season", "drifting noise"])
+def test_trends_seasons_and_drifting_noise_are_no_steps(kind):
+    assert [cutoffs.our_steps(cutoffs.series(kind, seed)[0]) for seed in (100, 101)] == [[], []]

@@ -6,7 +6,7 @@ import pytest
 import torch
 from sklearn.metrics import adjusted_rand_score
 
-from benchmarks.jumps import fitted, rand_index
+from benchmarks.jumps import alarms, fitted, ramp, rand_index
 from tests.examples import clear_of_step, margin, normal, uniform
 
 
@@ -47,3 +47,8 @@ def test_a_fading_jump_keeps_two_regions():
 def test_smooth_data_is_one_region():
     X = uniform(80, 2)
     assert not fitted(X, torch.sin(5 * X).sum(1) + 0.05 * normal(80)).regions(X).any()
+
+
+@pytest.mark.parametrize(("dim", "seed"), [(1, 31), (2, 32), (5, 33), (5, 37)])
+def test_a_steep_ramp_is_neither_a_jump_nor_a_border(dim, seed):
+    assert alarms(ramp(seed, dim)) == (False, False)

@@ -12,6 +12,7 @@ from gpytorch.models import ExactGP
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
+from ...boundaries import is_fixed
 from ...data.arrays import Array, snap, to_numpy
 from ...data.dataset import Dataset
 from ...data.observations import Observations
@@ -20,7 +21,7 @@ from ...data.units import Units
 from ...defaults import DefaultKernel
 from ...gp.autograd_fit import AutogradSolver
 from ...gp.covariance import Inputs
-from ...gp.exact import Solver
+from ...gp.exact import Side, Solver
 from ...gp.fast_fit import FastSolver
 from ...neighborhoods.boxes import Box
 from ...neighborhoods.cover import Cover
@@ -47,6 +48,8 @@ from .search.outliers import unseen_region
 _POOLED_POINTS = 1024
 _CACHE_BYTES = 2**29
 _TILED_POINTS = 512
+# Under a fixed boundary, a neighbourhood has at least this many points of each side.
+_SIDE_POINTS = 32
 
 
 @cache
@@ -66,7 +69,10 @@ def solver_for(setting: Setting, X: Array, pooled: Pooled | None = None) -> Solv
         return AutogradSolver(kernel, mean, setting.parts.likelihood, units, pooled is not None)
     given = in_units(setting.given, units, kernel, setting.nu)
     noise = None if pooled is None else float(pooled["noise"])
-    return FastSolver(kernel, mean, units, Inputs.of(X, setting.categories), given, noise)
+    solver = FastSolver(kernel, mean, units, Inputs.of(X, setting.categories), given, noise)
+    # The size across a fixed boundary is a difference of means.
+    is_cutoff = setting.parts.boundary is not None and is_fixed(setting.parts.boundary)
+    return solver.unwarped() if is_cutoff else solver
 
 
 class BayesEngine(Engine):
@@ -152,6 +158,23 @@ class BayesEngine(Engine):
             weight = np.bincount(to_numpy(rows), to_numpy(shares), len(X))
             yield fit.tree(torch.device("cpu")), self._points[fit.rows], solver, weight
 
+    @property
+    def parametric(self) -> tuple[KnownBoundary, Array] | None:
+        """A user's boundary, and whether each distinct input is on its high side."""
+        return self._known
+
+    def sides_at(self, x: Array) -> Iterator[list[Side]]:
+        """The low and the high side of a user's boundary, in each neighbourhood with a say at x."""
+        assert self._known is not None
+        for fit, _, _ in self._shares(torch.from_numpy(x[None]), is_left_out=False):
+            if (split := fit.findings.node.split) is not None:
+                yield [split.low.whole, split.high.whole]
+                continue
+            rows = self._with_both_sides(fit.rows)
+            search = DenseSearch(self._solver(is_pooled=False), self._size, self._points[rows])
+            nodes = search.sides(self._known[1][rows], self.pooled["relevance"], False)
+            yield [node.whole for node in nodes]
+
     def _samples(self) -> list[Array]:
         """The rows of the neighbourhoods from which the pooled values are learned."""
         n = len(self._points)
@@ -196,11 +219,25 @@ class BayesEngine(Engine):
 
     @torch.inference_mode(False)
     def _search(self, rows: Array, solver: Solver, pooled: Pooled) -> Findings:
-        known = self._known and (self._known[0], self._known[1][rows])
+        everyone, known = rows, None
+        if self._known is not None:
+            everyone = self._with_both_sides(rows) if self._known[0].is_fixed else rows
+            known = self._known[0], self._known[1][everyone]
         with _one_thread():
-            return DenseSearch(solver, self._size, self._points[rows]).run(
-                pooled["relevance"], known
-            )
+            search = DenseSearch(solver, self._size, self._points[everyone])
+            found = search.run(pooled["relevance"], known)
+        return Findings(found.node, found.residuals[: len(rows)], found.is_misplaced[: len(rows)])
+
+    def _with_both_sides(self, rows: Array) -> Array:
+        """These rows, then the nearest of any side of the user's boundary that they nearly lack."""
+        assert self._known is not None
+        X, is_high, least = self._points.X, self._known[1], min(self._size, _SIDE_POINTS)
+        for members in (is_high, ~is_high):
+            if (missing := least - members[rows].sum()) > 0:
+                others = np.setdiff1d(np.flatnonzero(members), rows, assume_unique=True)
+                distances = np.square(X[others] - X[rows].mean(0)).sum(1)
+                rows = np.r_[rows, others[np.argsort(distances, kind="stable")[:missing]]]
+        return rows
 
     def _neighborhood(self, key: Hashable, find_rows: Callable[[], Array]) -> "_Neighborhood":
         if (fit := self._fits.get(key)) is not None:

@@ -101,3 +101,10 @@ def test_a_few_inputs_that_matter_are_found_among_many():
     X, points = uniform(45, 30), uniform(200, 30, seed=3)
     error = JumpGP(X, function(X)).fit().predict(points).mean - function(points)
     assert error.square().mean().sqrt() < 0.25 * function(points).std()
+
+
+def test_a_coin_flip_does_not_foretell_the_next_one_at_its_place():
+    X = uniform(100, 2, seed=4)
+    chance = 0.1 + 0.8 * X[:, 0]
+    model = JumpGP(X, (uniform(100, seed=5) < chance).double()).fit()
+    assert (model.predict(X).mean - chance).abs().mean() < 0.12

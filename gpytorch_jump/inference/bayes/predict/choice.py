@@ -37,6 +37,8 @@ class SplitPosterior:
             LearnedPosterior(fit, X) if isinstance(fit, LearnedBoundary) else KnownPosterior(fit, X)
         )
         self.fit = fit
+        self.is_fixed = not isinstance(fit, LearnedBoundary) and fit.is_fixed
+        self.is_mingled, self.is_random = split.tie is not None, split.is_random
         self.blur, self.is_high = fit.blur, torch.tensor(split.is_high, device=device)
         trust = X.new_tensor(split.trust).view(2, 1, 1)
         self.log_trust, self.log_distrust = (
@@ -86,6 +88,10 @@ class SideChoice:
         """Of the low side and of the high side."""
         variance = self.latent.covariance.diagonal(dim1=-2, dim2=-1).relu() + self.split.blur**2
         z = self.latent.mean * variance.rsqrt()
+        if self.split.is_fixed:
+            return -1e4 * (z > 0).to(z), -1e4 * (z <= 0).to(z)
+        if self.split.is_random:
+            return log_ndtr(-z), log_ndtr(z)
         ratio = (self.to_low / self.to_high).log()
         # EP's Gaussian leaves some doubt even at a training point, whose side is known.
         pinned = torch.stack([-ratio, ratio]) + 2 * math.log(_PINNED)

@@ -34,7 +34,7 @@ class MixtureBuilder:
     def add(self, local: LocalPrediction, batches: Tensor, columns: Tensor, weight: Tensor) -> None:
         """Add a tree that was evaluated at these batches and columns, with these weights."""
         points = self._points[batches[:, None], columns].flatten()
-        split = weight * torch.sigmoid(local.split_log_odds)
+        split = weight * local.split_probability
         self._split.index_add_(0, points, split.flatten())
         log_weight = weight.clamp_min(1e-300).log().where(weight > 0, 10 * _DROPPED)
         nodes, values = list(local.walk(log_weight)), []

@@ -62,6 +62,13 @@ class LocalPrediction:
         for child, log_side in zip(self.children, self.sides.log_probabilities, strict=True):
             yield from child.walk(log_reach + log_side)
 
+    @property
+    def split_probability(self) -> Tensor:
+        """That a boundary divides it into regions, which mingled ties do not."""
+        if self.sides is not None and self.sides.split.is_mingled:
+            return self.children[0].split_probability
+        return torch.sigmoid(self.split_log_odds)
+
     def condition(self, observed: Observations, is_near: Tensor) -> Self:
         """Absorb the observations, which are the first points; those not near have no effect."""
         local = self
@@ -96,6 +103,8 @@ class LocalPrediction:
         # A response that fits one side overrules a boundary that had ruled that side out.
         log_low, log_high = (side[:, 0].clamp_min(-30) for side in self.sides.log_probabilities)
         to_high = torch.sigmoid(high + log_high - low - log_low)
+        if self.sides.split.is_fixed:
+            to_high = (log_high > log_low).to(y)
         shares = share * (1 - to_high), share * to_high
         children = [c._absorb(y, noise, s) for c, s in zip(self.children, shares, strict=True)]
         sides = self.sides.absorb(high - low, share, to_high)

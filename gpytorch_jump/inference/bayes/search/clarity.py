@@ -28,6 +28,11 @@ def _confusion(boundary: LearnedBoundary) -> float:
     return -log_ndtr(margin).mean() / entr([share, 1 - share]).sum()
 
 
+def are_apart(boundary: LearnedBoundary, preference: Array) -> bool:
+    """Whether the sides differ enough, in place or in value, to be searched for further splits."""
+    return _confusion(boundary) < 0.3 or clarity(preference, boundary.is_high) > CLEAR
+
+
 def vagueness(split: Split, whole: Side) -> float:
     """0 if the sides are plainly apart in place or in value, or plainly forecast better than the
     whole; 1 if none of these comes close.

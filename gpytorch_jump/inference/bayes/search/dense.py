@@ -62,6 +62,9 @@ class DenseSearch:
     def _extended(self, node: Node, rows: Array, depth: int) -> Node:
         """A tree like this one, which has seen all these rows."""
         points, split = self._points[rows], node.split
+        if split is not None and split.tie is not None and node.split_log_odds > 0:
+            low = self._extended(split.low, rows[points.y != split.tie], depth)
+            return replace(node, split=replace(split, low=low))
         if split is not None and node.is_surely_split:
             hint = node.whole.prior.lengthscale
             redrawn, is_high, is_misplaced = redraw(split, points, hint, self._subset_size)
@@ -107,8 +110,8 @@ class DenseSearch:
         """The tree of rows whose sides a user's boundary has settled."""
         rows = np.arange(len(is_high))
         if is_high.all() or not is_high.any():
-            return self._unsplit(rows, relevance)
-        low, high = (self._unsplit(rows[members], relevance) for members in (~is_high, is_high))
+            return self._unsplit(rows, relevance, boundary.is_fixed)
+        low, high = self.sides(is_high, relevance, keeps_outliers=boundary.is_fixed)
         near = np.union1d(
             *(
                 side[np.argsort(np.abs(boundary.z(self._points.X[side])))[: self._size]]
@@ -116,19 +119,24 @@ class DenseSearch:
             )
         )
         split = Split(boundary, self._points[near], is_high[near], low, high)
-        if len(rows) > self._size:
+        if len(rows) > self._size or boundary.is_fixed:
             # With so many rows, a split that is not needed costs next to nothing.
             return Node(low.whole, split, math.inf)
         whole = self._solver.fit(self._points)
         odds = Pair(is_high, low.whole, high.whole).log_evidence - evidence_to_beat(whole)
         return Node(whole, split, odds) if odds > -NEGLIGIBLE else Node(whole)
 
-    def _unsplit(self, rows: Array, relevance: Array) -> Node:
+    def sides(self, is_high: Array, relevance: Array, keeps_outliers: bool) -> list[Node]:
+        """One GP for the rows of the low side, and one for those of the high side."""
+        members = np.flatnonzero(~is_high), np.flatnonzero(is_high)
+        return [self._unsplit(rows, relevance, keeps_outliers) for rows in members]
+
+    def _unsplit(self, rows: Array, relevance: Array, keeps_outliers: bool) -> Node:
         points = self._points[rows]
         side = self._solver.fit(points[spread_subset(points.X * relevance, self._size)])
         if len(points) <= self._size:
             return Node(side)
-        groups, is_wild = gather(points, side, self._size)
+        groups, is_wild = gather(points, side, self._size, keeps_outliers)
         node = Node(self._solver.fit(groups, side))
         node.whole.rows = points[~is_wild]
         self._judge(node, rows[~is_wild])

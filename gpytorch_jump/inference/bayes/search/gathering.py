@@ -12,7 +12,9 @@ from ....gp.exact import Side
 from ....neighborhoods.spread import spread_groups
 
 
-def gather(points: Points, guide: Side, count: int) -> tuple[Points, Array]:
+def gather(
+    points: Points, guide: Side, count: int, keeps_outliers: bool = False
+) -> tuple[Points, Array]:
     """About ``count`` groups, and which points were left out as wild.
 
     A group's mean response is not the function at its mean input. So the groups average the
@@ -22,6 +24,7 @@ def gather(points: Points, guide: Side, count: int) -> tuple[Points, Array]:
     mean, variance = guide.predict(points, is_rough=True)
     residual, places = points.y - mean, points.X * guide.prior.relevance
     stands_out = residual**2 > priors.OUTLIER_DEVIATIONS**2 * variance + (2 * points.step) ** 2
+    stands_out &= not keeps_outliers
     is_wild = np.zeros(len(points), bool)
     if stands_out.sum() > min(count // 4, len(points) // 2):
         # Too many to keep apart. Those with no neighbours like them are wild, and the rest are

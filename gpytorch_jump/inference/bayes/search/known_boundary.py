@@ -14,7 +14,7 @@ from botorch.models.transforms.input import InputTransform
 from scipy.special import log_ndtr
 from torch import Tensor
 
-from ....boundaries import Boundary
+from ....boundaries import Boundary, is_fixed
 from ....data.arrays import Array, to_numpy
 from ....data.units import Units
 from ....gp.parameters import Parameters
@@ -65,6 +65,11 @@ class KnownBoundary:
     form: Form
     nudged: list[Form]
     blur: float
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether it has nothing to learn, and so decides the sides alone."""
+        return is_fixed(self.form.boundary)
 
     def at(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """B's mean, and its loadings on independent standard normals in a last dimension."""

@@ -5,6 +5,7 @@ import copy
 import numpy as np
 import torch
 
+from ....boundaries import is_fixed
 from ....data.arrays import Array
 from ....data.points import Points
 from ....gp.exact import Side, Solver
@@ -33,6 +34,9 @@ def settle(
     # The boundary is hard, so its sharpness has no effect.
     boundary.raw_sharpness.requires_grad_(False)
     form = Form(boundary, setting.units, setting.input_transform)
+    if is_fixed(boundary):
+        form, values = form.measured(points.X)
+        return KnownBoundary(form, [], BLURS[-1]), values > 0
     rows = spread_subset(points.X, _POINTS)
     if np.ptp(form.measured(points.X)[1]) == 0:
         X = form.in_user_units(torch.from_numpy(points.X))

@@ -130,13 +130,7 @@ def learn_boundary(
         hint: The lengthscales of an unsplit GP, which are short in the inputs that cross the jump.
         like: A boundary through much the same points, to start from.
     """
-    # Coarse, because a GP that holds a jump has no sharp optimum, and rounding moves its values.
-    relevance = 2 ** (np.round(2 * np.log2(np.maximum(hint.min() / hint, 0.02))) / 4)
-    lengthscale = (
-        priors.BOUNDARY_LENGTHSCALE.median
-        * np.linalg.norm(np.ptp(X, axis=0) * relevance)
-        / relevance
-    )
+    lengthscale = _expected_lengthscale(X, hint)
     # The logarithms of a stretch for all inputs, one for each input, and one for the blur.
     theta, pace = np.zeros(len(hint) + 2), np.full(len(hint) + 2, 0.3)
     if like is not None:
@@ -160,16 +154,36 @@ def learn_boundary(
     )
 
 
+def learn_rate(X: Array, is_high: Array, hint: Array) -> LearnedBoundary:
+    """A probit GP classifier for labels that mingle: a boundary with a great deal of noise."""
+    theta, pace = np.zeros(len(hint) + 2), np.full(len(hint) + 2, 0.3)
+    preference, lengthscale = np.where(is_high, np.inf, -np.inf), _expected_lengthscale(X, hint)
+    return _climb(X, preference, lengthscale, theta, pace, _STEPS // 2, priors.MINGLED_TIES_NOISE)
+
+
+def _expected_lengthscale(X: Array, hint: Array) -> Array:
+    # Coarse, because a GP that holds a jump has no sharp optimum, and rounding moves its values.
+    relevance = 2 ** (np.round(2 * np.log2(np.maximum(hint.min() / hint, 0.02))) / 4)
+    extent = np.linalg.norm(np.ptp(X, axis=0) * relevance)
+    return priors.BOUNDARY_LENGTHSCALE.median * extent / relevance
+
+
 def _climb(
-    X: Array, preference: Array, lengthscale: Array, theta: Array, pace: Array, steps: int
+    X: Array,
+    preference: Array,
+    lengthscale: Array,
+    theta: Array,
+    pace: Array,
+    steps: int,
+    noise: priors.StudentT = priors.BOUNDARY_NOISE,
 ) -> LearnedBoundary:
     center, latent = X.mean(0), LatentGP(preference.clip(-200, 200))
     each = np.full(X.shape[1], priors.BOUNDARY_LENGTHSCALE.scale)
-    width = np.r_[priors.BOUNDARY_LENGTHSCALE.shared, each, priors.BOUNDARY_NOISE.scale]
+    width = np.r_[priors.BOUNDARY_LENGTHSCALE.shared, each, noise.scale]
     previous = np.zeros_like(theta)
     for step in range(steps + 1):
         stretched = lengthscale * np.exp(theta[0] + theta[1:-1])
-        blur = priors.BOUNDARY_NOISE.median * math.exp(theta[-1])
+        blur = noise.median * math.exp(theta[-1])
         Z = (X - center) / stretched
         values, slope = correlation_and_slope(Z, RBF)
         if step == steps:
@@ -186,7 +200,7 @@ def _climb(
             pace * np.choose(1 + (direction * previous).astype(int), [0.5, 1, 1.3]), 0.8
         )
         theta, previous = theta + pace * direction, direction
-        theta[-1] = max(theta[-1], math.log(_MIN_BLUR / priors.BOUNDARY_NOISE.median))
+        theta[-1] = max(theta[-1], math.log(_MIN_BLUR / noise.median))
     log_evidence = latent.log_evidence + log_prior(theta, width)[0]
     return LearnedBoundary(
         X,

@@ -33,15 +33,13 @@ class Node:
 
     @property
     def hedged_log_odds(self) -> float:
-        """Those by which it predicts. Unclear sides were chosen to please the evidence, so their
-        odds count for less, and they never wholly replace the unsplit GP.
+        """Those by which it predicts. Unclear sides were chosen to please the evidence, so they
+        never wholly replace the unsplit GP.
         """
         odds = math.inf if self.split_log_odds > NEGLIGIBLE else self.split_log_odds
         if self.split is None or (vagueness := self.split.vagueness) == 0:
             return odds
-        most, lead = priors.VAGUE_SPLIT
-        hedged = most * expit(odds + lead)
-        return float(logit((1 - vagueness) * expit(odds) + vagueness * hedged))
+        return float(logit(expit(odds) * (1 - vagueness * (1 - priors.VAGUE_SPLIT_WEIGHT))))
 
     def sides(self) -> Iterator[Side]:
         """Those of the likeliest splits."""
@@ -86,3 +84,14 @@ class Split:
     trust: tuple[float, float] = (1.0, 1.0)
     # From 0, if either their values or their places tell the sides apart plainly, to 1.
     vagueness: float = 0.0
+    # The tied value, if the high side is ties that mingle with the low side, and so no region.
+    tie: float | None = None
+
+    @property
+    def is_random(self) -> bool:
+        """Whether chance has a say in the sides, so that a repeat may fall on the other."""
+        if self.tie is not None or not isinstance(self.boundary, LearnedBoundary):
+            return self.tie is not None
+        y, is_high = self.points.y, self.is_high
+        is_one_step = abs(np.median(y[is_high]) - np.median(y[~is_high])) < 1.5 * self.points.step
+        return bool(is_one_step and ((self.boundary.z(self.points.X) > 0) != is_high).any())

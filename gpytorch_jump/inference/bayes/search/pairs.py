@@ -15,6 +15,8 @@ from .proposals import Graph
 
 # Nats of evidence that are given up to keep plain pieces whole.
 _INTACT = 30.0
+# The share of the rows that lie in a band, and the fewest rows from which one is taken.
+_BAND, _BAND_ROWS = 0.25, 100
 
 
 @dataclass(frozen=True)
@@ -22,16 +24,22 @@ class Pair:
     is_high: Array
     low: Side
     high: Side
+    resolution: float = 0.0
 
     @cached_property
     def log_evidence(self) -> float:
-        """Summed over two cases: the smaller side shares the larger's hyperparameters, or not."""
+        """Summed over the cases in `priors`: the sides' hyperparameters differ, or they do not."""
         few, many = self.by_size()
-        own, chance = few.log_evidence, priors.SHARED_HYPERPARAMETERS
-        if many.varies and many.prior.warp is None and len(few.points) > 1:
-            shared = many.on(few.points).log_likelihood
-            own = np.logaddexp(own + math.log1p(-chance), shared + math.log(chance))
-        return many.log_evidence + own
+        if len(few.points) == 1 or not (many.varies and few.varies):
+            return few.log_evidence + many.log_evidence
+        cases = [few.log_evidence + many.log_evidence + math.log(priors.OWN_SIDES)]
+        if many.prior.warp is None:
+            shared = many.log_evidence + many.on(few.points).log_likelihood
+            cases.append(shared + math.log(priors.SHARED_SIDES))
+        if many.may_be_constant:
+            constant = constant_evidence([few.points, many.points], self.resolution)
+            cases.append(constant + math.log(priors.CONSTANT_SIDES))
+        return float(np.logaddexp.reduce(cases))
 
     def by_size(self) -> tuple[Side, Side]:
         """The side of fewer points, then the other."""
@@ -55,15 +63,84 @@ def pair_fitter(whole: Side, solver: Solver, graph: Graph) -> Fitter:
             solver.fit_part(whole.points[members], whole, start, resolution)
             for members, start in zip((~is_high, is_high), starts, strict=True)
         )
-        return Pair(is_high, low, high)
+        return Pair(is_high, low, high, resolution)
 
     return fit_pair
 
 
 def evidence_to_beat(whole: Side) -> float:
-    """What a pair's must pass. A second level could be anywhere in the responses' range."""
-    spread = max(np.ptp(whole.points.y), whole.resolution)
-    return whole.log_evidence + whole.prior.has_constant * math.log(spread)
+    """What a pair's must pass. A second constant could be anywhere in the responses' range."""
+    spread, evidence = max(np.ptp(whole.points.y), whole.resolution), whole.log_evidence
+    if whole.may_be_constant:
+        constant = constant_evidence([whole.points], _resolution(whole))
+        chance = priors.CONSTANT_SIDES
+        evidence = np.logaddexp(evidence + math.log1p(-chance), constant + math.log(chance))
+    return evidence + whole.prior.has_constant * math.log(spread)
+
+
+def constant_evidence(groups: list[Points], resolution: float) -> float:
+    """The log evidence of a constant for each group, with one noise, normalised as a `Side`'s is.
+
+    The constants have flat priors. The noise's logarithm is integrated out by Laplace's method.
+    """
+    squares = log_determinant = 0.0
+    for points in groups:
+        weight = points.count if points.noise is None else 1 / (points.noise + resolution**2)
+        excess = points.y - points.y[0]
+        squares += weight @ (excess - np.average(excess, weights=weight)) ** 2
+        log_determinant += np.log(weight).sum() - math.log(weight.sum())
+    contrasts = sum(len(points) - 1 for points in groups)
+    evidence = (log_determinant - contrasts * math.log(2 * math.pi)) / 2
+    if groups[0].noise is not None:
+        return evidence - squares / 2
+    squares += sum(points.scatter.sum() for points in groups)
+    freedom = contrasts + sum(points.freedom.sum() for points in groups)
+    variance = max(squares / freedom, resolution**2, 1e-300)
+    return (
+        evidence - (squares / variance + freedom * math.log(variance) + math.log(2 * freedom)) / 2
+    )
+
+
+def level_shift(whole: Side) -> list[Array]:
+    """The best cut between two constants along one input, if that rivals the whole.
+
+    A GP that has bent to follow a faint step leaves little for `propose` to find.
+    """
+    points = whole.points
+    order = np.argsort(x := points.X[:, whole.prior.lengthscale.round(6).argmin()], kind="stable")
+    weight = points.count[order]
+    below = weight.cumsum()[:-1]
+    sums = (weight * (points.y[order] - np.average(points.y, weights=points.count))).cumsum()[:-1]
+    explained = sums**2 / (below * (weight.sum() - below)) * (np.diff(x[order]) > 1e-9)
+    if not (whole.may_be_constant and explained.any()):
+        return []
+    is_high = (x > x[order][explained.argmax()]) ^ (sums[explained.argmax()] > 0)
+    evidence = constant_evidence([points[is_high], points[~is_high]], _resolution(whole))
+    return [is_high] if evidence > evidence_to_beat(whole) + math.log(len(points)) / 2 else []
+
+
+def across_the_steepest(whole: Side, solver: Solver) -> list[Array]:
+    """Labels for a tilted jump that a main effect has bent to follow.
+
+    Sides are fitted without the rows near that effect's steepest place, and then sort those rows.
+    """
+    points, axis = whole.points, whole.prior.lengthscale.round(6).argmin()
+    if len(points) < _BAND_ROWS or points.X.shape[1] == 1 or solver.is_pooled:
+        return []
+    x, line = points.X[:, axis], np.tile(np.median(points.X, 0), (33, 1))
+    line[:, axis] = np.linspace(np.quantile(x, 0.1), np.quantile(x, 0.9), len(line))
+    slopes = np.abs(np.diff(whole.mean(line)))
+    distance = x - line[slopes.argmax() :][:2, axis].mean()
+    is_far = np.abs(distance) > np.quantile(np.abs(distance), _BAND)
+    ends = is_far & (distance < 0), is_far & (distance > 0)
+    if slopes.max() <= 2 * np.median(slopes) or min(map(np.sum, ends)) < _BAND_ROWS / 10:
+        return []
+    low, high = (
+        solver.fit_part(points[members], whole, None, 0.0).log_predictive(points, members)
+        for members in ends
+    )
+    is_high = np.where(is_far, distance > 0, high - low + distance / distance[~is_far].std() > 0)
+    return [is_high ^ (points.y[is_high].mean() < points.y[~is_high].mean())]
 
 
 def is_an_offset(sides: Pair, whole: Side, solver: Solver) -> bool:

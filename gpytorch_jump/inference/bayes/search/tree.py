@@ -10,21 +10,24 @@ from .... import priors
 from ....data.arrays import Array
 from ....data.points import Points
 from ....gp.exact import Side, Solver, log_density
-from .clarity import vagueness
+from .clarity import are_apart, vagueness
 from .learned_boundary import LearnedBoundary, learn_boundary
 from .node import NEGLIGIBLE, Node, Split
 from .outliers import leave_out, scattered_evidence
 from .pairs import (
     Fitter,
     Pair,
+    across_the_steepest,
     best_pair,
     evidence_to_beat,
     is_an_offset,
     is_one_place,
+    level_shift,
     pair_fitter,
 )
 from .proposals import Graph, propose
 from .sites import log_odds
+from .ties import mingled_ties
 
 # A split this far behind is still followed, as its sides may gain by splitting in turn.
 _PATIENCE = 10.0
@@ -52,7 +55,12 @@ class _Search:
             return Node(whole)
         graph = Graph(points.X, points.y, whole.prior.relevance)
         fit_pair = pair_fitter(whole, self.solver, graph)
-        sides = best_pair(whole, propose(whole, graph, self.solver.is_pooled), graph, fit_pair)
+        if (node := self._without_ties(whole, graph, fit_pair, depth)) is not None:
+            return node
+        proposals = propose(whole, graph, self.solver.is_pooled) + level_shift(whole)
+        if depth == 0 and not any(map(graph.shows_jump, proposals)):
+            proposals += across_the_steepest(whole, self.solver)
+        sides = best_pair(whole, proposals, graph, fit_pair)
         if sides is None or any(is_one_place(side, whole) for side in sides.by_size()):
             return Node(whole)
         if is_an_offset(sides, whole, self.solver):
@@ -66,6 +74,22 @@ class _Search:
                 other = self._explain(whole, again, graph, fit_pair, depth + 1)[0]
                 return other if other.split_log_odds > 0 else node
         return node
+
+    def _without_ties(
+        self, whole: Side, graph: Graph, fit_pair: Fitter, depth: float
+    ) -> Node | None:
+        """The tree that first takes out a point mass, if its rows mingle with the others."""
+        if (ties := mingled_ties(whole, graph)) is None:
+            return None
+        points, sides = whole.points, fit_pair(ties.is_tied, None)
+        log_odds = sides.log_evidence + ties.log_evidence - evidence_to_beat(whole)
+        if log_odds < 0:
+            return None
+        low = self.grow(points[~ties.is_high], sides.low, depth + 0.4)
+        high = Node(self.solver.fit(points[ties.is_high]))
+        tie = float(high.whole.points.y[0]) if ties.mingle else None
+        split = Split(ties.boundary, points, ties.is_high, low, high, tie=tie)
+        return Node(whole, split, log_odds + ties.mingle * _gain(low, sides.low))
 
     def _explain(
         self, whole: Side, sides: Pair, graph: Graph, fit_pair: Fitter, depth: float
@@ -82,7 +106,9 @@ class _Search:
         if boundary is None:
             return Node(whole), None
 
-        low, high = (self.grow(side.points, side, depth + 1) for side in (drawn.low, drawn.high))
+        low, high = Node(drawn.low), Node(drawn.high)
+        if are_apart(boundary, drawn.preference(points)) or graph.has_many_pieces:
+            low, high = (self.grow(c.whole.points, c.whole, depth + 1) for c in (low, high))
         trust = [1.0, 1.0]
         if drawn is sides and as_wild > -NEGLIGIBLE:
             trust[int(few_are_high)] = expit(as_region - as_wild)
@@ -98,8 +124,9 @@ class _Search:
             return Node(whole), None
         split = Split(boundary, points, boundary.is_high, low, high, (trust[0], trust[1]))
         split = replace(split, vagueness=vagueness(split, whole))
-        if whole.effective_parameters is None and split.vagueness > 0:
-            # A frozen GP that suits the data badly gains from any cut. Only a plain jump counts.
+        # A frozen GP that suits the data badly gains from any cut, so only a plain jump counts.
+        is_frozen = whole.effective_parameters is None and split.vagueness > 0
+        if is_frozen or (split.vagueness > 0.5 and log_odds < priors.VAGUE_SPLIT_LOG_ODDS):
             return Node(whole), None
         return Node(whole, split, log_odds), low if few_are_high else high
 
