@@ -77,6 +77,7 @@ def test_a_tutorial_runs_and_is_kept_with_its_pictures(path):
         "optimization",
         "paper_study",
         "scale",
+        "snapshot",
         "speed",
     ],
 )
