@@ -49,7 +49,7 @@ CASES: dict[str, Callable[[], Any]] = {
     "float32": partial(JumpGP, X.float(), Y.float()),
     "levels": partial(JumpGP, LEVELS, Y, cat_dims={1: range(7)}),
     "kernel": partial(JumpGP, X, Y, covar_module=ScaleKernel(MaternKernel())),
-    "mean": partial(JumpGP, X[:24], Y[:24], mean_module=LinearMean(2, bias=False)),
+    "mean": lambda: JumpGP(X[:24], Y[:24], mean_module=LinearMean(2, bias=False)),
     "boundary": partial(JumpGP, X, Y, boundary=LinearBoundary(2)),
     "cutoff": partial(JumpGP, X, Y, boundary=Threshold(0.5)),
     "failures": partial(JumpGP, X, FAILED, nan_policy="failure"),

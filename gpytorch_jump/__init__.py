@@ -1,12 +1,12 @@
 """Gaussian processes for functions that jump, for GPyTorch and BoTorch."""
 
-from . import hosts as hosts
+from . import botorch_patches as botorch_patches
 from .boundaries import Boundary, LinearBoundary, PolynomialBoundary, Threshold
 from .jumps.jump import Jump
 from .kernel import JumpKernel
 from .mean import JumpMean
 from .model import JumpGP, LocalGP
-from .prediction.marginals import Prediction
+from .posteriors.prediction import Prediction
 
 __all__ = [
     "Boundary",

@@ -21,6 +21,8 @@ _STEP = 1e-4
 
 
 class _MixtureAcquisition(AcquisitionFunction):
+    """An acquisition function that reads the components of one outcome's `Prediction`."""
+
     model: JumpGP | LocalGP
 
     def __init__(self, model: Model) -> None:
@@ -119,7 +121,7 @@ class ExpectedErrorReduction(_MixtureAcquisition):
     Two errors are expected at x. One is on its own side, and a measurement lowers it by as much as
     the noise allows. The other is the jump times the chance of the wrong side. Each is weighted by
     the room it has: the first fills the gap to the nearest point, and the second only the band
-    in which the side is in doubt. So points go to a boundary until that band is thin. A run that
+    in which the side is uncertain. So points go to a boundary until that band is thin. A run that
     fails removes no error.
 
     Args:

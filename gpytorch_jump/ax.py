@@ -27,11 +27,11 @@ except ImportError as error:
 
 from botorch.models.model import Model
 
-from .ax_failures import JumpGenerators
-from .base_model import BaseModel
+from .ax_adapter import JumpGenerators
 from .data.checks import check_choice
-from .inference.parts import Parts
+from .inference.modules import Modules
 from .model import JumpGP, LocalGP
+from .surrogate.base import Surrogate
 
 __all__ = ["generation_strategy"]
 
@@ -43,7 +43,7 @@ register_model(LocalGP)
 _TRANSFORMS = (*(t for t in MBM_X_trans if t is not OneHot), Derelativize, StandardizeY)
 
 
-@submodel_input_constructor.register(BaseModel)
+@submodel_input_constructor.register(Surrogate)
 def _model_inputs(model_class: type, **context: Any) -> dict[str, Any]:
     """Declares every level of a choice, tried or not, so that all of Ax's folds have the same."""
     inputs = submodel_input_constructor[Model](model_class, **context)
@@ -70,6 +70,9 @@ def generation_strategy(
             of them. ``"omit"`` passes over them, as Ax itself does.
         model_options: Other keyword arguments of `JumpGP`, such as ``acceptable_risk``.
 
+    Returns:
+        A strategy of space-filling trials, and then of `JumpGP`'s proposals.
+
     Example:
         >>> from ax import Client, RangeParameterConfig
         >>> client = Client()
@@ -86,7 +89,7 @@ def generation_strategy(
     # Ax builds the model only after the first trials have been paid for: check its options now.
     # Those that depend on the number of inputs have to wait.
     sized = ("covar_module", "mean_module", "boundary", "input_transform")
-    Parts(**{name: model_options.get(name) for name in sized[:3]})
+    Modules(**{name: model_options.get(name) for name in sized[:3]})
     early = {name: value for name, value in model_options.items() if name not in sized}
     JumpGP([0.0], [0.0], **copy.deepcopy(early))
     settings = GenerationStrategyDispatchStruct(

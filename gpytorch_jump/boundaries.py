@@ -4,6 +4,7 @@ import copy
 import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -14,15 +15,58 @@ from gpytorch.priors import Prior
 from torch import Tensor
 from torch.nn import Parameter
 
-from .framing import Origin, frame_of
 from .local import HARD
 
+_FINGERPRINT_ROWS = 32
 # Adam moves every raw parameter at one pace. At that pace a boundary leaves the data before the two
 # sides have learned to differ, or hardens before it has found its place. These factors slow it.
 _WEIGHT_PACE = 0.125
 _BIAS_PACE = 0.0625
 _SHARPNESS_PACE = 0.25
 _SOFT = 5.0
+
+
+def center_and_scale(x: Tensor) -> tuple[Tensor, Tensor]:
+    """The centre and the scale that give each input a unit range."""
+    spread = x.amax(-2, keepdim=True) - x.amin(-2, keepdim=True)
+    return x.mean(-2, keepdim=True), spread.where(spread > 0, 1.0)
+
+
+@dataclass(frozen=True)
+class InputFingerprint:
+    """Recognises the inputs that a boundary was started on, after a change of units.
+
+    Attributes:
+        rows: Their number.
+        first: The first few, centred and scaled to unit range.
+    """
+
+    rows: int
+    first: Tensor
+
+    @classmethod
+    def of(cls, x: Tensor) -> Self:
+        x = x.detach().cpu().double()
+        center, scale = center_and_scale(x)
+        return cls(x.shape[-2], (x[..., :_FINGERPRINT_ROWS, :] - center) / scale)
+
+    def matches(self, x: Tensor) -> bool:
+        """Whether x is those inputs, each shifted and stretched as ``Normalize`` does."""
+        if x.shape[-2] != self.rows or x.shape[:-2][-1:] not in ((), self.first.shape[:-2][-1:]):
+            return False
+        return torch.allclose(self.of(x).first, self.first, atol=1e-3)
+
+    def check(self, normalized: Tensor) -> None:
+        """Refuse training inputs that the boundary's normalisation cannot have been meant for."""
+        low, high = normalized.flatten(0, -2).aminmax(dim=0)
+        is_outside = (low > 1) | (high < -1)
+        is_resized = (high - low > 0) & ((high - low < 0.25) | (high - low > 4))
+        if is_outside.any() or (normalized.shape[-2] == self.rows and is_resized.any()):
+            raise ValueError(
+                "The boundary is being trained on inputs in other units than initialize_from_data "
+                "was given, as happens under an input transform. Call initialize_from_data on the "
+                "transformed inputs."
+            )
 
 
 def _to_sharpness(raw: Tensor) -> Tensor:
@@ -61,7 +105,7 @@ class Boundary(Module):
     center: Tensor
     scale: Tensor
     active_dims: Tensor | None
-    _origin: Origin | None = None
+    _origin: InputFingerprint | None = None
     # Whether a model has seen the inputs that it was started on, in whatever units.
     _is_placed = False
     # What its holders have told it, so that they can agree on its columns.
@@ -134,7 +178,14 @@ class Boundary(Module):
         return value
 
     def side(self, x: Tensor) -> Tensor:
-        """s(x), ``... x n``: 1 on the base side, where B > 0, and 0 on the other."""
+        """The soft indicator of the base side, s(x) = (1 + tanh κB(x)) / 2.
+
+        Args:
+            x: ``... x n x d`` points.
+
+        Returns:
+            ``... x n`` values: 1 where B is well above zero, and 0 where it is well below.
+        """
         return torch.sigmoid(2 * self.sharpness * self(x))
 
     def initialize_from_data(self, train_X: Tensor, train_Y: Tensor) -> Self:
@@ -146,6 +197,9 @@ class Boundary(Module):
         Args:
             train_X: ``batch_shape x n x d``, or ``n x d``.
             train_Y: ``batch_shape x n``, with or without a last dimension of 1.
+
+        Returns:
+            The boundary.
         """
         x = self._select(train_X)
         y = train_Y.squeeze(-1) if train_Y.shape == (*x.shape[:-1], 1) else train_Y
@@ -155,27 +209,27 @@ class Boundary(Module):
                 f"{tuple(train_X.shape)} and {tuple(train_Y.shape)}."
             )
         with torch.no_grad():
-            self._frame(x)
-            self._origin, self._is_placed = Origin.of(x), False
+            self._set_normalization(x)
+            self._origin, self._is_placed = InputFingerprint.of(x), False
             x = self._normalize(train_X)
             self._start_from(x, y.to(x).expand(x.shape[:-1]))
         return self
 
-    def _frame(self, x: Tensor) -> None:
-        center, scale = frame_of(x)
+    def _set_normalization(self, x: Tensor) -> None:
+        center, scale = center_and_scale(x)
         self.center = torch.empty_like(self.center).copy_(center)
         self.scale = torch.empty_like(self.scale).copy_(scale)
 
     def _follow(self, x: Tensor) -> None:
-        """Take the units in which a kernel or a mean is given the inputs that it was started on."""
+        """Renormalise, if x is the inputs that the boundary was started on, in other units."""
         if self._origin is None or (self._is_placed and not self.training) or x.numel() == 0:
             return
         selected = self._select(x.detach())
         if self._origin.matches(selected):
-            center, scale = frame_of(selected)
+            center, scale = center_and_scale(selected)
             moved = ((center - self.center).abs() + (scale - self.scale).abs()) / scale
             if moved.max() > 1e-3:
-                self._frame(selected)
+                self._set_normalization(selected)
             self._is_placed = True
         elif self.training and not self._is_placed:
             self._origin.check(self._normalize(x.detach()))
@@ -278,7 +332,7 @@ class PolynomialBoundary(Boundary):
         if self.training and torch.is_grad_enabled() and x.numel() and not self.raw_weight.any():
             points = self._select(x.detach())
             own_batch = points.shape[:-2] == self.batch_shape
-            self._frame(points if own_batch else points.reshape(-1, self.dim))
+            self._set_normalization(points if own_batch else points.reshape(-1, self.dim))
         return super().__call__(x)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -395,7 +449,7 @@ def is_fixed(boundary: Boundary) -> bool:
 
 
 def _best_cut(position: Tensor, centered_y: Tensor) -> Tensor:
-    """The threshold on ``position`` at which two constant levels have the highest likelihood."""
+    """The threshold on ``position`` at which two constant means have the highest likelihood."""
     n = position.shape[-1]
     if n == 1:
         return position - 1

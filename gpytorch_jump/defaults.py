@@ -11,8 +11,8 @@ from gpytorch.means import ConstantMean
 from torch import Tensor
 from torch.nn import Parameter
 
-from .data.arrays import Array, to_numpy
-from .data.units import Units, bent
+from .data.points import Array, to_numpy
+from .data.transforms import Units, log_warp
 from .gp.covariance import (
     NUMERIC,
     RBF,
@@ -27,7 +27,7 @@ from .gp.hyperprior import AMPLITUDE, NOISE, Hyperprior
 
 # In the order of θ in `gp.hyperprior`.
 _RAW = "lengthscale", "main_effect", "input_warp", "trend", "outputscale"
-_FRAME = "x_low", "x_scale", "x_bend", "kind", "variance"
+_FRAME = "x_low", "x_scale", "x_log_rate", "kind", "variance"
 
 
 def _hyperparameter(name: str, doc: str, forward: Any, inverse: Any) -> Any:
@@ -102,7 +102,7 @@ class DefaultKernel(Kernel):
 
     def frame(self, units: Units, inputs: Inputs) -> None:
         """Tell it the training inputs' ranges and kinds."""
-        values = units.x_low, units.x_scale, units.x_bend, inputs.kind, inputs.variance
+        values = units.x_low, units.x_scale, units.x_log_rate, inputs.kind, inputs.variance
         for name, value in zip(_FRAME, values, strict=True):
             like = self.get_buffer(name)
             self.register_buffer(name, torch.as_tensor(value).to(like, copy=True).view_as(like))
@@ -123,7 +123,7 @@ class DefaultKernel(Kernel):
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         if params.get("last_dim_is_batch"):
             raise NotImplementedError("The default kernel does not support last_dim_is_batch=True.")
-        low, scale, bend = map(self.get_buffer, _FRAME[:3])
+        low, scale, log_rate = map(self.get_buffer, _FRAME[:3])
         inputs, column = self.inputs, (..., None, None)
         values = Hyperparameters(
             self.lengthscale / scale,
@@ -132,7 +132,7 @@ class DefaultKernel(Kernel):
             self.outputscale[column],
             self.trend[column],
         )
-        u1, u2 = (bent((x - low) / scale, bend) for x in (x1, x2))
+        u1, u2 = (log_warp((x - low) / scale, log_rate) for x in (x1, x2))
         z1, z2 = (warp_inputs(u, values.input_warp, torch) / values.lengthscale for u in (u1, u2))
         share, weights = inputs.weights(values, torch)
         first, second = inputs.basis(u1, torch) * weights, inputs.basis(u2, torch)

@@ -10,14 +10,14 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from .boundaries import Boundary
-from .sharing import BoundaryHolder
+from .shared_boundary import BoundaryHolder
 
 
 class JumpKernel(BoundaryHolder, Kernel):
     """k(x, x′) = s(x) s(x′) k_base(x, x′) + (1 − s(x)) (1 − s(x′)) k_other(x, x′).
 
     s is the boundary's soft side. Each term is a kernel between two equal weights, so the sum is
-    positive semi-definite at every sharpness. The batch shape is that of the parts, broadcast.
+    positive semi-definite at every sharpness. The batch shape is that of the modules, broadcast.
 
     Args:
         boundary: Splits the inputs. Give the same object to `JumpMean`.

@@ -6,7 +6,7 @@ from gpytorch.means import ConstantMean, Mean
 from torch import Tensor
 
 from .boundaries import Boundary
-from .sharing import BoundaryHolder
+from .shared_boundary import BoundaryHolder
 
 
 class JumpMean(BoundaryHolder, Mean):

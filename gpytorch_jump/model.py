@@ -10,19 +10,19 @@ from gpytorch.likelihoods import Likelihood
 from gpytorch.means import Mean
 from torch import Tensor
 
-from .assembly.recipe import Recipe
-from .base_model import BaseModel
 from .boundaries import Boundary
 from .data.checks import check_choice
 from .data.levels import CatDims
-from .data.nan_policy import NanPolicy
-from .inference.options import Options
-from .inference.parts import Parts
+from .data.training_data import NanPolicy
+from .inference.engine import Options
+from .inference.modules import Modules
 from .jumps.jump import Jump
-from .jumps.reader import Reader
+from .jumps.queries import JumpQueries
+from .surrogate.base import Surrogate
+from .surrogate.config import Config, ModuleFactory
 
 
-class JumpGP(BaseModel):
+class JumpGP(Surrogate):
     """A Gaussian process for functions that jump, in place of BoTorch's ``SingleTaskGP``.
 
     Each neighbourhood is split by learned boundaries, and a point is predicted from its own side.
@@ -101,24 +101,29 @@ class JumpGP(BaseModel):
         options = Options.checked(
             inference, num_neighbors, neighborhood, base_kernel, boundary_degree, split_rule
         )
-        parts = Parts(covar_module, mean_module, likelihood, boundary)
-        if inference == "mle" and parts.named():
+        modules = Modules(covar_module, mean_module, likelihood, boundary)
+        if inference == "mle" and modules.named():
             raise ValueError(
-                f'inference="mle" cannot use {list(parts.named())}: it scales each neighbourhood '
+                f'inference="mle" cannot use {list(modules.named())}: it scales each neighbourhood '
                 "by itself, and takes its kernel as base_kernel. Use the default inference."
             )
         policy = NanPolicy.checked(nan_policy, acceptable_risk, failure_value)
-        recipe = Recipe(outcome_transform, input_transform, options, parts, policy, progress)
-        super().__init__(*recipe.read(train_X, train_Y, train_Yvar, cat_dims), JumpGP)
+        config = Config(options, policy, modules.has_own_sides)
+        factory = ModuleFactory(config, outcome_transform, input_transform, modules)
+        super().__init__(*factory.read(train_X, train_Y, train_Yvar, cat_dims), progress, JumpGP)
 
     def jumps_between(
         self, a: Any, b: Any, *, level: float = 0.95, min_probability: float = 0.5
     ) -> list[Jump]:
-        """The jumps on the straight path from point a to point b, in order.
+        """Find the jumps on the straight path from one point to another.
 
         Args:
+            a, b: The path's ends, in the units of ``train_X``.
             level: The probability with which each interval holds the truth.
             min_probability: Less likely jumps are not listed. At 0, steep stretches are too.
+
+        Returns:
+            A `Jump` for each, in order from a.
 
         Example:
             >>> import torch
@@ -127,18 +132,19 @@ class JumpGP(BaseModel):
             >>> round(jump.size, 1), jump.position_interval.round().tolist()
             (7.0, [[24.0], [25.0]])
         """
-        reader = self._reader("jumps_between")
+        queries = self._queries("jumps_between")
         ends = self._points(a, "a", is_training=True), self._points(b, "b", is_training=True)
-        return reader.jumps_between(*ends, level, min_probability)
+        return queries.jumps_between(*ends, level, min_probability)
 
     def jump_at(self, x: Any, *, level: float = 0.95) -> Jump:
-        """The jump across the model's ``boundary`` at x, whether or not one is likely.
-
-        Its size is the value on the upper side, where B > 0, less that on the lower side.
+        """Measure the jump across the model's ``boundary``, whether or not one is likely.
 
         Args:
             x: A whole point on the boundary.
             level: The probability with which the size's interval holds the truth.
+
+        Returns:
+            A `Jump` whose size is the value on the upper side, where B > 0, less that on the lower.
 
         Example:
             >>> import torch
@@ -148,26 +154,36 @@ class JumpGP(BaseModel):
             >>> round(model.jump_at(65).size, 1)
             3.0
         """
-        return self._reader("jump_at").jump_at(self._points(x, "x", is_training=True), level)
+        return self._queries("jump_at").jump_at(self._points(x, "x", is_training=True), level)
 
     def regions(self, X: Any, *, connected: bool = False) -> Tensor:
-        """The label of each row's region: 0 for the one with the most training points, and so on.
+        """Label the regions that the jumps separate.
 
         Where a jump fades out, its regions keep their labels, and their border runs on without a
         jump. With ``nan_policy="failure"``, the label is −1 where a run would likely fail.
 
         Args:
+            X: ``q x d`` points.
             connected: Whether each region is in one piece. By default, pieces that stand off a
                 common neighbour by much the same jump, as islands do, are one region.
+
+        Returns:
+            An integer for each point: 0 for the region with the most training points, and so on.
+
+        Example:
+            >>> import torch
+            >>> x = torch.arange(40.0)
+            >>> JumpGP(x, x / 10 + 7 * (x > 24)).fit().regions([5, 20, 30]).tolist()
+            [0, 0, 1]
         """
-        return self._reader("regions").regions(self._points(X, is_training=True), connected)
+        return self._queries("regions").regions(self._points(X, is_training=True), connected)
 
-    def _reader(self, method: str) -> Reader:
+    def _queries(self, method: str) -> JumpQueries:
         self._require_unbatched(method)
-        return Reader.of(self._forecast(), self.input_names, self._levels, method)
+        return JumpQueries.of(self._predictor(), self.input_names, self._config.levels, method)
 
 
-class LocalGP(BaseModel):
+class LocalGP(Surrogate):
     """The paper's baseline: an unsplit, maximum-likelihood GP on each point's neighbours.
 
     Its arguments and methods are those of `JumpGP` with ``inference="mle"``, less the boundary's.
@@ -198,5 +214,6 @@ class LocalGP(BaseModel):
     ) -> None:
         options = Options.checked("local", num_neighbors, neighborhood, base_kernel)
         policy = NanPolicy.checked(nan_policy, acceptable_risk, failure_value)
-        recipe = Recipe(outcome_transform, input_transform, options, Parts(), policy, progress)
-        super().__init__(*recipe.read(train_X, train_Y, train_Yvar, cat_dims), LocalGP)
+        config = Config(options, policy, has_own_sides=False)
+        factory = ModuleFactory(config, outcome_transform, input_transform, Modules())
+        super().__init__(*factory.read(train_X, train_Y, train_Yvar, cat_dims), progress, LocalGP)

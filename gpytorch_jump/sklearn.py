@@ -20,10 +20,10 @@ except ImportError as error:
     ) from error
 
 from .boundaries import Boundary
-from .data.arrays import Array, to_numpy
 from .data.levels import has_levels
+from .data.points import Array, to_numpy
 from .model import JumpGP
-from .prediction.marginals import Prediction
+from .posteriors.prediction import Prediction
 
 __all__ = ["JumpGPRegressor"]
 
@@ -39,7 +39,7 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         num_neighbors, neighborhood, base_kernel, boundary_degree, split_rule: As for `JumpGP`.
 
     Attributes:
-        model_: The fitted `JumpGP`, with fitted copies of the parts.
+        model_: The fitted `JumpGP`, with fitted copies of the modules.
 
     Example:
         >>> x = np.linspace(0, 1, 40)[:, None]
@@ -80,12 +80,20 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.n_jobs = n_jobs
 
     def fit(self, X: Any, y: Any) -> Self:
-        """Fit to ``n x d`` inputs and ``n`` or ``n x m`` responses, or change nothing."""
+        """Fit the model, or change nothing.
+
+        Args:
+            X: ``n x d`` inputs, as an array or a frame.
+            y: ``n`` or ``n x m`` responses.
+
+        Returns:
+            The regressor.
+        """
         trial = copy.copy(self)
         validate_data(trial, X, y, skip_check_array=True)
         finite = self.nan_policy == "raise" or "allow-nan"
         y = check_array(y, ensure_2d=False, dtype=float, ensure_all_finite=finite, input_name="y")
-        # A fit writes into the parts, which scikit-learn expects to stay as they were given.
+        # A fit writes into the modules, which scikit-learn expects to stay as they were given.
         options = copy.deepcopy(self.get_params(deep=False))
         del options["n_jobs"]
         model = JumpGP(trial._inputs(X, reset=True), y, progress=False, **options).fit()
@@ -96,10 +104,15 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict(
         self, X: Any, return_std: bool = False, *, observation_noise: bool = True
     ) -> Array | tuple[Array, Array]:
-        """The mean at each row, and its standard deviation if asked.
+        """Predict the mean at each row.
 
         Args:
-            observation_noise: Whether the deviation is a new reading's, or else the function's.
+            X: ``q x d`` inputs.
+            return_std: Whether to give the standard deviations too.
+            observation_noise: Whether those are a new observation's, or else the function's.
+
+        Returns:
+            The means; or the means and the standard deviations.
         """
         prediction = self._prediction(X, observation_noise)
         mean = to_numpy(prediction.mean)
@@ -108,7 +121,16 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict_quantiles(
         self, X: Any, quantiles: float | Sequence[float], *, observation_noise: bool = True
     ) -> Array:
-        """The mixture's exact quantiles. Several add a last dimension."""
+        """Predict the mixture's exact quantiles.
+
+        Args:
+            X: ``q x d`` inputs.
+            quantiles: One or several probabilities.
+            observation_noise: Whether they are a new observation's, or else the function's.
+
+        Returns:
+            A value for each row. Several quantiles add a last dimension.
+        """
         values = to_numpy(self._prediction(X, observation_noise).quantile(quantiles))
         return np.moveaxis(values, 0, -1) if np.ndim(quantiles) else values
 

@@ -104,7 +104,7 @@ def test_a_bad_option_is_refused_before_any_trial():
         generation_strategy(inference="map")
 
 
-def test_parts_for_several_inputs_reach_the_model():
+def test_modules_for_several_inputs_reach_the_model():
     kernel = ScaleKernel(MaternKernel(ard_num_dims=2))
     client = started("score", covar_module=kernel, boundary=LinearBoundary(2), num_neighbors=20)
     run(client, 1)

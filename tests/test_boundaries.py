@@ -62,7 +62,7 @@ def test_start_from_data_in_any_units_and_batches():
         (lambda: JumpKernel(Wavy(), RBFKernel()).forward(None, None, False, True), "last_dim"),
     ],
 )
-def test_bad_parts_are_refused(call, message):
+def test_bad_modules_are_refused(call, message):
     with pytest.raises((ValueError, TypeError, NotImplementedError), match=message):
         call()
 

@@ -130,4 +130,6 @@ def test_a_frozen_lengthscale_is_that_of_the_whole_function():
     model = JumpGP(x, torch.sin(5 * x))
     model.covar_module.lengthscale = 1e-3
     model.covar_module.raw_lengthscale.requires_grad_(False)
-    assert model.fit().predict(x[:-1] + 0.025).mean.std() < 0.05
+    between, free = x[:-1] + 0.025, JumpGP(x, torch.sin(5 * x))
+    errors = [(m.fit().predict(between).mean - torch.sin(5 * between)).abs() for m in (model, free)]
+    assert errors[0].mean() > 0.05 > 10 * errors[1].mean()

@@ -130,7 +130,7 @@ def test_a_released_pickle_that_was_never_fitted_can_be(pickled):
     assert_close(model.fit().predict(points).mean, expected)
 
 
-def test_released_parts_load_and_still_share_their_boundary(pickled):
+def test_released_modules_load_and_still_share_their_boundary(pickled):
     old, boundary = pickled["models"]["parts"], LinearBoundary(2, sharpness_prior=GammaPrior(2, 1))
     kernel = JumpKernel(boundary, ScaleKernel(RBFKernel()))
     new = SingleTaskGP(*pickled["data"], covar_module=kernel, mean_module=JumpMean(boundary))

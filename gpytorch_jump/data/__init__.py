@@ -1,1 +1,1 @@
-"""From what users have, through the hosts' transforms, to what an engine reads."""
+"""From the user's table, through BoTorch's transforms, to the arrays that inference reads."""

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from torch import Tensor
 
-from .arrays import Array
+from .points import Array
 from .tables import as_tensor, column_names, column_position
 
 CatDims = Sequence[Hashable] | Mapping[Any, Sequence[Hashable]] | None
@@ -187,11 +187,11 @@ def _levels(column: Any, declared: list[Any] | None, name: str) -> tuple[Hashabl
     if len(set(declared)) < len(declared):
         raise ValueError(f"{name} is given a level twice in cat_dims: {declared}.")
     if _are_numbers(declared) and _are_numbers(present):
-        strangers = [v for v in present if not np.isclose(v, declared, 1e-6, 0).any()]
+        unknown_levels = [v for v in present if not np.isclose(v, declared, 1e-6, 0).any()]
     else:
-        strangers = list(present - set(declared))
-    if strangers:
-        raise ValueError(f"{name} holds {strangers[0]!r}, which its levels {declared} lack.")
+        unknown_levels = list(present - set(declared))
+    if unknown_levels:
+        raise ValueError(f"{name} holds {unknown_levels[0]!r}, which its levels {declared} lack.")
     return tuple(sorted(declared) if _are_numbers(declared) else declared)
 
 

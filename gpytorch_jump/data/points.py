@@ -1,17 +1,88 @@
-"""Training data with its repeated inputs merged, and dense rows gathered into groups."""
+"""Training rows as inference reads them: tensors with batches, and sorted, merged arrays."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from .. import priors
-from .arrays import Array, snap
-from .dataset import Dataset
 
-# A group's scatter counts as this many readings of the noise at most. Real noise is not Gaussian
-# enough for thousands of rows to fix it, or to earn a boundary by a change in it alone.
+Array = np.ndarray
+# A group's scatter counts as this many observations of the noise at most. Real noise is not
+# Gaussian enough for thousands of rows to fix it, or to earn a boundary by a change in it alone.
 _MOST_FREEDOM = 3.0
+
+
+def to_numpy(tensor: Tensor) -> Array:
+    return tensor.detach().cpu().numpy()
+
+
+def in_backend(values: Array, xp: Any) -> Any:
+    """The same memory as an array or a tensor, for formulas that serve both NumPy and torch."""
+    return values if xp is np else torch.from_numpy(values)
+
+
+def snap(X: Array) -> Array:
+    """Round unit-scaled inputs, so that ties on a grid fall the same way in any units."""
+    return np.round(X * 2.0**32) / 2.0**32
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Inputs, responses and known variances: ``... x p x d``, ``... x p`` and ``... x p``."""
+
+    X: Tensor
+    y: Tensor
+    noise: Tensor | None
+
+    def __getitem__(self, batches: Tensor) -> Self:
+        return self.map(lambda part, _: part[batches])
+
+    def map(self, change: Callable[[Tensor, int], Tensor]) -> Self:
+        """Apply ``change(tensor, number of non-batch dimensions)`` to each part."""
+        noise = None if self.noise is None else change(self.noise, 1)
+        return type(self)(change(self.X, 2), change(self.y, 1), noise)
+
+    def extended(self, new: Self) -> Self:
+        if (self.noise is None) != (new.noise is None):
+            raise ValueError("Pass noise for every batch of fantasies, or for none.")
+        noise = None
+        if self.noise is not None and new.noise is not None:
+            noise = append(self.noise, new.noise, 1)
+        return type(self)(append(self.X, new.X, 2), append(self.y, new.y, 1), noise)
+
+
+def append(old: Tensor, new: Tensor, rank: int, batch: tuple[int, ...] = ()) -> Tensor:
+    """Join along the dimension of points, ``-rank``, broadcasting the batch dimensions."""
+    batch = torch.broadcast_shapes(batch, old.shape[:-rank], new.shape[:-rank])
+    return torch.cat([part.expand((*batch, *part.shape[-rank:])) for part in (old, new)], -rank)
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Training rows, sorted so that the order of the user's rows changes nothing.
+
+    Attributes:
+        X, y, noise: ``n x d``, ``n``, and ``n`` known variances or None.
+        position: Where each of the user's rows went.
+    """
+
+    X: Array
+    y: Array
+    noise: Array | None
+    position: Array
+
+    @classmethod
+    def sorted(cls, rows: Observations) -> Self:
+        inputs, targets = to_numpy(rows.X), to_numpy(rows.y)
+        known = [] if rows.noise is None else [to_numpy(rows.noise)]
+        order = np.lexsort([*known, targets, *snap(inputs).T[::-1]])
+        position = np.empty_like(order)
+        position[order] = np.arange(len(order))
+        return cls(inputs[order], targets[order], known[0][order] if known else None, position)
 
 
 @dataclass(frozen=True)

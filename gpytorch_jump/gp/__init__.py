@@ -1,1 +1,1 @@
-"""One smooth GP: its covariance, its exact posterior, its hyperparameters and its calibration."""
+"""One smooth GP: its covariance, exact posterior, hyperparameters and calibration."""

@@ -1,13 +1,18 @@
-"""The derivatives, factorisations and heavy-tailed prior that sides and boundaries share."""
+"""Linear algebra that the sides' GPs and the boundaries' share."""
 
-from typing import Any
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, Self
 
 import numpy as np
+import torch
 from scipy.linalg import lapack
 from scipy.spatial.distance import cdist
+from threadpoolctl import ThreadpoolController
+from torch import Tensor
 
 from .. import priors
-from ..data.arrays import Array
+from ..data.points import Array
 from .covariance import RBF
 
 # Up to this squared norm, rounding in a squared distance is far below the least noise.
@@ -89,3 +94,56 @@ def log_prior(deviation: Array, width: Array | float) -> tuple[float, Array]:
 
 def weighted_median(values: list[Any], weights: Array) -> Array:
     return np.asarray(np.quantile(values, 0.5, 0, weights=weights + 1e-9, method="inverted_cdf"))
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """A joint normal over q points in each of b batches."""
+
+    mean: Tensor
+    covariance: Tensor
+
+    def absorb(self, pull: Tensor, shrink: Tensor) -> Self:
+        return type(self)(*absorb(self.mean, self.covariance, pull, shrink))
+
+    def replace(self, where: Tensor, mean: Tensor, variance: Tensor) -> Self:
+        """Other marginals at some of the points, for batches of one point."""
+        variance = variance.where(where, self.covariance[..., 0])
+        return type(self)(mean.where(where, self.mean), variance.unsqueeze(-1))
+
+
+def absorb(mean: Tensor, covariance: Tensor, pull: Tensor, shrink: Tensor) -> tuple[Tensor, Tensor]:
+    """Update a joint Gaussian on evidence about its first point, and drop that point.
+
+    For an observation y, ``shrink`` is 1 / (variance + noise) and ``pull`` is (y − mean) · shrink.
+    """
+    column = covariance[..., 1:, 0]
+    outer = column.unsqueeze(-1) * column.unsqueeze(-2)
+    mean = mean[..., 1:] + column * pull.unsqueeze(-1)
+    return mean, covariance[..., 1:, 1:] - outer * shrink[..., None, None]
+
+
+def standardize(covariance: Tensor, floor: Tensor | float) -> tuple[Tensor, Tensor]:
+    """The variances, raised by a floor that covers rounding, and the correlation matrix."""
+    variance = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(0) + floor
+    if covariance.shape[-1] == 1:
+        return variance, torch.ones_like(covariance)
+    inverse = variance.rsqrt()
+    correlation = inverse.unsqueeze(-1) * covariance * inverse.unsqueeze(-2)
+    correlation.diagonal(dim1=-2, dim2=-1).fill_(1.0)
+    return variance, correlation
+
+
+def gram(rows: Tensor) -> Tensor:
+    """rows rowsᵀ, for ``b x q x k`` rows."""
+    return rows.square().sum(-1, keepdim=True) if rows.shape[1] == 1 else rows @ rows.mT
+
+
+@cache
+def _threads() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_thread() -> Any:
+    """Threads only slow matrices this small, and would let their count change the rounding."""
+    return _threads().limit(limits=1, user_api="blas")

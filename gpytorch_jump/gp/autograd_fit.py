@@ -1,4 +1,4 @@
-"""The solver for any GPyTorch kernel, mean and Gaussian likelihood: L-BFGS through autograd."""
+"""A GPyTorch module's free parameters as one vector."""
 
 import copy
 import math
@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 import torch
 from gpytorch import Module
+from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean, ZeroMean
 from linear_operator import to_dense
 from linear_operator.utils.errors import NanError, NotPSDError
 from scipy.optimize import minimize
 from torch import Tensor
+from torch.distributions import Uniform
 
 from .. import priors
-from ..data.arrays import Array, to_numpy
-from ..data.points import Points
-from ..data.units import Units
+from ..data.points import Array, Points, to_numpy
+from ..data.transforms import Units
 from ..defaults import DefaultKernel, DefaultMean
 from .algebra import log_prior
 from .exact import Prior, Side, Solver
-from .parameters import Parameters
 
 # No covariance, or a value outside a prior's support.
 _FAILURES = np.linalg.LinAlgError, torch.linalg.LinAlgError, NanError, NotPSDError, ValueError
@@ -30,8 +30,60 @@ _FAILURES = np.linalg.LinAlgError, torch.linalg.LinAlgError, NanError, NotPSDErr
 _EVALUATING = threading.RLock()
 
 
+class Parameters:
+    """A module's free raw parameters, as one vector.
+
+    Attributes:
+        bounds: ``p x 2``: those of unenforced constraints, and of uniform priors.
+    """
+
+    def __init__(self, module: Module) -> None:
+        self._module, self.tensors, bounds = module, [], [np.empty((0, 2))]
+        for _, tensor, constraint in module.named_parameters_and_constraints():
+            if tensor.requires_grad:
+                self.tensors.append(tensor)
+                bounds.append(_bounds(module, tensor, constraint))
+        self.bounds = np.concatenate(bounds)
+
+    def get(self) -> Array:
+        return self.flatten(self.tensors)
+
+    def set(self, values: Array) -> None:
+        pieces = torch.tensor(values).split([tensor.numel() for tensor in self.tensors])
+        for tensor, piece in zip(self.tensors, pieces, strict=False):
+            tensor.data = piece.view_as(tensor).clone()
+
+    def log_prior(self) -> Tensor:
+        terms = (p.log_prob(value(m)).sum() for _, m, p, value, _ in self._module.named_priors())
+        return sum(terms, torch.zeros((), dtype=torch.float64))
+
+    @staticmethod
+    def flatten(tensors: list[Tensor] | tuple[Tensor, ...]) -> Array:
+        return np.concatenate([np.empty(0), *(to_numpy(tensor).ravel() for tensor in tensors)])
+
+
+@torch.enable_grad()
+def _bounds(module: Module, raw: Tensor, constraint: Interval | None) -> Array:
+    """A row for each of a parameter's values, with its least and its greatest."""
+    low, high = (torch.full_like(raw, end) for end in (-torch.inf, torch.inf))
+    if constraint is not None and not constraint.enforced:
+        low, high = (end.expand_as(raw) for end in constraint)
+    for _, owner, prior, value_in, _ in module.named_priors():
+        if not isinstance(prior, Uniform) or not (value := value_in(owner)).requires_grad:
+            continue
+        own = raw if constraint is None else constraint.transform(raw)
+        is_read = torch.autograd.grad(value.sum(), raw, allow_unused=True)[0] is not None
+        if is_read and torch.equal(value, own):
+            margin = 1e-6 * (prior.high - prior.low)
+            ends = [prior.low + margin, prior.high - margin]
+            if constraint is not None:
+                ends = [constraint.inverse_transform(end) for end in ends]
+            low, high = low.fmax(ends[0]), high.fmin(ends[1])
+    return np.stack([to_numpy(end).ravel() for end in (low, high)], 1).astype(float)
+
+
 class _Modules(Module):
-    """One side's copy of the parts."""
+    """One side's copy of the modules."""
 
     def __init__(self, kernel: Kernel, mean: Mean, likelihood: Any) -> None:
         super().__init__()
@@ -41,46 +93,49 @@ class _Modules(Module):
 
 
 class AutogradPrior(Prior):
-    """The modules work in the parts' units, so ``scale`` is one of those."""
+    """The prior that the user's modules define. ``scale`` is one of their units."""
 
     def __init__(self, modules: _Modules, units: Units, signal: float, dim: int) -> None:
-        self.parts, self._units, self.signal = modules, units, signal
+        self.own, self._units, self.signal = modules, units, signal
         self.has_constant, self.scale = modules.has_constant, 1 / units.y_scale.item()
         self.noise = 0.0 if modules.likelihood is None else modules.likelihood.noise.item()
         self.lengthscale, self.floor = np.ones(dim), 1e-7 * signal
 
     def between(self, X: Array, train_X: Array) -> tuple[Array, Array, Array]:
         with torch.no_grad():
-            mean, variance, cross = self.at(torch.from_numpy(X[:, None]), torch.from_numpy(train_X))
+            mean, variance, cross = self.at(torch.from_numpy(X[:, None]), train_X)
         return to_numpy(mean[:, 0]), to_numpy(variance[:, 0, 0]), to_numpy(cross[:, 0])
 
-    def at(self, X: Tensor, train_X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        x, train = (self._units.restore_inputs(part.cpu()) for part in (X, train_X))
-        rows, kernel, shape = x.flatten(0, 1), self.parts.kernel, X.shape[:2]
+    def at(self, X: Tensor, train_X: Array) -> tuple[Tensor, Tensor, Tensor]:
+        x, train = map(self._units.restore_inputs, (X, torch.from_numpy(train_X)))
+        rows, kernel, shape = x.flatten(0, 1), self.own.kernel, X.shape[:2]
         with _EVALUATING, torch.set_grad_enabled(torch.is_grad_enabled() and X.requires_grad):
             among = kernel(rows, diag=True).reshape(-1, 1, 1) if shape[1] == 1 else kernel(x)
             cross = to_dense(kernel(rows, train)).unflatten(0, shape)
-            values = self.parts.mean(rows).reshape(shape), to_dense(among), cross
+            values = self.own.mean(rows).reshape(shape), to_dense(among), cross
             # Copies, as a constant mean is a view of its parameter, and would ask for gradients.
             mean, among, cross = (value.to(X, copy=True) for value in values)
         return mean, among, cross
 
     def modules(self, units: Units) -> tuple[Mean, Kernel]:
-        own = copy.deepcopy(self.parts).to(units.x_scale.device)
+        own = copy.deepcopy(self.own).to(units.x_scale.device)
         return own.mean, own.kernel
 
 
 class AutogradSolver(Solver):
-    """Until the parts hold pooled values, an unsplit side is fitted just as in ``SingleTaskGP``."""
+    """Finds the MAP parameters of the user's modules by L-BFGS.
+
+    Until the modules hold empirical-Bayes values, an unsplit side is fitted as in ``SingleTaskGP``.
+    """
 
     def __init__(
-        self, kernel: Kernel, mean: Mean, likelihood: Any, units: Units, is_pooled: bool
+        self, kernel: Kernel, mean: Mean, likelihood: Any, units: Units, has_empirical_prior: bool
     ) -> None:
         self._mean, self._units, self._modules = mean, units, _Modules(kernel, mean, likelihood)
-        self.is_pooled = is_pooled
+        self.has_empirical_prior = has_empirical_prior
         free = Parameters(self._modules)
         self._center = free.get().clip(*free.bounds.T)
-        self._ties_whole = is_pooled or isinstance(self._modules.kernel, DefaultKernel)
+        self._ties_whole = has_empirical_prior or isinstance(self._modules.kernel, DefaultKernel)
 
     def fit(self, points: Points, like: Any = None) -> Side:
         return self._fit(points, like, self._ties_whole or like is not None)
@@ -88,17 +143,17 @@ class AutogradSolver(Solver):
     def fit_part(self, points: Points, whole: Side, like: Any, resolution: float) -> Side:
         return self._fit(points, like, is_tied=True)
 
-    def pool(self, sides: list[Any], weights: Array) -> None:
+    def write_typical(self, sides: list[Any], weights: Array) -> None:
         """The largest side's values: a median of each could give a kernel that fits no side."""
         largest = sides[weights.argmax()]
-        Parameters(self._modules).set(Parameters(largest.prior.parts).get())
+        Parameters(self._modules).set(Parameters(largest.prior.own).get())
         if self._modules.has_constant:
             self._mean.constant = self._units.y_scale * largest.constant
 
     def _fit(self, points: Points, like: Any, is_tied: bool) -> Side:
         modules = copy.deepcopy(self._modules).train()
         free, width = Parameters(modules), np.full(len(self._center), priors.OWN_DEVIATION)
-        start = self._center if like is None else Parameters(like.prior.parts).get()
+        start = self._center if like is None else Parameters(like.prior.own).get()
 
         worst = None
 

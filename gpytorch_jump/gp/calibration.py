@@ -10,7 +10,8 @@ from place to place. λ gives heavy tails, and three Gaussians stand for its dis
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -19,9 +20,10 @@ from scipy.special import softmax
 from torch import Tensor
 
 from .. import priors
-from ..data.arrays import Array
+from ..data.points import Array, Points
+from .algebra import Gaussian, gram
 from .covariance import squared_distances
-from .exact import Side
+from .exact import JITTER, Side
 
 # The quadrature over log λ: the weights of its bulk, shoulder and tail, and their nodes in standard
 # deviations. The tail's variance is doubled, as it also stands for all that lies beyond it.
@@ -31,8 +33,16 @@ _NODES, _BEYOND = np.array([-0.42, 1.17, 2.42]), np.array([1.0, 1.0, 2.0])
 _SPREADS, _OFFSETS = np.linspace(0, 2, 9), np.linspace(-2.5, 1, 15)
 _BANDWIDTHS, _NEIGHBOR = (4.0, 1.0, 0.25), 8
 _MOST_SHIFT = 0.7
+
+# A place is remote where the GP's variance is this many times that of a left-out row.
+_REMOTE = 100.0
+
 # The most observations whose residuals are read.
 _MOST_RESIDUALS = 384
+# A side's constant has a prior variance this many times what its data leaves: flat, in effect.
+FLAT = 100.0
+# The share of the constant's posterior deviation that such a prior keeps.
+KEPT_BY_FLAT = math.sqrt(FLAT / (FLAT + 1))
 
 
 class UnseenRegion(NamedTuple):
@@ -74,6 +84,14 @@ class Calibration:
         tail = max(SHARES[2], len(outliers or ()) / (len(outliers or ()) + len(observations)))
         shares = np.r_[SHARES[:2] / SHARES[:2].sum() * (1 - tail), tail]
         self.shares = np.r_[shares * (1 - unseen.rate), unseen.rate]
+
+    def factors_at(self, local_scale: Tensor, variance: Tensor) -> Tensor:
+        """Each component's τ. Small residuals among the rows say nothing of places far from them."""
+        if self._local is not None:
+            remoteness = variance / (variance + _REMOTE * (self._typical + self._side.learned_noise))
+            local_scale = local_scale + (1 - local_scale).relu() * remoteness
+        return local_scale.unsqueeze(-1) * variance.new_tensor(self.factors)
+
 
     def unseen_variance(self, variance: Tensor) -> Tensor:
         """What each component adds for other regions, given the GP's variance, ``... x 1``."""
@@ -157,6 +175,95 @@ def scale_mixture(squares: Array) -> Array:
     spreads, (center, width) = _SPREADS[:, None] / priors.VARIANCE_SPREAD, priors.VARIANCE_OFFSET
     offsets = (_OFFSETS - center) / width
     posterior = softmax(np.log(likelihoods).sum(-1) - (spreads**2 + offsets**2) / 2)
-    # Even Gaussian residuals leave the scale in doubt, by 2 / n in the variance of its logarithm.
+    # Even Gaussian residuals leave the scale uncertain, by 2 / n in the variance of its logarithm.
     spread = math.sqrt(posterior.sum(1) @ _SPREADS**2 + 2 / (len(squares) + 1))
     return np.exp(posterior.sum(0) @ _OFFSETS + spread * _NODES) * _BEYOND
+
+
+class Components(NamedTuple):
+    """A side at ``b x q`` points, in the responses' units. `Mixture` describes the fields."""
+
+    mean: Tensor
+    shifts: Tensor
+    stddevs: Tensor
+    noise_shifts: Tensor
+    noises: Tensor
+
+
+@dataclass(frozen=True)
+class SideValues:
+    """A side's GP at ``b x q`` points, before any warp is undone, and its local scale there."""
+
+    gaussian: Gaussian
+    local_scale: Tensor
+
+    def absorb(self, pull: Tensor, shrink: Tensor) -> Self:
+        return type(self)(self.gaussian.absorb(pull, shrink), self.local_scale[:, 1:])
+
+
+class SidePosterior:
+    """A side's calibrated predictive distribution, differentiable in the test points.
+
+    Attributes:
+        signal, floor: The prior variance, and the least predictive one, in the engine's units.
+        shares: The weights of the scale mixture's components.
+    """
+
+    def __init__(self, side: Side, unseen: UnseenRegion) -> None:
+        self.side, prior = side, side.prior
+        self.signal, self.floor = (float(prior.scale**2 * v) for v in (prior.signal, prior.floor))
+        self._calibration = Calibration(side, unseen)
+        self.shares = torch.tensor(self._calibration.shares)
+        side.trim()
+
+    def at(self, X: Tensor, left_out: Points | None) -> SideValues:
+        """At ``b x q x d`` points; or, with q = 1, at training points that are left out."""
+        side, scale = self.side, self.side.prior.scale
+        if left_out is not None:
+            latent = side.prior.warped(left_out)[0]
+            means, variances = side.predict_latent(latent)
+            variances = np.maximum(variances - scale**2 * side.noises_at(latent), 0)
+            mean, covariance = X.new_tensor(means[:, None]), X.new_tensor(variances[:, None, None])
+        else:
+            trend, among, cross = side.prior.at(X, side.points.X)
+            mean, whitened, constant = side.conditional(trend, cross, torch)
+            covariance = among - gram(whitened) + gram(KEPT_BY_FLAT * constant.unsqueeze(-1))
+            covariance = scale**2 * covariance
+        return SideValues(Gaussian(mean, covariance + self.floor), self._calibration.local_scale(X))
+
+    def variance(self, values: SideValues) -> Tensor:
+        """The GP's, raised by a little that covers rounding."""
+        diagonal = values.gaussian.covariance.diagonal(dim1=-2, dim2=-1)
+        return diagonal.clamp_min(self.floor) + 1e-14 * self.signal
+
+    def components(self, values: SideValues) -> Components:
+        """The scale mixture, with the mean, the variance and the skewness that the warp gives."""
+        side, calibration = self.side, self._calibration
+        mean, variance = values.gaussian.mean, self.variance(values)
+        factors = calibration.factors_at(values.local_scale, variance - self.floor)
+        unseen = calibration.unseen_variance((variance - self.floor).unsqueeze(-1))
+        if side.prior.warp is None:
+            within, noises = variance.unsqueeze(-1) * factors, side.learned_noise * factors
+            shifts = noise_shifts = torch.zeros_like(within)
+        else:
+            mean, *moments = side.prior.warp.moments(mean, variance, side.learned_noise)
+            both_shifts, both = calibration.skewed(factors.unsqueeze(-2), *moments)
+            (shifts, observed_shifts), (within, observed) = both_shifts.unbind(-2), both.unbind(-2)
+            noise_shifts, noises = observed_shifts - shifts, (observed - within).relu()
+        noises = noises + mean.new_tensor(side.known_noise + calibration.tail_noise + 1e-300)
+        return Components(mean, shifts, (within + unseen).sqrt(), noise_shifts, noises.sqrt())
+
+    def residual(
+        self, values: SideValues, y: Tensor, noise: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Of the first point's response: the GP's residual, its variance, and the log density."""
+        side, gaussian, slope = self.side, values.gaussian, torch.ones_like(y)
+        if side.prior.warp is not None:
+            y, slope = side.prior.warp(y, torch)
+        if noise is None:
+            noise_variance = side.learned_noise + side.known_noise * slope**2
+        else:
+            noise_variance = noise * slope**2 + JITTER * self.signal
+        residual = y - gaussian.mean[:, 0]
+        variance = gaussian.covariance[:, 0, 0].relu() + noise_variance
+        return residual, variance, slope.log() - (residual**2 / variance + variance.log()) / 2

@@ -13,10 +13,11 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .. import priors
-from ..data.arrays import Array
+from ..data.points import Array
 
 RBF = math.inf
 # For each order ν, the lengthscale that fits data much as an RBF's lengthscale of 1 does.
@@ -148,3 +149,9 @@ class Inputs:
         total = 1 + (linear * like(self.variance) + squares * is_numeric).sum(-1)[..., None]
         curved = squares[..., self.owner[len(self.kind) :]]
         return values.signal / total, values.signal / total * xp.concatenate([linear, curved], -1)
+
+
+def distances_among(Z: Tensor) -> Tensor:
+    """Squared, ``b x q x q``, and exactly zero on the diagonal."""
+    Z, apart = Z - Z[:, :1].detach(), 1 - torch.eye(Z.shape[1]).to(Z)
+    return squared_distances(Z, Z) * apart

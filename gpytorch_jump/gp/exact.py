@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from gpytorch.kernels import Kernel
@@ -11,9 +12,8 @@ from scipy.linalg import blas
 from torch import Tensor
 
 from .. import priors
-from ..data.arrays import Array
-from ..data.points import Points
-from ..data.units import Units
+from ..data.points import Array, Points, in_backend
+from ..data.transforms import Units
 from .algebra import inverse_root
 from .warping import OutputWarp
 
@@ -62,12 +62,28 @@ class Prior(ABC):
         """At X: the mean, the variance, and the covariance with the training points, ``m x n``."""
 
     @abstractmethod
-    def at(self, X: Tensor, train_X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def at(self, X: Tensor, train_X: Array) -> tuple[Tensor, Tensor, Tensor]:
         """The same at ``b x q x d`` points, differentiably, with the covariance among the q."""
 
     @abstractmethod
     def modules(self, units: Units) -> tuple[Mean, Kernel]:
         """This GP in the modules' units, without its constant."""
+
+
+class Conditional(NamedTuple):
+    """A side's posterior at m points, before any warp is undone.
+
+    Its covariance is scale² (prior − whitened whitenedᵀ + constant constantᵀ).
+
+    Attributes:
+        mean: ``m``.
+        whitened: k(x, X) L⁻ᵀ, ``m x n``.
+        constant: The standard deviation that the unknown constant adds, ``m``.
+    """
+
+    mean: Any
+    whitened: Any
+    constant: Any
 
 
 class Side:
@@ -185,17 +201,28 @@ class Side:
         means = self.constant + self.prior.scale * means
         return means if self.prior.warp is None else self.prior.warp.inverse(means)[0]
 
+    def conditional(self, prior_mean: Any, cross: Any, xp: Any = np) -> Conditional:
+        """The posterior, from the prior's mean and its covariance with the points, ``... x n``.
+
+        This is the one implementation of Rasmussen and Williams 2006, equations 2.25, 2.26 and
+        2.42.
+        """
+        alpha, ones = in_backend(self.alpha, xp), in_backend(self.whitened_ones, xp)
+        if xp is np:
+            whitened = blas.dtrmm(1.0, self.root, cross.T, lower=True).T
+        else:
+            whitened = cross @ in_backend(self.root, xp).T
+        mean = self.constant + self.prior.scale * (prior_mean + cross @ alpha)
+        stddev = self.prior.has_constant / math.sqrt(self.constant_precision)
+        return Conditional(mean, whitened, stddev * (1 - whitened @ ones))
+
     def covariance(self, X: Array) -> tuple[Array, Array]:
         """The function's posterior mean and covariance, before any warp is undone."""
-        prior, count = self.prior, len(self.points)
-        trend, _, cross = prior.between(X, np.r_[self.points.X, X])
-        whitened = cross[:, :count] @ self.root.T
-        covariance = cross[:, count:] - whitened @ whitened.T
-        if prior.has_constant:
-            unpinned = 1 - whitened @ self.whitened_ones
-            covariance += np.outer(unpinned, unpinned) / self.constant_precision
-        mean = self.constant + prior.scale * (trend + cross[:, :count] @ self.alpha)
-        return mean, prior.scale**2 * covariance
+        count = len(self.points)
+        trend, _, cross = self.prior.between(X, np.r_[self.points.X, X])
+        mean, whitened, constant = self.conditional(trend, cross[:, :count])
+        covariance = cross[:, count:] - whitened @ whitened.T + np.outer(constant, constant)
+        return mean, self.prior.scale**2 * covariance
 
     def predict(self, others: Points, is_rough: bool = False) -> tuple[Array, Array]:
         """The responses' means and variances, each without its own observation.
@@ -255,14 +282,13 @@ class Side:
         return self.constant + scale * means, scale**2 * (variances + noises)
 
     def _variance(self, prior_variance: Array, cross: Array) -> Array:
-        whitened = blas.dtrmm(1.0, self.root, cross.T, lower=True, overwrite_b=True)
-        variance = prior_variance - np.einsum("ij,ij->j", whitened, whitened)
-        if self.prior.has_constant:
-            variance += (1 - self.whitened_ones @ whitened) ** 2 / self.constant_precision
-        return np.maximum(variance, 0)
+        _, whitened, constant = self.conditional(0.0, cross)
+        return np.maximum(
+            prior_variance - np.einsum("ij,ij->i", whitened, whitened) + constant**2, 0
+        )
 
     def log_predictive(self, everyone: Points, members: Array) -> Array:
-        """How well each point fits this side without itself; ``members`` marks the side's own."""
+        """Each point's leave-one-out log density under this side; ``members`` marks its own."""
         mean, variance = np.empty((2, len(everyone)))
         mean[members], variance[members] = self.predict(self.points)
         mean[~members], variance[~members] = self.predict(everyone[~members])
@@ -281,10 +307,10 @@ class Solver(ABC):
     """Fits the hyperparameters of sides.
 
     Attributes:
-        is_pooled: Whether their prior was learned from other neighbourhoods.
+        has_empirical_prior: Whether their prior was learned from other neighbourhoods.
     """
 
-    is_pooled: bool
+    has_empirical_prior: bool
 
     def unwarped(self) -> "Solver":
         """One that never warps the responses, and so gets their mean right under any noise."""
@@ -299,5 +325,5 @@ class Solver(ABC):
         """The same for some of a side's points, with at least this deviation of noise."""
 
     @abstractmethod
-    def pool(self, sides: list[Side], weights: Array) -> None:
+    def write_typical(self, sides: list[Side], weights: Array) -> None:
         """Give the model's modules the values that are typical of these sides."""

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import priors
-from ..data.arrays import Array, to_numpy
-from ..data.points import Points
-from ..data.units import Units
+from ..data.points import Array, Points, to_numpy
+from ..data.transforms import Units
 from ..defaults import DefaultKernel, theta_of
 from .algebra import weighted_median
 from .covariance import STRETCH, Inputs
@@ -46,7 +45,7 @@ class Given(NamedTuple):
 
 @dataclass
 class _Fit:
-    """A point of the search. ``shared`` is the hyperprior's v."""
+    """One θ that the search has tried. ``shared`` is the hyperprior's v."""
 
     side: FastSide
     shared: Array
@@ -56,7 +55,12 @@ class _Fit:
 
 
 class FastSolver(Solver):
-    """With a ``noise`` variance, that and the kernel's values are pooled ones, and are expected."""
+    """Finds the MAP hyperparameters of the default kernel by Newton's method.
+
+    Args:
+        given: What the user has set or frozen.
+        noise: If not None, this variance and the kernel's values centre an empirical-Bayes prior.
+    """
 
     def __init__(
         self,
@@ -68,7 +72,7 @@ class FastSolver(Solver):
         noise: float | None,
     ) -> None:
         self._kernel, self._mean, self._units, self._given = kernel, mean, units, given
-        self._family, self.is_pooled = (
+        self._family, self.has_empirical_prior = (
             Family(inputs, given.nu or kernel.nu, given.constant),
             noise is not None,
         )
@@ -95,9 +99,9 @@ class FastSolver(Solver):
 
     def fit(self, points: Points, like: Any = None) -> Side:
         """Each Matérn order starts from the best before it. The one with most evidence is kept."""
-        if self._given.nu or self.is_pooled:
+        if self._given.nu or self.has_empirical_prior:
             side = self._fit(points, self._family.nu, like, 0.0, _TOLERANCE)
-            return self._with_detail(side) if self.is_pooled else side
+            return self._with_detail(side) if self.has_empirical_prior else side
         fits = []
         for nu, log_odds in priors.ORDER_LOG_ODDS.items():
             like = self._fit(points, nu, like, 0.0, _TOLERANCE)
@@ -108,12 +112,12 @@ class FastSolver(Solver):
     def fit_part(self, points: Points, whole: Any, like: Any, resolution: float) -> Side:
         nu = whole.prior.family.nu
         side = self._fit(points, nu, like, resolution, _PART_TOLERANCE)
-        if not (self._given.nu or self.is_pooled):
+        if not (self._given.nu or self.has_empirical_prior):
             side.log_evidence += priors.ORDER_LOG_ODDS.get(nu, 0.0)
         return side
 
-    def pool(self, sides: list[Any], weights: Array) -> None:
-        """Medians, so that a wild value moves nothing."""
+    def write_typical(self, sides: list[Any], weights: Array) -> None:
+        """Medians, so that an outlier moves nothing."""
         theta = weighted_median([_rescaled(s.prior.theta, s.prior.scale) for s in sides], weights)
         nu = float(weighted_median([side.prior.family.nu for side in sides], weights))
         self._kernel.write(theta, nu, self._units.y_scale.item())
@@ -148,7 +152,7 @@ class FastSolver(Solver):
             theta = _rescaled(like.prior.theta, like.prior.scale / scale)
         else:
             theta = prior.center.copy()
-            if not self.is_pooled:
+            if not self.has_empirical_prior:
                 dim, extent = points.X.shape[1], np.ptp(points.X, axis=0).max()
                 theta[:dim] += math.log(min(extent, 1.0) + 1e-6)
             theta[_SCALES] = theta[_SCALES].clip(np.log([0.7, 1e-2]), np.log([5.0, 0.7]))
@@ -168,7 +172,9 @@ class FastSolver(Solver):
 
     def _prior_for(self, points: Points, scale: float, resolution: float) -> Hyperprior:
         prior = self._prior
-        center = _rescaled(prior.center, 1 / scale) if self.is_pooled else prior.center.copy()
+        center = (
+            _rescaled(prior.center, 1 / scale) if self.has_empirical_prior else prior.center.copy()
+        )
         low = prior.low.copy()
         low[NOISE] = max(low[NOISE], math.log(resolution / scale + 1e-300))
         center[NOISE] = max(center[NOISE], low[NOISE])
@@ -198,6 +204,8 @@ class FastSolver(Solver):
 
 @dataclass(frozen=True)
 class _Search:
+    """The posterior over θ for one set of points, and the climb to its mode."""
+
     family: Family
     points: Points
     basis: Array

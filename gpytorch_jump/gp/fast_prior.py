@@ -12,13 +12,19 @@ from gpytorch.means import ConstantMean, Mean
 from scipy.linalg import blas
 from torch import Tensor
 
-from ..data.arrays import Array
-from ..data.points import Points
-from ..data.units import Units
+from ..data.points import Array, Points, in_backend
+from ..data.transforms import Units
 from ..defaults import DefaultKernel
 from ..local import assign
 from .algebra import correlation_and_slope, correlation_between
-from .covariance import STRETCH, Inputs, correlation, squared_distances, warp_inputs
+from .covariance import (
+    STRETCH,
+    Inputs,
+    correlation,
+    distances_among,
+    squared_distances,
+    warp_inputs,
+)
 from .exact import JITTER, Prior, Side
 from .hyperprior import AMPLITUDE, NOISE, SKEW, TAIL_WEIGHT, TREND, unpacked
 from .warping import OutputWarp
@@ -81,16 +87,13 @@ class FastPrior(Prior):
         levels = ((part[:, c].argmax(1) for part in (inside, outside)) for c in inputs.categories)
         return any(not np.isin(*pair).any() for pair in levels)
 
-    def _embedded(self, X: Any, train_X: Any, xp: Any) -> tuple[Any, ...]:
+    def _embedded(self, X: Any, train_X: Array, xp: Any) -> tuple[Any, ...]:
         """The stretched inputs and the basis, at X and then at the training inputs."""
         inputs, known = self.family.inputs, self._training
         if known[0] is not train_X:
-            with torch.inference_mode(False):
-                own = self.stretched(train_X, xp)
-                weights = self.weights if xp is np else train_X.new_tensor(self.weights)
-                known = train_X, own.mean(0), own - own.mean(0), inputs.basis(train_X, xp), weights
-            self._training = known
-        _, center, own, own_basis, weights = known
+            own = self.stretched(train_X)
+            self._training = known = train_X, own.mean(0), own - own.mean(0), inputs.basis(train_X)
+        center, own, own_basis, weights = (in_backend(a, xp) for a in (*known[1:], self.weights))
         basis = inputs.basis(X, xp)
         return self.stretched(X, xp) - center, basis, basis * weights, own, own_basis
 
@@ -102,7 +105,7 @@ class FastPrior(Prior):
         variance = self.interactions + np.einsum("ij,ij->i", basis, weighted)
         return np.full(len(X), self.offset), variance, cross
 
-    def at(self, X: Tensor, train_X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def at(self, X: Tensor, train_X: Array) -> tuple[Tensor, Tensor, Tensor]:
         Z, basis, weighted, own, own_basis = self._embedded(X, train_X, torch)
         form = self.family.nu, torch
         cross = self.interactions * correlation(squared_distances(Z, own), *form)
@@ -121,14 +124,11 @@ class FastPrior(Prior):
         return mean, kernel
 
 
-def distances_among(Z: Tensor) -> Tensor:
-    """Squared, ``b x q x q``, and exactly zero on the diagonal."""
-    Z, apart = Z - Z[:, :1].detach(), 1 - torch.eye(Z.shape[1]).to(Z)
-    return squared_distances(Z, Z) * apart
-
-
 class FastSide(Side):
-    """``basis`` is that of the main effects at the points, which no hyperparameter changes."""
+    """A side under the default kernel, which can give its likelihood's derivatives.
+
+    ``basis`` is that of the main effects at the points, which no hyperparameter changes.
+    """
 
     prior: FastPrior
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .. import priors
-from ..data.arrays import Array
+from ..data.points import Array
 from .algebra import log_prior
 from .covariance import LEVEL, NUMERIC, STRETCH, Hyperparameters, Inputs
 

@@ -1,51 +1,109 @@
-"""What a model asks of a way of fitting."""
+"""What a model asks of a way of fitting, and the options and cache that all ways share."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
-from typing import Any, Self
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass
+from threading import Lock
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
+from gpytorch.kernels import Kernel
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from ..data.arrays import Array
-from ..data.dataset import Dataset
-from ..data.observations import Observations
-from ..data.units import Units
-from ..prediction.mixture import Mixture
-from .options import Options
-from .parts import Setting
+from ..data.checks import check_choice, check_count
+from ..data.points import Array, Dataset, Observations
+from ..data.transforms import Units
+from ..posteriors.mixture import Mixture
+from .modules import ModelSpec
 
-Pooled = dict[str, Array]
+# A local model costs the cube of its size, and is fitted many times over.
+MAX_NEIGHBORS = 2048
+EmpiricalPrior = dict[str, Array]
 Progress = Callable[[Iterable[Any]], Iterable[Any]]
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True)
+class Options:
+    """The choices that decide how local models are fitted. `JumpGP` describes them.
+
+    ``inference`` is "bayes", "mle", or "local" for the unsplit baseline.
+    """
+
+    inference: str
+    num_neighbors: int | None
+    neighborhood: str
+    base_kernel: Kernel | None
+    # Only "mle" has these.
+    boundary_degree: int | None = None
+    split_rule: str | None = None
+
+    @classmethod
+    def checked(
+        cls,
+        inference: str,
+        num_neighbors: int | None,
+        neighborhood: str,
+        base_kernel: Kernel | None,
+        degree: int | None = None,
+        rule: str | None = None,
+    ) -> Self:
+        if num_neighbors is not None:
+            num_neighbors = check_count(num_neighbors, "num_neighbors", 2, MAX_NEIGHBORS)
+        check_choice(neighborhood, "neighborhood", ("nearest", "greedy"))
+        if base_kernel is not None and not isinstance(base_kernel, Kernel):
+            raise TypeError(f"base_kernel must be a GPyTorch Kernel, got {base_kernel!r}.")
+        if base_kernel is not None and base_kernel.batch_shape:
+            raise ValueError("base_kernel must have no batch shape: each side gets a copy.")
+        if inference == "mle":
+            degree = check_count(1 if degree is None else degree, "boundary_degree", 1, 6)
+            rule = "likelihood" if rule is None else rule
+            check_choice(rule, "split_rule", ("likelihood", "bic"))
+        elif degree is not None or rule is not None:
+            raise ValueError(
+                'boundary_degree and split_rule are options of inference="mle". The default '
+                "learns each boundary's shape, and splits by evidence: leave them out."
+            )
+        return cls(inference, num_neighbors, neighborhood, copy.deepcopy(base_kernel), degree, rule)
 
 
 class Engine(ABC):
-    """Fits local models on demand. Each depends only on its data, the parts and what is pooled."""
+    """Fits local models on demand, in normalised units.
+
+    Each depends only on its rows, the modules and the empirical-Bayes values. Caching, workers and
+    saving rely on that, so an engine draws no random numbers.
+    """
 
     # How many points to handle at once.
     chunk_size: int
 
-    def __init__(self, data: Dataset, options: Options, setting: Setting, pooled: Pooled) -> None:
+    def __init__(
+        self, data: Dataset, options: Options, spec: ModelSpec, empirical_prior: EmpiricalPrior
+    ) -> None:
         self.data = data
         self.options = options
-        self.setting = setting
-        self.pooled = pooled
+        self.spec = spec
+        self.empirical_prior = empirical_prior
 
     @classmethod
     @abstractmethod
-    def initial_pooled(cls, dim: int) -> Pooled:
-        """The pooled values before fitting: all positive, and one of them ``noise``."""
+    def initial_empirical_prior(cls, dim: int) -> EmpiricalPrior:
+        """The empirical-Bayes values before fitting: all positive, and one of them ``noise``."""
 
     @classmethod
-    def choose_units(cls, rows: Observations, setting: Setting) -> Units:
-        """The units to fit in, given a setting with the linear ones."""
-        return setting.units
+    def choose_units(cls, rows: Observations, spec: ModelSpec) -> Units:
+        """The units to fit in, given a spec with the linear ones."""
+        return spec.units
 
     @classmethod
     @abstractmethod
-    def fit(cls, data: Dataset, options: Options, setting: Setting, progress: Progress) -> Self:
-        """An engine whose parts and pooled values are learned from a bounded sample of the data."""
+    def fit(cls, data: Dataset, options: Options, spec: ModelSpec, progress: Progress) -> Self:
+        """An engine whose modules and empirical-Bayes values are learned from a bounded sample of
+        the data.
+        """
 
     @abstractmethod
     def mixture(self, X: Tensor, observed: Observations | None = None) -> Mixture:
@@ -57,7 +115,7 @@ class Engine(ABC):
 
     @abstractmethod
     def local_model(self, x: Tensor) -> ExactGP:
-        """The likeliest local model at x, of shape ``d``, in the parts' units."""
+        """The likeliest local model at x, of shape ``d``, in the modules' units."""
 
     def locality(self, X: Array) -> Array:
         """A key that sorts together the points which share local models."""
@@ -65,4 +123,27 @@ class Engine(ABC):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Indexes and caches are cheaper to build again than to send.
-        return type(self), (self.data, self.options, self.setting, self.pooled)
+        return type(self), (self.data, self.options, self.spec, self.empirical_prior)
+
+
+class BoundedCache(Generic[Value]):
+    """Forgets the least recently used values once their sizes pass a total."""
+
+    def __init__(self, max_bytes: int) -> None:
+        self._free = max_bytes
+        self._entries: OrderedDict[Hashable, tuple[Value, int]] = OrderedDict()
+        self._lock = Lock()
+
+    def get(self, key: Hashable) -> Value | None:
+        with self._lock:
+            if key not in self._entries:
+                return None
+            self._entries.move_to_end(key)
+            return self._entries[key][0]
+
+    def put(self, key: Hashable, value: Value, size: int) -> None:
+        with self._lock:
+            self._free -= size - self._entries.get(key, (None, 0))[1]
+            self._entries[key] = value, size
+            while self._free < 0 and len(self._entries) > 1:
+                self._free += self._entries.popitem(last=False)[1][1]

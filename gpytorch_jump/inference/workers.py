@@ -15,9 +15,8 @@ from joblib.parallel import get_active_backend
 from torch import Tensor
 from tqdm import tqdm
 
-from ..data.arrays import Array, to_numpy
-from ..data.observations import Observations
-from ..prediction.mixture import Mixture
+from ..data.points import Array, Observations, to_numpy
+from ..posteriors.mixture import Mixture
 from .engine import Engine
 
 # Work shorter than this shows no progress bar.
@@ -27,11 +26,15 @@ QUIET_SECONDS = 3.0
 _received: dict[str, Engine] = {}
 
 
-def progress_bar(description: str, shown: bool, items: Any = None, **options: Any) -> tqdm:
-    return tqdm(items, description, delay=QUIET_SECONDS, disable=not shown, leave=False, **options)
+def progress_bar(description: str, progress: bool, items: Any = None, **options: Any) -> tqdm:
+    return tqdm(
+        items, description, delay=QUIET_SECONDS, disable=not progress, leave=False, **options
+    )
 
 
-def joint(engine: Engine, X: Tensor, observed: Observations | None, shown: bool = False) -> Mixture:
+def joint_mixture(
+    engine: Engine, X: Tensor, observed: Observations | None, progress: bool = False
+) -> Mixture:
     """The mixture at ``b x q x d`` points, differentiably."""
     if X.numel() == 0:
         return Mixture.empty(X)
@@ -43,7 +46,7 @@ def joint(engine: Engine, X: Tensor, observed: Observations | None, shown: bool 
     def run(rows: Tensor) -> Mixture:
         return engine.mixture(X[rows], observed and observed[rows])
 
-    return _collect(map(run, order.split(size)), order, shown)
+    return _collect(map(run, order.split(size)), order, progress)
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ class _Chunk:
         return engine.mixture(torch.tensor(self.items).unsqueeze(1))
 
 
-def spread(engine: Engine, items: Array, n_jobs: int | None, shown: bool) -> Mixture:
+def marginal_mixtures(engine: Engine, items: Array, n_jobs: int | None, progress: bool) -> Mixture:
     """The mixture at test points (``m x d``) or left-out rows (``m``), on any number of workers."""
     order = _local_order(engine, engine.data.X[items] if items.ndim == 1 else items)
     workers = joblib.effective_n_jobs(n_jobs)
@@ -72,18 +75,18 @@ def spread(engine: Engine, items: Array, n_jobs: int | None, shown: bool) -> Mix
     else:
         # Neighbouring chunks share fits, so each worker takes one run of them.
         length = -(-len(chunks) // workers)
-        runs = [chunks[i : i + length] for i in range(0, len(chunks), length)]
-        parts = _in_parallel(engine, runs, n_jobs)
-    return _collect(parts, torch.from_numpy(order), shown)
+        stretches = [chunks[i : i + length] for i in range(0, len(chunks), length)]
+        parts = _in_parallel(engine, stretches, n_jobs)
+    return _collect(parts, torch.from_numpy(order), progress)
 
 
 def _local_order(engine: Engine, X: Array) -> Array:
     return np.argsort(engine.locality(X), kind="stable")
 
 
-def _collect(parts: Iterable[Mixture], order: Tensor, shown: bool) -> Mixture:
+def _collect(parts: Iterable[Mixture], order: Tensor, progress: bool) -> Mixture:
     done = []
-    with progress_bar("Predicting", shown, total=len(order), unit="point") as bar:
+    with progress_bar("Predicting", progress, total=len(order), unit="point") as bar:
         for part in parts:
             done.append(part)
             bar.update(len(part.means))
@@ -91,7 +94,9 @@ def _collect(parts: Iterable[Mixture], order: Tensor, shown: bool) -> Mixture:
     return Mixture.concatenate(done).map(lambda tensor: tensor[back])
 
 
-def _in_parallel(engine: Engine, runs: list[list[_Chunk]], n_jobs: int | None) -> Iterator[Mixture]:
+def _in_parallel(
+    engine: Engine, stretches: list[list[_Chunk]], n_jobs: int | None
+) -> Iterator[Mixture]:
     """Send the engine to each worker once, and then only chunks."""
     # Unlike pickle, this can send a part whose class was written in a script or a notebook.
     pickled = cloudpickle.dumps(engine)
@@ -109,7 +114,9 @@ def _in_parallel(engine: Engine, runs: list[list[_Chunk]], n_jobs: int | None) -
         n_jobs, max_nbytes=len(pickled) - 1, return_as="generator" if streams else "list"
     )
     # In a tuple, which joblib's Dask backend passes on untouched.
-    for results in parallel(joblib.delayed(_work)(key, (payload,), tuple(run)) for run in runs):
+    for results in parallel(
+        joblib.delayed(_work)(key, (payload,), tuple(run)) for run in stretches
+    ):
         yield from (Mixture(*map(torch.tensor, arrays)) for arrays in results)
 
 

@@ -1,1 +1,1 @@
-"""Reads a fitted model's sides and boundaries: where it jumps, by how much, and its regions."""
+"""Reads a fitted model's trees: where it jumps, by how much, and its regions."""

@@ -12,14 +12,32 @@ from scipy.stats import t as student
 from torch import Tensor
 
 from .. import priors
-from ..data.arrays import Array, to_numpy
+from ..data.points import Array, to_numpy
+from ..data.transforms import Transforms, Units
 from ..gp.calibration import inflation
 from ..gp.exact import Side
-from .path import Scales
 
 # The tails of a side's error at its edge: in an interval, and in a test that must not be fooled.
 FREEDOM, _WARY_FREEDOM = 8.0, 4.0
 _DRAWS = 2**12
+
+
+@dataclass(frozen=True)
+class UnitConversion:
+    """Between the user's units and an engine's. ``like`` has the model's type and device."""
+
+    transforms: Transforms
+    units: Units
+    like: Tensor
+
+    def inputs(self, X: Tensor) -> Array:
+        X = X if self.transforms.input is None else X.to(self.like)
+        return to_numpy(self.units.scale_inputs(self.transforms.training_inputs(X)))
+
+    def responses(self, values: Array, X: Tensor) -> Array:
+        """The user's values for an engine's, at the user's points."""
+        y = self.units.restore_responses(self.units.y_scale.new_tensor(values))[0]
+        return to_numpy(self.transforms.restore_outcomes(X, y.unsqueeze(-1), None)[0][:, 0])
 
 
 def surface(side: Side, X: Array) -> tuple[Array, Array]:
@@ -38,9 +56,11 @@ def _unwarped(side: Side, mean: Array) -> tuple[Array, ...]:
 
 @dataclass(frozen=True)
 class Gap:
-    """``means`` and ``stddevs`` are those of the first side and of the second, ``2 x places``.
+    """Two sides' values at some places where they touch.
 
-    ``reach`` is the range of their responses, and so the size that a jump is expected to have.
+    Attributes:
+        means, stddevs: Those of the first side and of the second, ``2 x places``.
+        reach: The range of their responses, and so the size that a jump is expected to have.
     """
 
     means: Array
@@ -54,10 +74,10 @@ class Gap:
         reach = np.ptp(np.r_[first.points.y, second.points.y])
         return cls(np.array(means), np.sqrt(variances), float(reach) + 1e-300)
 
-    def blurred(self, stddev: float) -> Self:
+    def widened(self, stddev: float) -> Self:
         return replace(self, stddevs=np.hypot(self.stddevs, stddev))
 
-    def sizes(self, points: Tensor, scales: Scales, level: float) -> Array:
+    def sizes(self, points: Tensor, conversion: UnitConversion, level: float) -> Array:
         """The size's interval, around its median, in the user's units.
 
         It draws the place and both values, as an outcome transform may bend each. ``points`` are
@@ -66,7 +86,7 @@ class Gap:
         where, errors = _draws()
         which = (where * len(points)).astype(int)
         values = self.means[:, which] + self.stddevs[:, which] * errors
-        before, after = (scales.responses(side, points[which]) for side in values)
+        before, after = (conversion.responses(side, points[which]) for side in values)
         with np.errstate(over="ignore", invalid="ignore"):
             return np.nanquantile(after - before, [(1 - level) / 2, 0.5, (1 + level) / 2])
 

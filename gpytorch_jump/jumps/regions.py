@@ -1,28 +1,57 @@
-"""Joins the pieces of all neighbourhoods into regions, with one label for each."""
+"""Cuts each neighbourhood's sides into connected pieces, and joins those into regions."""
 
 from collections import defaultdict
+from dataclasses import dataclass
 from itertools import combinations
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.spatial import cKDTree
+from scipy.spatial.distance import cdist
+from scipy.special import expit
 
-from ..data.arrays import Array
-from ..data.points import Points
-from ..inference.bayes.engine import BayesEngine
-from .partition import Partition
-from .pieces import Border, Pieces
+from ..data.points import Array, Points
+from ..inference.bayes import BayesEngine
+from ..neighborhoods.subsets import spread_subset
+from .partition import Partition, high_log_odds
+from .ramps import transition
 
 # Two regions stay apart if at least this share of what joins them is a jump.
 _JUMPING = 0.1
 # Pieces are alike if their steps from a common neighbour differ by less than this factor.
 _ALIKE = 1.3
+# The most observations that stand for a leaf, and the fewest that make a piece apart from the rest.
+_ANCHORS, _FEWEST = 512, 3
+# A border is tested on this many links across it, at this many places on each.
+_TESTS, _PLACES = 24, 12
+# An observation is beside a link within this many of the link's lengths.
+_REACH = 1.5
+
+
+@dataclass(frozen=True)
+class Border:
+    """Where two pieces touch.
+
+    Attributes:
+        length, jumps: The number of links between their points, and of those that jump.
+        step: The second piece's typical response there, less the first's.
+    """
+
+    first: int
+    second: int
+    length: float
+    jumps: float
+    step: float
+
+
 _MAPS: "WeakKeyDictionary[BayesEngine, _Map]" = WeakKeyDictionary()
 
 
 def regions_at(X: Array, engine: BayesEngine, connected: bool) -> Array:
-    """Labels from 0, for the region of the most readings. They depend on the fit alone."""
+    """Labels from 0, for the region of the most observations. They depend on the fit alone."""
     if engine not in _MAPS:
         _MAPS[engine] = _Map(engine)
     known, labels = _MAPS[engine], np.zeros(len(X), int)
@@ -39,7 +68,7 @@ def regions_at(X: Array, engine: BayesEngine, connected: bool) -> Array:
 
 
 class _Map:
-    """Pieces are numbered through all the neighbourhoods.
+    """The pieces of all the neighbourhoods, numbered throughout, and their regions.
 
     Attributes:
         neighborhoods: For each, the number of its first piece, and its pieces.
@@ -85,12 +114,12 @@ def _key(points: Points) -> int:
     return hash(points.ids.tobytes())
 
 
-def _with_fringe(X: Array, has_say: Array) -> Array:
-    """The rows where a neighbourhood has a say, and the nearest others, which it shares."""
-    if has_say.all() or not has_say.any():
+def _with_fringe(X: Array, has_weight: Array) -> Array:
+    """The rows where a neighbourhood has weight, and the nearest others, which it shares."""
+    if has_weight.all() or not has_weight.any():
         return np.arange(len(X))
-    distance = cKDTree(X[has_say]).query(X)[0]
-    return np.sort(np.argsort(distance, kind="stable")[: int(1.15 * has_say.sum()) + 8])
+    distance = cKDTree(X[has_weight]).query(X)[0]
+    return np.sort(np.argsort(distance, kind="stable")[: int(1.15 * has_weight.sum()) + 8])
 
 
 def _between(regions: DisjointSet, borders: list[Border]) -> dict[tuple[int, int], Array]:
@@ -139,3 +168,107 @@ def _join_alike(regions: DisjointSet, borders: list[Border]) -> None:
                 members = regions.subset(other)
                 if not any(members.intersection(steps.get(p, ())) for p in regions.subset(one)):
                     regions.merge(one, other)
+
+
+class Pieces:
+    """The connected components of each leaf, among these rows of a partition's points."""
+
+    def __init__(self, partition: Partition, rows: Array) -> None:
+        points = partition.points[rows]
+        leaves = partition.leaves_of(points)
+        members = [np.flatnonzero(leaves == leaf) for leaf in np.unique(leaves)]
+        anchors = np.concatenate([m[spread_subset(points.X[m], _ANCHORS)] for m in members])
+        self._X, self._y, self._leaves = points.X[anchors], points.y[anchors], leaves[anchors]
+        self._pieces, self.borders = np.zeros(len(anchors), int), []
+        if len(members) > 1:
+            links = _links(self._X, self._leaves)
+            self._pieces = self._connect(partition, links)
+            self.borders = self._borders(partition, links)
+        self.count = int(self._pieces.max()) + 1
+        self.of_rows = self.at(points.X, leaves)
+
+    def at(self, X: Array, leaves: Array) -> Array:
+        """The piece of the nearest observation in each place's leaf, or else in any."""
+        pieces = np.zeros(len(X), int)
+        for leaf in np.unique(leaves) if self.count > 1 else ():
+            own = self._leaves == leaf if leaf in self._leaves else slice(None)
+            nearest = cKDTree(self._X[own]).query(X[leaves == leaf])[1]
+            pieces[leaves == leaf] = self._pieces[own][nearest]
+        return pieces
+
+    def _connect(self, partition: Partition, links: Array) -> Array:
+        """Observations are connected if the way from one to the other stays in their leaf."""
+        links = links[:, np.equal(*self._leaves[links])]
+        links = links[:, partition.leaves_at(self._X[links].mean(0)) == self._leaves[links[0]]]
+        graph = coo_array((np.ones(links.shape[1]), links), (len(self._X),) * 2)
+        pieces = connected_components(graph, directed=False)[1]
+        is_lone = np.bincount(pieces)[pieces] < _FEWEST
+        for lone in np.flatnonzero(is_lone):
+            others = np.flatnonzero(~is_lone & (self._leaves == self._leaves[lone]))
+            if len(others):
+                pieces[lone] = pieces[others[cdist(self._X[[lone]], self._X[others]).argmin()]]
+        return np.unique(pieces, return_inverse=True)[1]
+
+    def _borders(self, partition: Partition, links: Array) -> list[Border]:
+        links = links[:, np.not_equal(*self._leaves[links])]
+        links = np.take_along_axis(links, self._pieces[links].argsort(0), 0)
+        borders = []
+        for pair in np.unique(self._pieces[links], axis=1).T:
+            own = links[:, (pair == self._pieces[links].T).all(1)]
+            if self._is_bridged(own):
+                continue
+            tested = own[:, spread_subset(self._X[own].mean(0), _TESTS)]
+            share = _share_of_jumps(partition, self._leaves[own[:, 0]], self._X[tested])
+            step = float(np.median(self._y[own[1]] - self._y[own[0]]))
+            borders.append(Border(pair[0], pair[1], own.shape[1], share * own.shape[1], step))
+        return borders
+
+    def _is_bridged(self, links: Array) -> bool:
+        """Whether most of these links only pass over a strip, whose own borders then decide.
+
+        In several inputs, a strip's few observations leave holes through which its neighbours
+        touch.
+        """
+        others = ~np.isin(self._pieces, self._pieces[links[:, 0]])
+        (start, end), (low, high) = self._X[links], np.sort(self._y[links], 0)[..., None]
+        reach = _REACH * np.linalg.norm(end - start, axis=1, keepdims=True)
+        is_near = cdist((start + end) / 2, self._X[others]) < reach
+        is_between = (low < self._y[others]) & (self._y[others] < high)
+        return bool((is_near & is_between).any(1).mean() > 0.5)
+
+
+def _links(X: Array, leaves: Array) -> Array:
+    """Pairs of near observations, ``2 x links``. They join all of them, and all those of each
+    leaf.
+    """
+    count = min(2 * X.shape[1], 6, len(X) - 1)
+    nearest = cKDTree(X).query(X, range(2, count + 2))[1]
+    links = [np.stack([np.repeat(np.arange(len(X)), count), nearest.ravel()])]
+    for rows in (np.arange(len(X)), *(np.flatnonzero(leaves == k) for k in np.unique(leaves))):
+        # The addend keeps the shortest links from being read as none.
+        links.append(rows[np.stack(minimum_spanning_tree(cdist(X[rows], X[rows]) + 1).nonzero())])
+    return np.unique(np.sort(np.concatenate(links, 1), 0), axis=1)
+
+
+def _share_of_jumps(partition: Partition, leaves: Array, ends: Array) -> float:
+    """Of the links from one leaf to another, with these ``ends``, on which a jump is likely."""
+    node = partition.fork(*leaves)
+    starts_low = partition.children(node)[0] in partition.ancestry(leaves[0])
+    low, high = leaves if starts_low else leaves[::-1]
+
+    def along(t: Array) -> Array:
+        places = ends[0][:, None] + t[:, None] * (ends[1] - ends[0])[:, None]
+        return places.reshape(-1, ends.shape[-1])
+
+    t = np.linspace(0, 1, _PLACES + 1)
+    is_high = expit(high_log_odds(partition.nodes[node], along(t))).reshape(-1, len(t))
+    weights, places = np.abs(np.diff(is_high)) + 1e-9, along((t[1:] + t[:-1]) / 2)
+    gap = partition.gap(partition.side(low), partition.side(high), places)
+    jumps = gap.probability(weights / weights.sum(1, keepdims=True))
+    jumps *= expit(partition.nodes[node].split_log_odds)
+    if jumps.max() > 0.5:
+        surest = jumps.argmax()
+        x = places[surest * _PLACES + weights[surest].argmax()]
+        jumps *= expit(transition(partition, node, low, high, x).log_odds)
+    # Among many links, a few are likely jumps by chance. A minority counts only if it is sure.
+    return float(np.mean(jumps > (0.5 if np.median(jumps) > 0.5 else 0.95)))

@@ -1,20 +1,32 @@
-"""Nested boxes that overlap a little: neighbourhoods from coarse to fine."""
+"""Neighbourhoods from coarse to fine: overlapping boxes, halved where a fit leaves a pattern."""
 
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import torch
+from scipy.spatial import cKDTree
 from torch import Tensor
 
-from ..data.arrays import Array, snap
-from .nearest import NeighborIndex
-from .spread import spread_subset
+from ..data.points import Array, snap
+from .subsets import NeighborIndex, spread_subset
 
 # The size of the coarse sample of a box from which its halves take their surroundings.
 _COARSE = 192
+# A box with more rows for each point of a GP is halved without a fit, which bounds a fit's cost.
+MOST_GATHERED = 128
+# Neighbouring residuals must agree by this many standard errors to count as unexplained detail.
+# Fewer do in a part of a box that is known to have some.
+_SIGNIFICANT, _SUSPECT = 4.0, 2.2
+# So do this many rows that a boundary misplaces.
+_MISPLACED = 3
+# Up to this many rows for each group, detail may show only between nearest neighbours.
+_PAIRED = 16
 
 
 class Box:
-    """Some rows, which it divides between two halves when it is first asked.
+    """A node of a k-d tree whose halves overlap. They are made when first asked for.
 
     Attributes:
         rows: Those inside it, sorted.
@@ -82,3 +94,114 @@ class Box:
                 best = axis, values[start - 1], values[end], values[bottom], values[top - 1]
                 best_score = float(np.float32(score))
         return best
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """What a box's fit leaves to explain, in an order that keeps neighbours together.
+
+    Attributes:
+        beside: The residual of each row's nearest neighbour.
+    """
+
+    box: Box
+    rows: Array
+    residuals: Array
+    beside: Array
+    is_misplaced: Array
+
+    def explains(self, rows: Array, errors: float) -> bool:
+        inside = np.isin(self.rows, rows, kind="table")
+        if self.is_misplaced[inside].sum() >= _MISPLACED:
+            return False
+        return not _has_pattern(self.residuals[inside], self.beside[inside], errors)
+
+
+class Refinement:
+    """Says which boxes predict where.
+
+    Args:
+        relevance: A factor for each input, by which distances are measured.
+        size: The most points that one GP holds.
+        search: Fits a box. It returns each row's standardised leave-one-out residual, and whether
+            a boundary misplaces that row.
+    """
+
+    def __init__(
+        self, X: Array, relevance: Array, size: int, search: Callable[[Box], tuple[Array, Array]]
+    ) -> None:
+        self._X, self._relevance, self._size, self._search = X, relevance, size, search
+        self.root = Box(X, relevance, np.arange(len(X)), np.empty(0, int))
+        self._chosen: dict[tuple[int, ...], tuple[_Fit | None, bool]] = {}
+
+    def shares(self, X: Tensor) -> Iterator[tuple[Box, Tensor, Tensor]]:
+        """Boxes, each with the rows of X where it has weight, and its weights, which sum to one."""
+        pending: list[tuple[Box, _Fit | None, Tensor, Tensor]]
+        pending = [
+            (self.root, None, torch.arange(len(X), device=X.device), torch.ones_like(X[:, 0]))
+        ]
+        while pending:
+            box, inherited, rows, weight = pending.pop()
+            fit, is_final = self._chosen_fit(box, inherited)
+            if fit is not None and is_final:
+                yield fit.box, rows, weight
+                continue
+            upper = box.upper_share(X[rows])
+            for half, share in zip(box.halves, (1 - upper, upper), strict=True):
+                if (has_weight := share > 0).any():
+                    pending.append((half, fit, rows[has_weight], (weight * share)[has_weight]))
+
+    def locality(self, X: Array) -> Array:
+        """A key that sorts points by their boxes, without fitting any."""
+        key, pending = np.zeros(len(X)), [(self.root, np.arange(len(X)))]
+        # Points are predicted some thousands at a time, so a finer order would gain nothing.
+        fewest = np.clip(len(X) / 8, 64, 4096)
+        while pending:
+            box, rows = pending.pop()
+            if len(rows) > fewest and len(box.rows) > 16 * self._size:
+                is_upper = box.upper_share(torch.from_numpy(X[rows])).numpy() > 0.5
+                key[rows[is_upper]] += 0.5 ** len(box.path)
+                pending += zip(box.halves, (rows[~is_upper], rows[is_upper]), strict=True)
+        return key
+
+    def _chosen_fit(self, box: Box, inherited: _Fit | None) -> tuple[_Fit | None, bool]:
+        """The fit that stands for a box, and whether it needs no finer ones."""
+        if box.path not in self._chosen:
+            self._chosen[box.path] = self._decide(box, inherited)
+        return self._chosen[box.path]
+
+    def _decide(self, box: Box, inherited: _Fit | None) -> tuple[_Fit | None, bool]:
+        if len(box.rows) > MOST_GATHERED * self._size:
+            return None, False
+        is_small = len(box.rows) <= self._size
+        if inherited is not None:
+            if inherited.explains(box.rows, _SUSPECT):
+                return inherited, True
+            # A fit at every second level wastes less than one at each.
+            if len(box.path) < len(inherited.box.path) + 2 and not is_small:
+                return inherited, False
+        (residuals, is_misplaced), rows = self._search(box), box.neighborhood
+        index = cKDTree(snap(self._X[rows]) * self._relevance, 2)
+        order, beside = index.indices, np.zeros(len(rows))
+        if 1 < len(rows) <= _PAIRED * self._size:
+            beside = residuals[index.query(index.data[order], [2])[1][:, 0]]
+        fit = _Fit(box, rows[order], residuals[order], beside, is_misplaced[order])
+        return fit, is_small or fit.explains(box.rows, _SIGNIFICANT)
+
+
+def _has_pattern(residuals: Array, beside: Array, errors: float) -> bool:
+    """Whether pairs or runs of neighbouring residuals agree by this many standard errors."""
+    residuals = residuals.clip(-4, 4)
+    products = residuals * beside.clip(-4, 4)
+    # Most pairs are counted twice.
+    if products.sum() > errors * np.sqrt(1.6 * (products**2 + 0.02**2).sum()):
+        return True
+    for length in (4, 16, 64, 256):
+        runs = residuals[: len(residuals) // length * length].reshape(-1, length)
+        agreement = (runs.sum(1) ** 2 - (runs**2).sum(1)).sum()
+        # The addend spares residuals that are far below even the least noise.
+        squares = runs**2 + 0.02
+        error = np.sqrt(2 * (squares.sum(1) ** 2 - (squares**2).sum(1)).sum())
+        if len(runs) >= 8 and agreement > errors * error:
+            return True
+    return False

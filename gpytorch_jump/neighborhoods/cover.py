@@ -7,9 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.arrays import Array, snap, to_numpy
-from .greedy import GREEDY_POOL, greedy_subset
-from .nearest import NeighborIndex
+from ..data.points import Array, snap, to_numpy
+from .subsets import GREEDY_POOL, NeighborIndex, greedy_subset
 
 _CORES_PER_NEIGHBORHOOD = 3
 _VOTERS = 8
@@ -54,7 +53,7 @@ class Cover:
         return np.sort(pool[: self._size])
 
     def shares(self, X: Tensor, is_left_out: bool) -> Iterator[tuple[int, Tensor, Tensor]]:
-        """Cores, each with the rows of X where it has a say, and its weights, which sum to one."""
+        """Cores, each with the rows of X where it has weight, and its weights, which sum to one."""
         owners, votes = self._votes(X, is_left_out)
         for core in np.unique(owners):
             voted = torch.as_tensor(owners == core, device=X.device)

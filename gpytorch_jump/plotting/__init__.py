@@ -18,9 +18,14 @@ try:
 except ImportError as error:
     raise ImportError("Plotting needs matplotlib: install gpytorch-jump[plot].") from error
 
-from .calibration import plot_calibration
-from .neighborhood import plot_neighborhood
-from .predictions import plot_failure_probability, plot_fit, plot_side_uncertainty, plot_surface
+from .plots import (
+    plot_calibration,
+    plot_failure_probability,
+    plot_fit,
+    plot_neighborhood,
+    plot_side_uncertainty,
+    plot_surface,
+)
 
 __all__ = [
     "plot_calibration",

@@ -1,4 +1,4 @@
-"""The line or the plane through a model's inputs that a picture shows."""
+"""The line or the plane through a model's inputs that a picture shows, and the data on it."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -9,8 +9,43 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from .. import Prediction
-from .training import MAX_DOTS, Array, Model, check_single, mark_failures, to_array
+from ..data.points import Array, to_numpy
+from ..model import JumpGP, LocalGP
+from ..posteriors.prediction import Prediction
+
+# More training points than this would hide the picture.
+MAX_DOTS = 2000
+CROSS: dict[str, Any] = {"marker": "x", "s": 22, "c": "k", "linewidths": 1, "label": "failed"}
+
+Model = JumpGP | LocalGP
+
+
+def check_single(model: Model) -> None:
+    if model.num_outputs > 1 or model.batch_shape:
+        raise ValueError(
+            f"A picture shows one outcome of one data set, and the model has {model.num_outputs} "
+            f"outcomes and batch shape {tuple(model.batch_shape)}. Pick an outcome with "
+            "subset_output([j]), or build a model on that data set."
+        )
+
+
+def user_responses(model: Model) -> Tensor:
+    Y = model.train_targets.unsqueeze(-1)
+    if hasattr(model, "outcome_transform"):
+        return model.outcome_transform.untransform(Y, X=model.train_inputs[0])[0]
+    return Y
+
+
+def mark_failures(ax: Axes, model: Model, X: Tensor) -> None:
+    """Cross the failed rows of X. They have no response, so one column goes along the bottom."""
+    if not len(failed := to_numpy(X[model.train_targets.isnan()])):
+        return
+    if X.shape[1] == 1:
+        ax.update_datalim(np.c_[failed, failed], updatey=False)
+        bottom = np.full(len(failed), 0.03)
+        ax.scatter(failed[:, 0], bottom, transform=ax.get_xaxis_transform(), zorder=3, **CROSS)
+    else:
+        ax.scatter(*failed.T, zorder=3, **CROSS)
 
 
 class Slice:
@@ -54,11 +89,11 @@ class Slice:
         self, ax: Axes | None, values: Tensor, label: str, ticks: Any = None, **style: Any
     ) -> Axes:
         ax = self.labelled(ax)
-        mesh = ax.pcolormesh(*self.ticks, to_array(values), **style)
+        mesh = ax.pcolormesh(*self.ticks, to_numpy(values), **style)
         ax.figure.colorbar(mesh, ax=ax, label=label, ticks=ticks)
         if self.is_whole:
             X = self.model.train_inputs[0][:, self.columns]
-            x, y = to_array(X[~self.model.train_targets.isnan()]).T
+            x, y = to_numpy(X[~self.model.train_targets.isnan()]).T
             ax.scatter(x, y, s=9, c="k", edgecolors="w", linewidths=0.4, zorder=2.5)
             mark_failures(ax, self.model, X)
         return ax

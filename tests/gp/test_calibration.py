@@ -62,7 +62,7 @@ def test_intervals_follow_noise_that_varies():
     ],
     ids=["ratings", "counts", "coin flips"],
 )
-def test_equal_readings_are_no_proof_that_a_repeat_would_agree(read):
+def test_equal_observations_are_no_proof_that_a_repeat_would_agree(read):
     runs = [of_readings(read, 50, s, uniform(50, 2, seed=10 + s)) for s in range(6)]
     assert sum(missed(*run) for run in runs) / 6 < 0.12
     assert sum(shocks(*run) for run in runs) / 6 < 0.015
@@ -94,7 +94,7 @@ def test_equal_responses_say_little_of_far_places(value):
     assert width(model.predict(X)).max() < 1e-3 * unit
 
 
-def test_widths_learned_near_the_readings_promise_nothing_outlandish_far_off():
+def test_widths_learned_near_the_observations_promise_nothing_outlandish_far_off():
     def far_spread(seed):
         X = uniform(25, 4, seed=seed)
         y = torch.exp(2 * torch.sin(5 * X[:, 0]) * X[:, 1] + X[:, 2])

@@ -9,7 +9,7 @@ from scipy.stats import multivariate_normal, norm
 from torch.testing import assert_close
 
 from gpytorch_jump.data.points import Points
-from gpytorch_jump.data.units import Units
+from gpytorch_jump.data.transforms import Units
 from gpytorch_jump.gp.covariance import STRETCH, Inputs
 from gpytorch_jump.gp.fast_prior import Family, FastPrior, FastSide
 from gpytorch_jump.gp.hyperprior import NOISE, SKEW, Curvature, Hyperprior
@@ -71,7 +71,7 @@ def test_it_gives_gpytorchs_own_result_with_the_default_kernel(nu):
     assert_close(
         tuple(map(tensor, side.predict(others))), (exact.mean, exact.variance), atol=1e-4, rtol=0
     )
-    _, among, cross = side.prior.at(tensor(points)[None], tensor(X))
+    _, among, cross = side.prior.at(tensor(points)[None], X)
     kernel = gp.covar_module.kernels[0]
     assert_close(4 * among[0], kernel(test).to_dense())
     assert_close(4 * cross[0], kernel(test, train).to_dense())

@@ -8,9 +8,8 @@ from distributed import Client, LocalCluster, WorkerPlugin
 from torch.testing import assert_close
 
 from gpytorch_jump import JumpGP
-from gpytorch_jump.inference import workers
-from gpytorch_jump.inference.bayes import engine
-from gpytorch_jump.inference.bayes.search import dense
+from gpytorch_jump.inference import bayes, workers
+from gpytorch_jump.partition import dense
 from tests.examples import (
     MODELS,
     clear_of_step,
@@ -28,7 +27,7 @@ def assert_same(first, second):
 
 @pytest.fixture
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(engine.BayesEngine, "chunk_size", 8)
+    monkeypatch.setattr(bayes.BayesEngine, "chunk_size", 8)
 
 
 def test_much_data_needs_only_the_neighborhoods_asked_about():
@@ -43,8 +42,8 @@ def test_chunks_and_a_tiny_cache_change_nothing(overlapping_model, monkeypatch):
         overlapping_model.predict(X),
         overlapping_model.posterior(X).distribution.covariance_matrix,
     )
-    monkeypatch.setattr(engine.BayesEngine, "chunk_size", 16)
-    monkeypatch.setattr(engine, "_CACHE_BYTES", 1)
+    monkeypatch.setattr(bayes.BayesEngine, "chunk_size", 16)
+    monkeypatch.setattr(bayes, "_CACHE_BYTES", 1)
     model = JumpGP(*step_data(150), num_neighbors=48).fit()
     assert_same(model.predict(X), expected[0])
     assert_close(model.posterior(X).distribution.covariance_matrix, expected[1])
@@ -119,7 +118,7 @@ class DieMidway(WorkerPlugin):
 
 
 def test_dask_sends_the_data_once_and_survives_a_lost_worker(small_chunks, tmp_path):
-    model, X = JumpGP(*step_data(3000), num_neighbors=32).fit(), uniform(80, 2)
+    model, X = JumpGP(*step_data(3000), num_neighbors=32).fit(), 0.2 * uniform(80, 2)
     expected = model.predict(X)
     cluster = LocalCluster(2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
     with cluster, Client(cluster) as client, joblib.parallel_config("dask", n_jobs=2):

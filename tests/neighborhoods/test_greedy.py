@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy.spatial.distance import cdist
 
-from gpytorch_jump.neighborhoods.greedy import greedy_subset
+from gpytorch_jump.neighborhoods.subsets import greedy_subset
 from tests.examples import (
     MODELS,
     clear_of_step,

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from gpytorch_jump.neighborhoods.nearest import NeighborIndex
+from gpytorch_jump.neighborhoods.subsets import NeighborIndex
 from tests.examples import (
     uniform,
 )

@@ -1,0 +1,305 @@
+"""The BoTorch methods that would give a wrong result for these models, and have no hook.
+
+Importing this wraps them. For any other model they run as before. If a later BoTorch lacks one,
+the import still succeeds, and only the acquisition functions that need it refuse these models.
+"""
+
+import copy
+import functools
+import inspect
+import pkgutil
+import warnings
+from collections.abc import Callable, Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import botorch
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.models import ModelList, ModelListGP
+from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.utils.transforms import is_ensemble, match_batch_shape
+from torch import Tensor
+
+from .data.batches import Layout
+from .posteriors.composed import Outcomes, transformed
+from .surrogate.base import Surrogate
+from .surrogate.batched import joint_posterior
+from .surrogate.paths import JumpPaths
+
+# A joint draw over this many points takes some seconds, and about a gigabyte.
+_MOST_CANDIDATES = 4096
+_DISPATCHER = "sampling.pathwise.posterior_samplers.DrawMatheronPaths"
+# A point at the acceptable risk takes 0.7% off its batch's worth, and a doomed one about a third.
+_CHARGE = 0.01
+
+
+def _is_ours(model: Any) -> bool:
+    """Whether it is one of this package's models, or a list that has one."""
+    if isinstance(model, ModelList):
+        return any(map(_is_ours, model.models))
+    return isinstance(model, Surrogate)
+
+
+def _is_one_to_many(model: torch.nn.Module) -> bool:
+    return any(getattr(module, "is_one_to_many", False) for module in model.modules())
+
+
+def _may_fail(model: Any) -> bool:
+    if isinstance(model, ModelList):
+        return any(map(_may_fail, model.models))
+    return isinstance(model, Surrogate) and model._config.policy.name == "failure"
+
+
+def _find(path: str) -> Any:
+    """What this path under ``botorch`` names, or None."""
+    try:
+        return pkgutil.resolve_name(f"botorch.{path}")
+    except (ImportError, AttributeError):
+        return None
+
+
+def _wrap(path: str, function: Callable[..., Any]) -> bool:
+    """Replace a method by a function that gets it as a first argument. False if there is none."""
+    if (stock := _find(path)) is None:
+        return False
+    # After a reload of this package, the method is already wrapped.
+    stock, (owner, _, name) = getattr(stock, "_stock_method", stock), path.rpartition(".")
+
+    @functools.wraps(stock)
+    def method(*args: Any, **kwargs: Any) -> Any:
+        return function(stock, *args, **kwargs)
+
+    vars(method)["_stock_method"] = stock
+    setattr(_find(owner), name, method)
+    return True
+
+
+def _refuse(users: Sequence[str], missing: str, when: Callable[[Any], bool] = _is_ours) -> None:
+    """Make these acquisition functions refuse the models that need something missing."""
+
+    def guard(stock: Callable[..., None], self: Any, model: Any, *args: Any, **kwargs: Any) -> None:
+        if _is_ours(model) and when(model):
+            raise UnsupportedError(
+                f"{type(self).__name__} cannot serve this model, as BoTorch {botorch.__version__} "
+                f"has no {missing}. Upgrade gpytorch-jump, or install BoTorch 0.18."
+            )
+        stock(self, model, *args, **kwargs)
+
+    for user in users:
+        _wrap(f"acquisition.{user}.__init__", guard)
+
+
+def _patch(
+    *paths: str, needed_by: Sequence[str] = (), when: Callable[[Any], bool] = _is_ours
+) -> Callable[[Callable[..., Any]], None]:
+    """Wrap these methods. If one is missing, ``needed_by`` refuse the models that pass ``when``."""
+
+    def install(function: Callable[..., Any]) -> None:
+        for path in paths:
+            if not _wrap(path, function):
+                _refuse(needed_by, path, when)
+
+    return install
+
+
+@_patch("models.ModelListGP.posterior")
+def _posterior(
+    stock: Callable[..., Posterior],
+    self: ModelListGP,
+    X: Tensor,
+    output_indices: list[int] | None = None,
+    observation_noise: bool | Tensor = False,
+    posterior_transform: Any = None,
+) -> Posterior:
+    """``ModelListGP`` joins its models' Gaussians, which would lose each one's mixture."""
+    if not _is_ours(self) or not all(map(_can_join, self.models)):
+        return stock(self, X, output_indices, observation_noise, posterior_transform)
+    everyone = [each for model in self.models for each in _outcomes(model)]
+    chosen = range(len(everyone)) if output_indices is None else output_indices
+    models: list[Any] = [everyone[index] for index in chosen]
+    noises = Layout(torch.Size(), len(everyone)).split_noise(observation_noise, list(chosen))
+    if _fail_together(models):
+        predictors = [model._predictor() for model in models]
+        return transformed(
+            joint_posterior(predictors, models[0]._points(X), noises), posterior_transform, X
+        )
+    parts = [
+        model.posterior(X, observation_noise=noise)
+        for model, noise in zip(models, noises, strict=True)
+    ]
+    if not all(_fits_beside(part, parts[0]) for part in parts):
+        return stock(self, X, output_indices, observation_noise, posterior_transform)
+    return transformed(parts[0] if len(parts) == 1 else Outcomes(parts), posterior_transform, X)
+
+
+def _outcomes(model: Any) -> Sequence[Any]:
+    sub_models = isinstance(model, Surrogate) and model.num_outputs > 1 and model._sub_models()
+    return sub_models.models if sub_models else [model]
+
+
+def _can_join(model: Any) -> bool:
+    """Under a nonlinear transform, BoTorch gives a list of posteriors, which loses nothing."""
+    if hasattr(model, "outcome_transform") and not model.outcome_transform._is_linear:
+        return False
+    if isinstance(model, Surrogate):
+        return not model._config.layout.batch_shape or model.num_outputs == 1
+    return not isinstance(model, ModelList) and model.num_outputs == 1 and not is_ensemble(model)
+
+
+def _fits_beside(part: Posterior, first: Posterior) -> bool:
+    shape = part._extended_shape()
+    takes_whole_rows = part.base_sample_shape.numel() % max(shape.numel(), 1) == 0
+    return (
+        isinstance(part, GPyTorchPosterior)
+        and takes_whole_rows
+        and (shape, part.dtype) == (first._extended_shape(), first.dtype)
+    )
+
+
+def _fail_together(models: list[Any]) -> bool:
+    """Whether they are outcomes of the same runs, some of which may have failed."""
+    return (
+        all(isinstance(model, Surrogate) and not model._config.layout.shape for model in models)
+        and any(model._config.policy.name == "failure" for model in models)
+        and all(torch.equal(model._X, models[0]._X) for model in models)
+        and len({model.batch_shape for model in models}) == 1
+    )
+
+
+@_patch(
+    "acquisition.max_value_entropy_search.MaxValueBase.__init__",
+    needed_by=("qMaxValueEntropy", "qLowerBoundMaxValueEntropy"),
+)
+def _draw_maxima_jointly(stock: Callable[..., None], *args: Any, **kwargs: Any) -> None:
+    """The Gumbel fit reads two moments, and takes the width of a cliff for a chance of a peak."""
+    call = inspect.signature(stock).bind(*args, **kwargs)
+    given = call.arguments
+    if _is_ours(given["model"]) and given.get("use_gumbel", True):
+        if (count := given["candidate_set"].shape[-2]) <= _MOST_CANDIDATES:
+            given["use_gumbel"] = False
+        else:
+            warnings.warn(
+                f"With {count:,} candidates, the maxima come from a Gumbel fit, which puts them "
+                f"far too high beside a jump. Pass {_MOST_CANDIDATES:,} at most, or "
+                "use_gumbel=False.",
+                stacklevel=4,
+            )
+    stock(*call.args, **call.kwargs)
+
+
+@_patch("acquisition.qLowerBoundMaxValueEntropy.forward")
+def _repel_in_one_unit(stock: Callable[..., Tensor], self: Any, X: Tensor) -> Tensor:
+    """In a batch, GIBBON sets ``model(X)`` against ``posterior(X)``, whose units differ."""
+    if self.X_pending is None or not isinstance(model := self.model, Surrogate):
+        return stock(self, X)
+    posterior: Callable[..., Any] = model.posterior
+    view = _View(lambda points: posterior(points).distribution, posterior=posterior)
+    return stock(_with(self, model=view), X)
+
+
+@_patch("acquisition.ProximalAcquisitionFunction.forward")
+def _measure_from_the_last_row(stock: Callable[..., Tensor], self: Any, X: Tensor) -> Tensor:
+    """The proximal wrapper expects transformed ``train_inputs``, and one of BoTorch's models."""
+    model = self.acq_func.model
+    model = model.models[0] if isinstance(model, ModelList) else model
+    if not isinstance(model, Surrogate):
+        return stock(self, X)
+    last = model.train_inputs[0].flatten(0, -2)[-1:]
+    transform = getattr(model, "input_transform", None)
+    last = last if transform is None else transform.preprocess_transform(last)
+    seen = SimpleNamespace(train_inputs=(last,), input_transform=transform)
+    return stock(_with(self, acq_func=_View(self.acq_func, model=seen)), X)
+
+
+@_patch(
+    "acquisition.qLogNoisyExpectedImprovement._get_samples_and_objectives",
+    "acquisition.qNoisyExpectedImprovement._get_samples_and_objectives",
+    needed_by=("qLogNoisyExpectedImprovement", "qNoisyExpectedImprovement"),
+    when=_is_one_to_many,
+)
+def _split_by_shares(stock: Callable[..., Any], self: Any, X: Tensor) -> tuple[Tensor, Tensor]:
+    """Without a cached root, qNEI forgets that an input transform may make many points of each."""
+    if self._cache_root or not _is_ours(self.model) or not _is_one_to_many(self.model):
+        return stock(self, X)
+    everyone = torch.cat([match_batch_shape(self.X_baseline, X), X], -2)
+    posterior = self.model.posterior(everyone, posterior_transform=self.posterior_transform)
+    samples = self.get_posterior_samples(posterior)
+    values = self.objective(samples, X=everyone)
+    dim, total = values.dim() - 1, everyone.shape[-2]
+    (self.baseline_samples, samples), (self.baseline_obj, values) = (
+        part.tensor_split([part.shape[dim] * (total - X.shape[-2]) // total], dim)
+        for part in (samples, values)
+    )
+    return samples, values
+
+
+class _View(SimpleNamespace):
+    """Stands in for a module: a function, with some attributes."""
+
+    def __init__(self, call: Callable[[Tensor], Any], **attributes: Any) -> None:
+        super().__init__(call=call, **attributes)
+
+    def __call__(self, X: Tensor) -> Any:
+        return self.call(X)
+
+
+def _with(module: torch.nn.Module, **attributes: Any) -> Any:
+    """A shallow copy that has these attributes instead."""
+    changed = copy.copy(module)
+    vars(changed).update(attributes)
+    return changed
+
+
+@_patch(
+    "acquisition.logei.LogImprovementMCAcquisitionFunction.forward",
+    "acquisition.multi_objective.logei.qLogExpectedHypervolumeImprovement.forward",
+    "acquisition.multi_objective.logei.qLogNoisyExpectedHypervolumeImprovement.forward",
+    needed_by=("qLogExpectedImprovement", "qLogNoisyExpectedImprovement"),
+    when=_may_fail,
+)
+def _charge_for_risk(stock: Callable[..., Tensor], self: Any, X: Tensor) -> Tensor:
+    """Keep the spare points of a batch out of the failing region.
+
+    A batch is worth as much as its best point, so a point that adds nothing has no gradient, and
+    would stay wherever the optimiser drew it. No posterior can say that its failure costs a run.
+    """
+    value = stock(self, X)
+    if X.dim() < 2 or (X.shape[-2] == 1 and not _has_pending(self)):
+        return value
+    models: Any = self.model.models if isinstance(self.model, ModelList) else [self.model]
+    log_weights = [model.log_success_weight(X).sum(-1) for model in models if _may_fail(model)]
+    return value + _CHARGE * torch.stack(log_weights).amin(0) if log_weights else value
+
+
+def _has_pending(acquisition: Any) -> bool:
+    """The noisy improvements move their pending points into the baseline."""
+    baseline = getattr(acquisition, "X_baseline", None)
+    observed: Any = getattr(acquisition, "_X_baseline", baseline)
+    has_grown = baseline is not None and baseline.shape != observed.shape
+    return has_grown or getattr(acquisition, "X_pending", None) is not None
+
+
+def _draw(
+    model: Surrogate, *, sample_shape: torch.Size, prior_sampler: Any, update_strategy: Any
+) -> JumpPaths:
+    """Answers ``draw_matheron_paths``."""
+    stock = (
+        _find(f"sampling.pathwise.{n}") for n in ("draw_kernel_feature_paths", "gaussian_update")
+    )
+    if (prior_sampler, update_strategy) != tuple(stock):
+        warnings.warn(
+            f"{type(model).__name__} draws a path for each side and each boundary itself, so "
+            "prior_sampler and update_strategy can have no effect.",
+            stacklevel=4,
+        )
+    singles = sub_models.models if (sub_models := model._sub_models()) else [model]
+    return JumpPaths(
+        [each._predictor() for each in singles], model._config.layout, torch.Size(sample_shape)
+    )
+
+
+if (_dispatcher := _find(_DISPATCHER)) is not None:
+    _dispatcher.register(Surrogate)(_draw)
+else:
+    _refuse(["thompson_sampling.PathwiseThompsonSampling"], _DISPATCHER)

@@ -1,0 +1,278 @@
+"""A model's training data: what a NaN in it means, and how new observations join it."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from .checks import check_choice, check_finite, check_responses, check_variance
+from .points import Observations, append
+from .tables import response_columns, training_data
+from .transforms import Transforms
+
+Rows = tuple[Tensor, Tensor, Tensor | None]
+DEFAULT_RISK = 0.15
+
+
+@dataclass(frozen=True)
+class NanPolicy:
+    """What a NaN response means: ``name`` is "raise", "omit" or "failure".
+
+    The other options belong to the last.
+    """
+
+    name: str = "raise"
+    acceptable_risk: float = DEFAULT_RISK
+    failure_value: float | None = None
+
+    @classmethod
+    def checked(cls, name: str, acceptable_risk: Any = None, failure_value: Any = None) -> Self:
+        check_choice(name, "nan_policy", ("raise", "omit", "failure"))
+        if name != "failure" and not (acceptable_risk is None and failure_value is None):
+            raise ValueError(
+                'acceptable_risk and failure_value are options of nan_policy="failure", got '
+                f"nan_policy={name!r}. Pass that policy, or leave them out."
+            )
+        risk = DEFAULT_RISK
+        if acceptable_risk is not None:
+            risk = _number(acceptable_risk, "acceptable_risk")
+        if not 0 < risk < 1:
+            raise ValueError(f"acceptable_risk must lie between 0 and 1, got {risk}.")
+        value = None if failure_value is None else _number(failure_value, "failure_value")
+        return cls(name, risk, value)
+
+    @property
+    def allows_nan(self) -> bool:
+        return self.name != "raise"
+
+    @property
+    def risk_exponent(self) -> float:
+        """k, such that a run's worth, P(success)^k, is halved at the acceptable risk."""
+        return math.log(0.5) / math.log1p(-self.acceptable_risk)
+
+    def describe(self) -> str:
+        """Saved models hold its digest: never reword it."""
+        if self.name != "failure":
+            return ""
+        return f" with failures (risk={self.acceptable_risk}, value={self.failure_value})"
+
+    def kept(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> Rows:
+        """The rows that a model stores."""
+        if self.name != "omit":
+            return X, Y, Yvar
+        if Y.isnan().all():
+            raise ValueError(
+                'train_Y is NaN in every row, so nan_policy="omit" leaves no data. If these runs '
+                'failed, pass nan_policy="failure".'
+            )
+        return successes(X, Y, Yvar)
+
+
+def successes(X: Tensor, Y: Tensor, Yvar: Tensor | None) -> Rows:
+    """The rows that have a response.
+
+    If there is none, one row of ones gives the transforms, the units and the modules their shapes.
+    Nothing is ever predicted from it.
+    """
+    works = ~Y[:, 0].isnan()
+    if works.all():
+        return X, Y, Yvar
+    if not works.any():
+        one = torch.ones_like(Y[:1])
+        return X[:1], one, None if Yvar is None else one
+    return X[works], Y[works], None if Yvar is None else Yvar[works]
+
+
+def _number(value: Any, name: str) -> float:
+    value = value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, got {value!r}.")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, got {value}.")
+    return float(value)
+
+
+@dataclass(frozen=True)
+class Query:
+    """Test points.
+
+    Attributes:
+        given: In the user's units.
+        transformed: After the input transform, which may make several of each.
+        indicators: With an indicator for each level, as the chance of failure takes them.
+        embedded: With alike levels drawn together, as the engine takes them.
+    """
+
+    given: Tensor
+    transformed: Tensor
+    indicators: Tensor
+    embedded: Tensor
+
+
+@dataclass(frozen=True)
+class TrainingData:
+    """One outcome of one data set, in the user's units, with its way to the engine's inputs.
+
+    Attributes:
+        X, Y, Yvar: ``n x d``, ``n x 1`` and ``n x 1``. A run that gave nothing has a NaN in Y.
+        fantasies: A batch of further rows, in the transforms' space but for the inputs.
+    """
+
+    X: Tensor
+    Y: Tensor
+    Yvar: Tensor | None
+    transforms: Transforms
+    policy: NanPolicy
+    fantasies: Observations | None = None
+
+    @property
+    def has_succeeded(self) -> bool:
+        return self.policy.name != "failure" or not self.Y.isnan().all()
+
+    @property
+    def successes(self) -> Observations:
+        """The rows that have a response, as the engine takes them."""
+        return self.transforms.training_data(*successes(self.X, self.Y, self.Yvar))
+
+    @property
+    def inputs(self) -> Tensor:
+        if self.fantasies is None:
+            return self.X
+        return append(self.X, self.fantasies.X.to(self.X), 2, self.fantasies.y.shape[:-1])
+
+    @property
+    def targets(self) -> Tensor:
+        y = self.transforms.outcomes(self.X, self.Y, None)[0][:, 0]
+        return (y if self.fantasies is None else append(y, self.fantasies.y, 1)).to(self.Y)
+
+    @property
+    def noise(self) -> Tensor | None:
+        """Each row's known variance, transformed; a typical one where there is no response."""
+        noise = self.transforms.outcomes(self.X, self.Y, self.Yvar)[1]
+        if noise is None:
+            return None
+        noise = noise[:, 0].where(~self.Y[:, 0].isnan(), torch.nan)
+        return noise.where(~noise.isnan(), noise.nanmean().nan_to_num(1.0))
+
+    @property
+    def embedded_fantasies(self) -> Observations | None:
+        if (new := self.fantasies) is None:
+            return None
+        return Observations(self.transforms.training_inputs(new.X.to(self.X)), new.y, new.noise)
+
+    def query(self, X: Tensor, name: str = "X", is_transformed: bool = False) -> Query:
+        given = transformed = X
+        transform, categories = self.transforms.input, self.transforms.categories
+        if transform is not None and not is_transformed:
+            transformed = transform(X.to(self.X))
+            check_finite(transformed, f"{name} after input_transform")
+        elif transform is not None and categories is not None:
+            given = transform.untransform(X.to(self.X))
+        if transform is not None:
+            width = transform.preprocess_transform(self.X[:1]).shape[-1]
+            if transformed.shape[-1] != width:
+                raise ValueError(
+                    f"{name} must have {width} columns after input_transform, like train_X, got "
+                    f"shape {tuple(transformed.shape)}."
+                )
+        indicators = self.transforms.indicators(transformed, given)
+        return Query(given, transformed, indicators, self.transforms.embedded(indicators))
+
+    def replaced(self, X: Tensor | None, targets: Any, strict: bool) -> Rows:
+        """The user's data with other inputs, or with other targets in the transform's units."""
+        self.require_unbatched("set_train_data")
+        X = self.X if X is None else X
+        if len(X) != len(self.X) and (strict or self.Yvar is not None):
+            raise ValueError(
+                f"inputs has {len(X)} rows, and the model {len(self.X)}. To change the number, "
+                "pass strict=False, or, with train_Yvar, build a new model."
+            )
+        X, Y, _ = training_data(
+            X, self.Y if targets is None else targets, None, self.policy.allows_nan
+        )
+        if Y.shape != (len(X), 1):
+            raise ValueError(
+                f"The model has one outcome and one data set, got targets of shape {tuple(Y.shape)}"
+                ". Build a new model."
+            )
+        Y = Y if targets is None else self.transforms.restore_outcomes(X, Y, None)[0]
+        if self.Yvar is not None:
+            check_variance(self.Yvar.masked_fill(Y.isnan(), 0), "train_Yvar")
+        return self.checked((X.to(self.X), Y.to(self.Y), self.Yvar), "inputs")
+
+    def checked(self, rows: Rows, name: str) -> Rows:
+        """These rows, if they can become the training data."""
+        categories = self.transforms.categories
+        if categories is not None and (columns := categories.unknown_levels(rows[0])):
+            raise ValueError(
+                f"Column {columns[0]} of {name} has a new level, which the model has no place for. "
+                f"Build a new model, or declare all levels first: cat_dims={{{columns[0]}: [...]}}."
+            )
+        self.policy.kept(*rows)
+        return rows
+
+    def require_unbatched(self, method: str) -> None:
+        if self.fantasies is not None:
+            raise NotImplementedError(
+                f"{method} does not work on a batch of fantasies. Condition on unbatched "
+                "observations without gradients, or use the original model."
+            )
+
+
+def transformed_outcomes(
+    X: Tensor, Y: Any, noise: Any, transforms: Transforms
+) -> tuple[Tensor, Tensor | None]:
+    """A user's new responses and variances, ``... x p``, in the outcome transform's units."""
+    Y = response_columns(Y, "Y", X.shape[-2], 1).to(X.device, torch.float64)
+    if transforms.outcome is not None:
+        has_value, Y = ~Y.isnan(), transforms.outcome(Y, X=X)[0]
+        check_finite(Y.where(has_value, 0), "Y after outcome_transform")
+    noise = None if noise is None else response_columns(noise, "noise", X.shape[-2], 1)[..., 0]
+    return Y[..., 0], noise
+
+
+def checked_observations(
+    X: Tensor, targets: Tensor, noise: Tensor | None, needs_noise: bool, allows_nan: bool
+) -> Observations:
+    """The observations, with the targets in float64 and broadcast to the whole batch."""
+    check_responses(targets.unsqueeze(-1), "Y", allows_nan)
+    if noise is not None:
+        noise = noise.to(X.device, torch.float64)
+        is_needed = ~targets.isnan() if noise.shape == targets.shape else noise.new_ones(()) > 0
+        check_variance(noise.where(is_needed, 0).unsqueeze(-1), "noise")
+    elif needs_noise:
+        raise ValueError("The model has train_Yvar, so pass the new variances as noise.")
+    try:
+        batch = torch.broadcast_shapes(X.shape[:-1], targets.shape)[:-1]
+    except RuntimeError:
+        raise ValueError(
+            f"Y's shape {tuple(targets.shape)} does not match X's {tuple(X.shape)}."
+        ) from None
+    new = Observations(X, targets.double().expand(*batch, X.shape[-2]), noise)
+    if is_fantasy(new) and targets.isnan().any():
+        raise ValueError(
+            "Y has NaNs, but observations with batches or gradients are fantasies, which always "
+            "succeed. Condition on failed runs first, unbatched and detached."
+        )
+    return new
+
+
+def is_fantasy(new: Observations) -> bool:
+    """Whether they have batches or gradients, which training data cannot."""
+    return new.y.dim() > 1 or new.X.requires_grad or new.y.requires_grad
+
+
+def joined_rows(
+    X: Tensor, Y: Tensor, Yvar: Tensor | None, new: Observations, transforms: Transforms
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The user's data with the new rows, whose outcomes come in the transform's units."""
+    if new.noise is not None and Yvar is None:
+        raise ValueError("The model learns its noise. To pass noise, build it with train_Yvar.")
+    noise = None if new.noise is None else new.noise[:, None]
+    outcomes, noise = transforms.restore_outcomes(new.X, new.y[:, None], noise)
+    if noise is not None and Yvar is not None:
+        Yvar = torch.cat([Yvar, noise.to(Y).expand(len(new.X), 1)])
+    return torch.cat([X, new.X.to(X)]), torch.cat([Y, outcomes.to(Y)]), Yvar

@@ -1,0 +1,1 @@
+"""Where runs fail. This is learned apart from the responses, and never changes them."""

@@ -1,0 +1,326 @@
+"""Probit GP classification by expectation propagation (EP), for boundaries and failing regions.
+
+A point is on the high side where a latent GP, plus noise, is positive. Its label is not observed:
+its response has a likelihood on each side, and their log ratio is all that counts. EP replaces each
+such likelihood by a Gaussian *site* (Rasmussen and Williams 2006, section 3.6).
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.linalg import blas, lapack
+from scipy.special import log_ndtr
+from torch import Tensor
+
+from .. import priors
+from ..data.points import Array, in_backend
+from .algebra import (
+    Gaussian,
+    correlation_and_slope,
+    correlation_between,
+    gram,
+    lengthscale_gradient,
+    log_prior,
+)
+from .covariance import RBF, correlation, distances_among, squared_distances
+
+_DAMPING = 0.6
+# A site that moves its point by less than this share of a standard deviation is dropped.
+_IDLE = 1e-3
+OFFSET = priors.BOUNDARY_OFFSET
+# The least probit noise that keeps EP stable.
+LEAST_PROBIT_NOISE = 1e-4
+_STEPS = 14
+# A log-likelihood ratio of this many nats leaves little uncertainty of a side.
+_PLAIN = 2.5
+# A boundary that misses this many such points gets a winding rival.
+_MISSED = 6
+
+
+def log_odds(z: Array) -> Array:
+    """Of the high side, where the latent mean is z standard deviations."""
+    return log_ndtr(z) - log_ndtr(-z)
+
+
+class Sites:
+    """EP's Gaussian sites, in natural parameters.
+
+    Args:
+        log_ratio: Each point's log likelihood on the high side, less that on the low side.
+
+    Attributes:
+        z: Each point's cavity mean over its standard deviation, noise included.
+        is_high: Each point's likelier side.
+        log_mass: The log normaliser of each tilted distribution.
+    """
+
+    def __init__(self, log_ratio: Array) -> None:
+        self.log_high, self.log_low = np.minimum(log_ratio, 0), np.minimum(-log_ratio, 0)
+        self.contrast = np.exp(self.log_high) - np.exp(self.log_low)
+        self.precision, self.shift = np.zeros((2, len(log_ratio)))
+
+    def update(self, mean: Array, variance: Array, probit_noise: float) -> float:
+        """One damped EP update of all sites, from these marginals. Returns the largest change."""
+        kept = np.maximum(1 - self.precision * variance, 1e-9)
+        cavity_variance, cavity_mean = variance / kept, (mean - variance * self.shift) / kept
+        total = cavity_variance + probit_noise**2
+        self.z = z = cavity_mean / np.sqrt(total)
+        high, low = self.log_high + log_ndtr(z), self.log_low + log_ndtr(-z)
+        self.is_high, self.log_mass = high > low, np.logaddexp(high, low)
+        slope = self.contrast * np.exp(-z * z / 2 - self.log_mass) / np.sqrt(2 * math.pi * total)
+        curvature = slope * (slope + cavity_mean / total)
+        self.noise_gradient = probit_noise**2 * (slope**2 - curvature).sum()
+        fitted = self.shift * (self.shift * cavity_variance + 2 * cavity_mean)
+        fitted -= self.precision * cavity_mean**2
+        self.log_normalizer = (
+            self.log_mass.sum() + (self.shift @ mean - np.log(kept).sum() - fitted @ kept) / 2
+        )
+
+        # A site may not widen the posterior, which keeps every matrix positive definite.
+        curvature = np.maximum(curvature, 0)
+        remaining = np.maximum(1 - curvature * cavity_variance, 1e-3)
+        self.precision += _DAMPING * (curvature / remaining - self.precision)
+        self.shift += _DAMPING * ((slope + cavity_mean * curvature) / remaining - self.shift)
+        is_idle = np.maximum(self.precision * total, np.abs(self.shift) * total**0.5) < _IDLE
+        self.precision[is_idle] = self.shift[is_idle] = 0.0
+        return np.abs((cavity_mean + cavity_variance * slope - mean) / np.sqrt(variance)).max()
+
+
+@dataclass(frozen=True, eq=False)
+class ProbitGP:
+    """The posterior of a probit GP classifier, whose latent function's zero set is a boundary.
+
+    The latent function B has a Matérn prior of variance 1, plus a constant of variance `OFFSET`.
+    With k(x) its covariance with the n points (Rasmussen and Williams 2006, section 3.6.1):
+
+        E B(x) = k(x) · weights,    Var B(x) = 1 + OFFSET − |root k(x)|²
+
+    Attributes:
+        probit_noise: The standard deviation of the noise that is added to B.
+        root: A row for each site that has a precision, and a column for each point.
+        precision: That of each point's site.
+        log_evidence: Of the log-likelihood ratios, summed over all labellings.
+    """
+
+    X: Array
+    center: Array
+    lengthscale: Array
+    nu: float
+    probit_noise: float
+    weights: Array
+    root: Array
+    precision: Array
+    sites: Sites
+    log_evidence: float
+
+    is_fixed = False
+
+    @property
+    def left_out(self) -> Array:
+        """Each point's latent mean over its standard deviation, given the other points."""
+        return self.sites.z
+
+    @property
+    def is_high(self) -> Array:
+        """Each point's likelier side."""
+        return self.sites.is_high
+
+    @cached_property
+    def support(self) -> tuple[Array, Array, Array]:
+        """The inputs, weights and columns of ``root`` of the points that affect the posterior."""
+        rows = np.flatnonzero((self.weights != 0) | self.root.any(0))
+        return self.X[rows], self.weights[rows], self.root[:, rows]
+
+    def covariance(self, X: Any, others: Array, xp: Any = np) -> Any:
+        """The prior's, ``... x m x n``."""
+        Z = (X - in_backend(self.center, xp)) / in_backend(self.lengthscale, xp)
+        own = in_backend((others - self.center) / self.lengthscale, xp)
+        if xp is np:
+            return correlation_between(Z, own, self.nu) + OFFSET
+        return correlation(squared_distances(Z, own), self.nu, xp) + OFFSET
+
+    def conditional(self, X: Any, xp: Any = np) -> tuple[Any, Any]:
+        """E B(x), and root k(x)."""
+        points, weights, root = self.support
+        cross = self.covariance(X, points, xp)
+        return cross @ in_backend(weights, xp), cross @ in_backend(root, xp).T
+
+    def z(self, X: Array) -> Array:
+        """The latent mean over its standard deviation, noise included."""
+        blocks = [np.empty(0)]
+        for start in range(0, len(X), 512):
+            mean, whitened = self.conditional(X[start : start + 512])
+            variance = np.maximum(1 + OFFSET - np.einsum("ij,ij->i", whitened, whitened), 0)
+            blocks.append(mean / np.sqrt(variance + self.probit_noise**2))
+        return np.concatenate(blocks)
+
+    def latent(self, X: Tensor, own: Tensor | None = None) -> Gaussian:
+        """B at ``b x q x d`` points. ``own`` is the training point that each leaves out, or −1."""
+        (mean, whitened), among = self.conditional(X, torch), X.new_ones(())
+        if X.shape[1] > 1:
+            squared = distances_among(X / torch.from_numpy(self.lengthscale))
+            among = correlation(squared, self.nu, torch)
+        latent = Gaussian(mean, among + OFFSET - gram(whitened))
+        if own is None:
+            return latent
+        z = torch.from_numpy(self.left_out)[own]
+        return latent.replace(own >= 0, z, torch.ones_like(z) - self.probit_noise**2)
+
+
+class ExpectationPropagation:
+    """Runs EP for a latent GP with any covariance matrix."""
+
+    def __init__(self, log_ratio: Array) -> None:
+        self.sites = Sites(log_ratio)
+
+    def sweep(self, covariance: Array, probit_noise: float) -> float:
+        """Update every site. Only those with a precision are factorised, which most lack."""
+        sites = self.sites
+        self.active = active = np.flatnonzero(sites.precision > 0)
+        self.scaling, self.factor = np.sqrt(sites.precision[active]), np.ones((0, 0))
+        self.weights = sites.shift.copy()
+        mean, variance = covariance @ sites.shift, covariance.diagonal()
+        if len(active):
+            scaled = covariance[active]
+            scaled *= self.scaling[:, None]
+            inner = scaled[:, active]
+            inner *= self.scaling
+            inner.flat[:: len(inner) + 1] += 1
+            self.factor = lapack.dpotrf(inner, lower=True, overwrite_a=True)[0]
+            whitened = blas.dtrsm(
+                1.0, self.factor, scaled.T, side=1, lower=True, trans_a=1, overwrite_b=True
+            )
+            variance = np.maximum(variance - np.einsum("ij,ij->i", whitened, whitened), 1e-14)
+            pulled = sites.shift @ whitened
+            mean -= whitened @ pulled
+            self.weights[active] -= self.scaling * blas.dtrsv(self.factor, pulled, lower=1, trans=1)
+        return sites.update(mean, variance, probit_noise)
+
+    @property
+    def log_evidence(self) -> float:
+        return self.sites.log_normalizer - np.log(self.factor.diagonal()).sum()
+
+    def settle(self, covariance: Array, probit_noise: float, sweeps: int, tolerance: float) -> None:
+        """Sweep until the sites change by less than the tolerance."""
+        for _ in range(sweeps):
+            if self.sweep(covariance, probit_noise) < tolerance:
+                break
+
+    def root(self) -> Array:
+        """A row for each site that has weight, and a column for each point."""
+        root = np.zeros((len(self.active), len(self.weights)))
+        if len(root):
+            root[:, self.active] = lapack.dtrtri(self.factor, lower=True)[0] * self.scaling
+        return root
+
+    def posterior(
+        self,
+        X: Array,
+        center: Array,
+        lengthscale: Array,
+        nu: float,
+        noise: float,
+        log_prior: float = 0,
+    ) -> ProbitGP:
+        """The classifier as it stands. Its evidence includes its hyperparameters' ``log_prior``."""
+        precision, evidence = np.zeros(len(X)), self.log_evidence + log_prior
+        precision[self.active] = self.scaling**2
+        fit = self.weights, self.root(), precision, self.sites, evidence
+        return ProbitGP(X, center, lengthscale, nu, noise, *fit)
+
+    def lengthscale_gradient(self, slope: Array, Z: Array) -> Array:
+        """Of the log evidence in each log lengthscale (Rasmussen and Williams 2006, eq. 5.27)."""
+        support = np.union1d(self.active, np.flatnonzero(self.weights))
+        root, weights = self.root()[:, support], self.weights[support]
+        excess = np.outer(weights, weights) - root.T @ root
+        return lengthscale_gradient(excess * slope[np.ix_(support, support)], Z[support])
+
+
+def learn_boundary(
+    X: Array, log_ratio: Array, hint: Array, like: ProbitGP | None = None
+) -> ProbitGP:
+    """Fit a boundary's classifier, with the MAP lengthscales and probit noise.
+
+    Args:
+        log_ratio: Each response's log likelihood on the high side, less that on the low side.
+        hint: The lengthscales of an unsplit GP, which are short in the inputs that cross the jump.
+        like: A boundary through much the same points, to start from.
+    """
+    lengthscale = _expected_lengthscale(X, hint)
+    # The logarithms of a stretch for all inputs, one for each input, and one for the probit noise.
+    theta, pace = np.zeros(len(hint) + 2), np.full(len(hint) + 2, 0.3)
+    if like is not None:
+        stretch = np.log(like.lengthscale / lengthscale)
+        theta = np.r_[
+            stretch.mean(),
+            stretch - stretch.mean(),
+            math.log(like.probit_noise / priors.BOUNDARY_NOISE.median),
+        ]
+        pace[:-1], pace[-1] = 0.1, 0.5
+    steps = _STEPS if like is None else _STEPS // 3
+    boundary = _climb(X, log_ratio, lengthscale, theta, pace, steps)
+    suspects = np.sign(boundary.left_out) * log_ratio < -_PLAIN
+    if np.sum(np.sign(boundary.z(X[suspects])) * log_ratio[suspects] < 0) < _MISSED:
+        return boundary
+    # A boundary that starts too smooth for small islands takes them for noise, and stays so.
+    winding = np.r_[theta[0] - 2, theta[1:-1], 0.0]
+    rival = _climb(X, log_ratio, lengthscale, winding, pace, _STEPS // 2)
+    return (
+        rival if rival.log_evidence + priors.WINDING_LOG_ODDS > boundary.log_evidence else boundary
+    )
+
+
+def learn_rate(X: Array, is_high: Array, hint: Array) -> ProbitGP:
+    """A probit GP classifier for labels that mingle: a boundary with a great deal of noise."""
+    theta, pace = np.zeros(len(hint) + 2), np.full(len(hint) + 2, 0.3)
+    log_ratio, lengthscale = np.where(is_high, np.inf, -np.inf), _expected_lengthscale(X, hint)
+    return _climb(X, log_ratio, lengthscale, theta, pace, _STEPS // 2, priors.MINGLED_TIES_NOISE)
+
+
+def _expected_lengthscale(X: Array, hint: Array) -> Array:
+    # Coarse, because a GP that holds a jump has no sharp optimum, and rounding moves its values.
+    relevance = 2 ** (np.round(2 * np.log2(np.maximum(hint.min() / hint, 0.02))) / 4)
+    extent = np.linalg.norm(np.ptp(X, axis=0) * relevance)
+    return priors.BOUNDARY_LENGTHSCALE.median * extent / relevance
+
+
+def _climb(
+    X: Array,
+    log_ratio: Array,
+    lengthscale: Array,
+    theta: Array,
+    pace: Array,
+    steps: int,
+    noise: priors.StudentT = priors.BOUNDARY_NOISE,
+) -> ProbitGP:
+    """Maximise EP's evidence times the hyperprior over θ, by Rprop from steps of size ``pace``."""
+    center, latent = X.mean(0), ExpectationPropagation(log_ratio.clip(-200, 200))
+    each = np.full(X.shape[1], priors.BOUNDARY_LENGTHSCALE.scale)
+    width = np.r_[priors.BOUNDARY_LENGTHSCALE.shared, each, noise.scale]
+    previous = np.zeros_like(theta)
+    for step in range(steps + 1):
+        stretched = lengthscale * np.exp(theta[0] + theta[1:-1])
+        probit_noise = noise.median * math.exp(theta[-1])
+        Z = (X - center) / stretched
+        values, slope = correlation_and_slope(Z, RBF)
+        if step == steps:
+            latent.settle(values + OFFSET, probit_noise, 30, 0.02)
+            break
+        latent.settle(values + OFFSET, probit_noise, 8 if step else 15, 0.3)
+        each = latent.lengthscale_gradient(slope, Z)
+        gradient = (
+            np.r_[each.sum(), each, latent.sites.noise_gradient]
+            - log_prior(theta, width)[1] * theta
+        )
+        # Rprop: it needs only the gradient's sign, so EP need not converge at every step.
+        direction = np.sign(gradient) * (np.abs(gradient) > 0.05)
+        pace = np.minimum(
+            pace * np.choose(1 + (direction * previous).astype(int), [0.5, 1, 1.3]), 0.8
+        )
+        theta, previous = theta + pace * direction, direction
+        theta[-1] = max(theta[-1], math.log(LEAST_PROBIT_NOISE / noise.median))
+    return latent.posterior(X, center, stretched, RBF, probit_noise, log_prior(theta, width)[0])

@@ -1,0 +1,401 @@
+"""The default engine: a tree of sides in each neighbourhood, averaged into one mixture."""
+
+import math
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Self
+
+import numpy as np
+import torch
+from gpytorch.models import ExactGP
+from scipy.special import expit
+from torch import Tensor
+
+from ..boundaries import is_fixed
+from ..data.points import Array, Dataset, Observations, Points, snap, to_numpy
+from ..data.transforms import Units
+from ..defaults import DefaultKernel
+from ..gp.algebra import one_thread, weighted_median
+from ..gp.autograd_fit import AutogradSolver
+from ..gp.classifier import ProbitGP
+from ..gp.covariance import Inputs
+from ..gp.exact import Side, Solver
+from ..gp.fast_fit import FastSolver
+from ..neighborhoods.boxes import MOST_GATHERED, Box, Refinement
+from ..neighborhoods.cover import Cover
+from ..neighborhoods.subsets import NeighborIndex
+from ..partition.dense import DenseSearch, SearchResult
+from ..partition.outliers import unseen_region
+from ..partition.parametric import ParametricBoundary, ScaledBoundary, fit_parametric
+from ..partition.tree import Node
+from ..posteriors.mixture import Mixture
+from .engine import BoundedCache, EmpiricalPrior, Engine, Options, Progress
+from .input_selection import choose_log_rates
+from .local_model import local_model
+from .mixing import LocalPrediction, MixtureBuilder, TiledCorrelations
+from .modules import ModelSpec, in_units
+
+# The empirical-Bayes values come from neighbourhoods with about this many points in all.
+_EMPIRICAL_POINTS = 1024
+_CACHE_BYTES = 2**29
+_TILED_POINTS = 512
+# Under a fixed boundary, a neighbourhood has at least this many points of each side.
+_SIDE_POINTS = 32
+
+
+def solver_for(spec: ModelSpec, X: Array, empirical_prior: EmpiricalPrior | None = None) -> Solver:
+    """For training inputs X. With ``empirical_prior`` values, the modules' own are empirical-Bayes
+    ones too.
+    """
+    kernel, mean, units = spec.modules.covar_module, spec.modules.mean_module, spec.units
+    if spec.has_own_sides:
+        return AutogradSolver(
+            kernel, mean, spec.modules.likelihood, units, empirical_prior is not None
+        )
+    given = in_units(spec.given, units, kernel, spec.nu)
+    noise = None if empirical_prior is None else float(empirical_prior["noise"])
+    solver = FastSolver(kernel, mean, units, Inputs.of(X, spec.categories), given, noise)
+    # The size across a fixed boundary is a difference of means.
+    is_cutoff = spec.modules.boundary is not None and is_fixed(spec.modules.boundary)
+    return solver.unwarped() if is_cutoff else solver
+
+
+class BayesEngine(Engine):
+    """Serves ``inference="bayes"``.
+
+    Neighbourhoods are boxes, from coarse to fine, unless the options fix their size or their kind.
+    """
+
+    chunk_size = 2048
+
+    def __init__(
+        self, data: Dataset, options: Options, spec: ModelSpec, empirical_prior: EmpiricalPrior
+    ) -> None:
+        super().__init__(data, options, spec, empirical_prior)
+        self._points, self._place = Points.merged(data)
+        self._solvers: dict[bool, Solver] = {}
+        self._fits: BoundedCache[Neighborhood] = BoundedCache(_CACHE_BYTES)
+        size = round(np.clip(256 * (data.X.shape[1] / 2) ** 1.5, 256, 1024))
+        self._size = options.num_neighbors or size
+        self._is_fixed = options.num_neighbors is not None or options.neighborhood == "greedy"
+
+    @classmethod
+    def initial_empirical_prior(cls, dim: int) -> EmpiricalPrior:
+        return _initial_empirical_prior(dim)
+
+    @classmethod
+    def choose_units(cls, rows: Observations, spec: ModelSpec) -> Units:
+        if spec.has_own_sides:
+            return spec.units
+        points = Points.merged(Dataset.sorted(spec.units.scale(rows)))[0]
+        with one_thread():
+            log_rates = choose_log_rates(points, spec.units, solver_for(spec, points.X))
+        return replace(spec.units, x_log_rate=spec.units.x_low.new_tensor(log_rates))
+
+    @classmethod
+    def fit(cls, data: Dataset, options: Options, spec: ModelSpec, progress: Progress) -> Self:
+        first = cls(data, options, spec, _initial_empirical_prior(data.X.shape[1]))
+        if isinstance(kernel := spec.modules.covar_module, DefaultKernel):
+            kernel.frame(spec.units, Inputs.of(first._points.X, spec.categories))
+        solver, samples = first._solver(has_empirical_prior=False), first._samples()
+        if spec.modules.boundary is not None:
+            first.parametric = first._fit_parametric(solver, explore=True)
+        found = [first._search(rows, solver, first.empirical_prior) for rows in progress(samples)]
+        engine = cls(data, options, spec, _empirical_prior([each.node for each in found], solver))
+        if first.parametric is not None:
+            spec.modules.boundary.load_state_dict(first.parametric[0].form.boundary.state_dict())
+        elif len(samples[0]) == len(first._points) and not spec.has_own_sides:
+            engine._remember((), samples[0], found[0])
+        return engine
+
+    def mixture(self, X: Tensor, observed: Observations | None = None) -> Mixture:
+        needs_graph, device = X.requires_grad and torch.is_grad_enabled(), X.device
+        X, observed = X.cpu(), observed and observed.map(lambda tensor, _: tensor.cpu())
+        if X.shape[1] > _TILED_POINTS and observed is None and not needs_graph:
+            mixture = Mixture.concatenate([self._tiled(points) for points in X])
+        else:
+            mixture = self._mixture(X, observed)
+        return mixture if device == X.device else mixture.map(lambda tensor: tensor.to(device))
+
+    def leave_one_out(self, rows: Array) -> Mixture:
+        if len(self._points) < 2:
+            raise ValueError("leave_one_out needs at least two distinct inputs, got one.")
+        left_out = self._points[self._place[rows]]
+        return self._mixture(torch.from_numpy(left_out.X).unsqueeze(1), left_out=left_out)
+
+    def local_model(self, x: Tensor) -> ExactGP:
+        sides = [
+            (log_weight.item() + math.log(each.node.posterior.shares[0]), root.node, each)
+            for root, _, _, weight in self._local_predictions(x.cpu().view(1, 1, -1))
+            for each, log_weight in root.walk(weight.log())
+            if each.node.posterior is not None
+        ]
+        _, root, side = max(sides, key=lambda entry: entry[0])
+        assert side.values is not None
+        return local_model(root, side.node, side.values, x, self.spec.units)
+
+    def locality(self, X: Array) -> Array:
+        if len(self._points) <= self._size:
+            return super().locality(X)
+        if self._is_fixed:
+            return self._cover.owner[self._cover.nearest(X, 1)[:, 0]]
+        return self._refinement.locality(X)
+
+    def trees(self, X: Array) -> Iterator[tuple[Node, Points, Solver, Array]]:
+        """Each tree with weight at X, with its points, a solver for them, and its weights at X."""
+        solver = self._solver(has_empirical_prior=False)
+        for fit, rows, shares in self.shares(torch.from_numpy(X), is_left_out=False):
+            weight = np.bincount(to_numpy(rows), to_numpy(shares), len(X))
+            yield fit.tree, self._points[fit.rows], solver, weight
+
+    def sides_at(self, x: Array) -> Iterator[list[Side]]:
+        """The low and the high side of a user's boundary, in each neighbourhood with weight at
+        x.
+        """
+        assert self.parametric is not None
+        for fit, _, _ in self.shares(torch.from_numpy(x[None]), is_left_out=False):
+            if (split := fit.result.node.split) is not None:
+                yield [split.low.whole, split.high.whole]
+                continue
+            rows = self._with_both_sides(fit.rows)
+            search = DenseSearch(
+                self._solver(has_empirical_prior=False), self._size, self._points[rows]
+            )
+            nodes = search.sides(self.parametric[1][rows], self.empirical_prior["relevance"], False)
+            yield [node.whole for node in nodes]
+
+    def _samples(self) -> list[Array]:
+        """The rows of the neighbourhoods from which the empirical-Bayes values are learned."""
+        n = len(self._points)
+        if not self._is_fixed:
+            # Where all the rows fit in one neighbourhood, its search serves again.
+            count = n if n <= MOST_GATHERED * self._size else 4 * _EMPIRICAL_POINTS
+            return [np.linspace(0, n - 1, count).round().astype(int)]
+        count = min(max(_EMPIRICAL_POINTS // self._size, 1), -(-n // self._size))
+        cores = ((np.arange(count) + 0.5) * len(self._cover) / count).astype(int)
+        return [self._cover.neighborhood(core) for core in cores]
+
+    @cached_property
+    def _cover(self) -> Cover:
+        return Cover(
+            self._points.X, self.empirical_prior["relevance"], self._size, self.options.neighborhood
+        )
+
+    @cached_property
+    def _refinement(self) -> Refinement:
+        return Refinement(
+            self._points.X, self.empirical_prior["relevance"], self._size, self._misfits
+        )
+
+    def _misfits(self, box: Box) -> tuple[Array, Array]:
+        result = self._neighborhood(box.path, lambda: box.neighborhood).result
+        return result.residuals, result.is_misplaced
+
+    def _solver(self, has_empirical_prior: bool) -> Solver:
+        if has_empirical_prior not in self._solvers:
+            empirical_prior = self.empirical_prior if has_empirical_prior else None
+            self._solvers[has_empirical_prior] = solver_for(
+                self.spec, self._points.X, empirical_prior
+            )
+        return self._solvers[has_empirical_prior]
+
+    @cached_property
+    def parametric(self) -> tuple[ParametricBoundary, Array] | None:
+        """A user's boundary, and whether each point is on its high side."""
+        if self.spec.modules.boundary is None:
+            return None
+        return self._fit_parametric(self._solver(has_empirical_prior=False), explore=False)
+
+    @torch.inference_mode(False)
+    def _fit_parametric(self, solver: Solver, explore: bool) -> tuple[ParametricBoundary, Array]:
+        form = ScaledBoundary(
+            self.spec.modules.boundary, self.spec.units, self.spec.input_transform
+        )
+        with one_thread():
+            return fit_parametric(self._points, form, solver, explore)
+
+    @torch.inference_mode(False)
+    def _search(self, rows: Array, solver: Solver, empirical_prior: EmpiricalPrior) -> SearchResult:
+        everyone, known = rows, None
+        if self.parametric is not None:
+            everyone = self._with_both_sides(rows) if self.parametric[0].is_fixed else rows
+            known = self.parametric[0], self.parametric[1][everyone]
+        with one_thread():
+            search = DenseSearch(solver, self._size, self._points[everyone])
+            found = search.run(empirical_prior["relevance"], known)
+        return SearchResult(
+            found.node, found.residuals[: len(rows)], found.is_misplaced[: len(rows)]
+        )
+
+    def _with_both_sides(self, rows: Array) -> Array:
+        """These rows, then the nearest of any side of the user's boundary that they nearly lack."""
+        assert self.parametric is not None
+        X, is_high, least = self._points.X, self.parametric[1], min(self._size, _SIDE_POINTS)
+        for members in (is_high, ~is_high):
+            if (missing := least - members[rows].sum()) > 0:
+                others = np.setdiff1d(np.flatnonzero(members), rows, assume_unique=True)
+                distances = np.square(X[others] - X[rows].mean(0)).sum(1)
+                rows = np.r_[rows, others[np.argsort(distances, kind="stable")[:missing]]]
+        return rows
+
+    def _neighborhood(self, key: Hashable, find_rows: Callable[[], Array]) -> "Neighborhood":
+        if (fit := self._fits.get(key)) is not None:
+            return fit
+        rows = find_rows()
+        # A neighbourhood of all the data would borrow from itself, and so count its rows twice.
+        has_empirical_prior = len(rows) < len(self._points)
+        empirical_prior = (
+            self.empirical_prior
+            if has_empirical_prior
+            else _initial_empirical_prior(self._points.X.shape[1])
+        )
+        return self._remember(
+            key, rows, self._search(rows, self._solver(has_empirical_prior), empirical_prior)
+        )
+
+    def _remember(self, key: Hashable, rows: Array, result: SearchResult) -> "Neighborhood":
+        fit = Neighborhood(rows, result, float(np.ptp(self._points.y)))
+        self._fits.put(key, fit, fit.nbytes)
+        return fit
+
+    def shares(
+        self, X: Tensor, is_left_out: bool
+    ) -> Iterator[tuple["Neighborhood", Tensor, Tensor]]:
+        """Neighbourhoods, each with the rows of X where it has weight, and its weights there."""
+        if len(self._points) <= self._size:
+            whole = self._neighborhood((), partial(np.arange, len(self._points)))
+            yield whole, torch.arange(len(X)), torch.ones_like(X[:, 0])
+        elif self._is_fixed:
+            for core, rows, weight in self._cover.shares(X, is_left_out):
+                yield (
+                    self._neighborhood(core, partial(self._cover.neighborhood, core)),
+                    rows,
+                    weight,
+                )
+        else:
+            boxes: dict[Box, list[tuple[Tensor, Tensor]]] = {}
+            for box, rows, weight in self._refinement.shares(X):
+                boxes.setdefault(box, []).append((rows, weight))
+            for box, parts in boxes.items():
+                rows, weight = map(torch.cat, zip(*parts, strict=True))
+                yield (
+                    self._neighborhood(box.path, partial(getattr, box, "neighborhood")),
+                    rows,
+                    weight,
+                )
+
+    def _mixture(
+        self, X: Tensor, observed: Observations | None = None, left_out: Points | None = None
+    ) -> Mixture:
+        builder = MixtureBuilder(X)
+        for local, batches, columns, weight in self._local_predictions(X, observed, left_out):
+            builder.add(local, batches, columns, weight)
+        return builder.mixture()
+
+    def _tiled(self, X: Tensor) -> Mixture:
+        """The same mixture for one batch of many points, ``q x d``."""
+        builder, correlations = MixtureBuilder(X.unsqueeze(1)), TiledCorrelations(X)
+        for local, rows, columns, weight in self._local_predictions(X.unsqueeze(1)):
+            builder.add(local, rows, columns, weight)
+            correlations.add(local, rows, weight)
+        value, side = (matrix.unsqueeze(0) for matrix in correlations.matrices())
+        marginals = builder.mixture().map(lambda tensor: tensor.transpose(0, 1))
+        return replace(marginals, value_correlation=value, side_correlation=side)
+
+    def _local_predictions(
+        self, X: Tensor, observed: Observations | None = None, left_out: Points | None = None
+    ) -> Iterator[tuple[LocalPrediction, Tensor, Tensor, Tensor]]:
+        """Each tree with weight at X, evaluated at the batches and columns where it has one."""
+        q = X.shape[1]
+        if observed is not None:
+            anchors = self._index.nearest(
+                snap(to_numpy(observed.X.flatten(0, 1))) * self.empirical_prior["relevance"], 1
+            ).reshape(len(X), -1)
+        for fit, rows, shares in self.shares(X.flatten(0, 1), left_out is not None):
+            (batches, i), (columns, j) = (
+                part.unique(return_inverse=True) for part in (rows // q, rows % q)
+            )
+            weight = X.new_zeros(len(batches), len(columns)).index_put(
+                (i, j), shares, accumulate=True
+            )
+            tree, points = fit.tree, X[batches[:, None], columns]
+            if observed is None:
+                local = LocalPrediction.of(tree, points, left_out and left_out[to_numpy(batches)])
+            else:
+                new, is_near = observed[batches], np.isin(anchors[to_numpy(batches)], fit.rows)
+                local = LocalPrediction.of(tree, torch.cat([new.X, points], 1))
+                local = local.condition(new, X.new_tensor(is_near))
+            yield local, batches, columns, weight
+
+    @cached_property
+    def _index(self) -> NeighborIndex:
+        return NeighborIndex(snap(self._points.X) * self.empirical_prior["relevance"])
+
+
+class Neighborhood:
+    """Some of the points, and the tree that was found among them.
+
+    Args:
+        spread: The range of all the responses.
+    """
+
+    def __init__(self, rows: Array, result: SearchResult, spread: float) -> None:
+        self.rows, self.result, self._spread = rows, result, spread
+        for node, _ in result.node.walk():
+            node.whole.trim()
+
+    @property
+    def nbytes(self) -> int:
+        sizes = [len(node.whole.points) for node, _ in self.result.node.walk()]
+        return 200 * len(self.rows) + sum(20 * size**2 + 10_000 for size in sizes)
+
+    @cached_property
+    def tree(self) -> Node:
+        """Its root, ready to predict."""
+        root = self.result.node
+        with one_thread():
+            root.calibrate(unseen_region(root, len(self.rows), self._spread))
+        return root
+
+
+def _initial_empirical_prior(dim: int) -> EmpiricalPrior:
+    return {"relevance": np.ones(dim), "noise": np.full((), 1e-4)}
+
+
+def _empirical_prior(trees: list[Node], solver: Solver) -> EmpiricalPrior:
+    """Give the modules the sides' typical values, and return the typical noise and relevances."""
+    empirical_prior = _initial_empirical_prior(trees[0].whole.points.X.shape[1])
+    nodes = [pair for tree in trees for pair in tree.walk()]
+    varying = [(node, probability) for node, probability in nodes if node.whole.varies]
+    relevances = []
+    if varying:
+        sides = [node.whole for node, _ in varying]
+        weights = np.array(
+            [p * expit(-n.split_log_odds) * (n.whole.points.count.sum() - 1) for n, p in varying]
+        )
+        solver.write_typical(sides, weights)
+        noises = [side.learned_noise + side.known_noise for side in sides]
+        empirical_prior["noise"] = weighted_median(noises, weights)
+        relevances.append(
+            weighted_median([_relevance(s.prior.lengthscale) for s in sides], weights)
+        )
+    boundaries = [
+        (split.boundary.lengthscale, probability * expit(node.split_log_odds) * smaller)
+        for node, probability in nodes
+        if (split := node.split)
+        and isinstance(split.boundary, ProbitGP)
+        and (smaller := min(split.is_high.sum(), (~split.is_high).sum())) > 3
+    ]
+    if sum(weight for _, weight in boundaries) > 2:
+        lengthscales, shares = zip(*boundaries, strict=True)
+        relevances.append(_relevance(np.exp(np.average(np.log(lengthscales), 0, shares))))
+    if relevances:
+        # An input counts if either the sides or the boundaries depend on it. The rounding keeps
+        # neighbourhoods exactly the same in any units.
+        empirical_prior["relevance"] = 2 ** (np.round(2 * np.log2(np.max(relevances, 0))) / 2)
+    return empirical_prior
+
+
+def _relevance(lengthscale: Array) -> Array:
+    return lengthscale.min() / lengthscale

@@ -1,1 +1,0 @@
-"""Predicting from the sides and boundaries that were found, differentiably."""

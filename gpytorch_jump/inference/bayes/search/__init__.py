@@ -1,1 +1,0 @@
-"""Finding a neighbourhood's sides, and the boundaries between them."""

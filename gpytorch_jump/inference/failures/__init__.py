@@ -1,1 +1,0 @@
-"""Where runs fail. This is learned apart from the responses, and never touches them."""

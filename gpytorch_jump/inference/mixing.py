@@ -1,0 +1,297 @@
+"""Evaluates the trees of overlapping neighbourhoods, and joins their sides into one mixture."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from ..data.points import Array, Observations, Points, to_numpy
+from ..gp.algebra import standardize
+from ..gp.calibration import KEPT_BY_FLAT, SidePosterior, SideValues
+from ..gp.classifier import ProbitGP
+from ..partition.gating import GateValues
+from ..partition.parametric import ParametricBoundary
+from ..partition.tree import Node
+from ..posteriors.mixture import Mixture
+
+# Below this log weight a component is dropped; only a side that was ruled out falls so low.
+_DROPPED = -1e3
+_TILE = 256
+# A term is left out at points where it has less weight than this.
+_SLIGHT = 1e-16
+
+
+@dataclass(frozen=True)
+class LocalPrediction:
+    """A node at ``b x q`` test points.
+
+    Attributes:
+        values: Its unsplit GP's; None if it is surely split.
+        sides: Its boundary's; None if it has no split.
+    """
+
+    node: Node
+    values: SideValues | None
+    sides: GateValues | None
+    children: list["LocalPrediction"]
+    split_log_odds: Tensor
+
+    def walk(self, log_reach: Tensor) -> Iterator[tuple["LocalPrediction", Tensor]]:
+        """Every node, with the log probability that it is a point's side and is not split."""
+        if self.sides is None:
+            yield self, log_reach
+            return
+        yield self, log_reach + logsigmoid(-self.split_log_odds)
+        log_reach = log_reach + logsigmoid(self.split_log_odds)
+        for child, log_side in zip(self.children, self.sides.log_probabilities, strict=True):
+            yield from child.walk(log_reach + log_side)
+
+    @classmethod
+    def of(cls, node: Node, X: Tensor, left_out: Points | None = None) -> "LocalPrediction":
+        """At ``b x q x d`` points; or, with q = 1, at training points that are left out."""
+        values = node.posterior.at(X, left_out) if node.posterior else None
+        sides = node.split.gate.at(X, left_out) if node.split else None
+        children = [cls.of(child, X, left_out) for child in node.children]
+        return cls(node, values, sides, children, X.new_full((len(X), 1), node.hedged_log_odds))
+
+    @property
+    def split_probability(self) -> Tensor:
+        """That a boundary divides it into regions, which mingled ties do not."""
+        if self.node.split is not None and self.node.split.tie is not None:
+            return self.children[0].split_probability
+        return torch.sigmoid(self.split_log_odds)
+
+    def condition(self, observed: Observations, is_near: Tensor) -> Self:
+        """Condition on the first points, which are observed. Those not near have no effect."""
+        local = self
+        for i in range(observed.y.shape[1]):
+            noise = None if observed.noise is None else observed.noise[:, i]
+            local = local._absorb(observed.y[:, i], noise, is_near[:, i])
+        return local
+
+    def _residual(self, y: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        assert self.node.posterior is not None and self.values is not None
+        return self.node.posterior.residual(self.values, y, noise)
+
+    def _log_likelihood(self, y: Tensor, noise: Tensor | None) -> Tensor:
+        """Of the first point's response, over all of this node's sides."""
+        terms = []
+        for local, log_weight in self.walk(torch.zeros_like(y).unsqueeze(-1)):
+            if local.values is not None:
+                terms.append(log_weight[:, 0] + local._residual(y, noise)[2])
+        return torch.stack(terms).logsumexp(0)
+
+    def _absorb(self, y: Tensor, noise: Tensor | None, share: Tensor) -> Self:
+        """Assumed-density filtering: each GP takes the first response, weighted by its side."""
+        local = self
+        if self.values is not None:
+            residual, variance, log_density = self._residual(y, noise)
+            local = replace(
+                local, values=self.values.absorb(share * residual / variance, share / variance)
+            )
+        if self.sides is None:
+            return local
+        low, high = (child._log_likelihood(y, noise) for child in self.children)
+        # A response that fits one side overrules a boundary that had ruled that side out.
+        log_low, log_high = (side[:, 0].clamp_min(-30) for side in self.sides.log_probabilities)
+        to_high = torch.sigmoid(high + log_high - low - log_low)
+        if self.sides.boundary.is_fixed:
+            to_high = (log_high > log_low).to(y)
+        shares = share * (1 - to_high), share * to_high
+        children = [c._absorb(y, noise, s) for c, s in zip(self.children, shares, strict=True)]
+        sides = self.sides.absorb(high - low, share, to_high)
+        log_odds = self.split_log_odds
+        if self.values is not None:
+            gain = torch.logaddexp(low + log_low, high + log_high) - log_density
+            log_odds = log_odds + (share * gain.clamp(-100, 100)).unsqueeze(-1)
+        return replace(local, sides=sides, children=children, split_log_odds=log_odds)
+
+
+class MixtureBuilder:
+    """Collects components for b batches of q points.
+
+    Two points are correlated through each component that they share, by the geometric mean of its
+    two weights. That is a sum of correlation matrices between weights, so it is PSD; it is exact
+    where both points are sure of one side, and zero where they are sure of different ones.
+    """
+
+    def __init__(self, X: Tensor) -> None:
+        self._shape = batch, q = X.shape[:2]
+        self._points = torch.arange(batch * q).view(batch, q)
+        self._components: list[tuple[float, Tensor, Tensor]] = []
+        self._split = X.new_zeros(batch * q)
+        self._value, self._side = (X.new_zeros(batch, q, q) for _ in range(2))
+
+    def add(self, local: LocalPrediction, batches: Tensor, columns: Tensor, weight: Tensor) -> None:
+        """Add a tree that was evaluated at these batches and columns, with these weights."""
+        points = self._points[batches[:, None], columns].flatten()
+        split = weight * local.split_probability
+        self._split.index_add_(0, points, split.flatten())
+        log_weight = weight.clamp_min(1e-300).log().where(weight > 0, 10 * _DROPPED)
+        nodes, values = list(local.walk(log_weight)), []
+        for each, log_share in nodes:
+            if each.values is not None and (side := each.node.posterior) is not None:
+                mean, *sizes = side.components(each.values)
+                shares = side.shares.expand_as(sizes[0])
+                table = torch.cat([log_share[..., None], mean[..., None], shares, *sizes], -1)
+                kept = log_share.flatten() > _DROPPED
+                self._components.append((each.node.rank, points[kept], table.flatten(0, 1)[kept]))
+                if self._shape[1] > 1:
+                    covariance = each.values.gaussian.covariance
+                    values.append((log_share, standardize(covariance, 1e-14 * side.signal)[1]))
+        if self._shape[1] == 1:
+            return
+        gates = [each.sides for each, _ in nodes if each.sides is not None]
+        value, sides = _weighted_sum(values), _weighted_sum(_side_terms(gates, log_weight))
+        if weight.shape == self._shape:
+            self._value, self._side = self._value + value, self._side + sides
+        else:
+            block = batches[:, None, None], columns[:, None], columns
+            self._value.index_put_(block, value, accumulate=True)
+            self._side.index_put_(block, sides, accumulate=True)
+
+    def mixture(self) -> Mixture:
+        # A fixed order of the sides keeps samples continuous in x, and alike at nearby points.
+        filled = torch.zeros_like(self._points).flatten()
+        points, slots, tables = [], [], []
+        for _, where, table in sorted(self._components, key=lambda component: component[0]):
+            points.append(where)
+            slots.append(filled[where])
+            tables.append(table)
+            filled[where] += 1
+        count = (tables[0].shape[-1] - 2) // 5
+        each = [value for value in (1 / count, 0.0, 1.0, 0.0, 1.0) for _ in range(count)]
+        padding = self._split.new_tensor([-math.inf, 0.0, *each])
+        table = padding.repeat(len(filled), int(filled.max()), 1)
+        table = table.index_put((torch.cat(points), torch.cat(slots)), torch.cat(tables))
+        table = table.unflatten(0, self._shape)
+        split = self._split.view(self._shape).clamp_max(1)
+        if self._shape[1] == 1:
+            self._value = self._side = torch.ones_like(self._value)
+        columns: list[Any] = [table[..., 0], table[..., 1], *table[..., 2:].chunk(5, -1), split]
+        return Mixture(*[*columns, self._value, self._side])
+
+
+def _side_terms(gates: list[GateValues], log_weight: Tensor) -> list[tuple[Tensor, Tensor]]:
+    if not gates:
+        return [(log_weight, log_weight.new_ones(()))]
+    pairs = zip(_boundary_weights(gates), gates, strict=True)
+    return [(log_weight + share, gate.correlation()) for share, gate in pairs]
+
+
+def _boundary_weights(gates: list[GateValues]) -> Tensor:
+    """The log of each boundary's weight: a point's side follows those that are uncertain about
+    it.
+    """
+    uncertainties = torch.stack([torch.add(*gate.log_probabilities) for gate in gates])
+    return uncertainties.clamp_min(-30).log_softmax(0)
+
+
+def _weighted_sum(terms: list[tuple[Tensor, Tensor]]) -> Tensor:
+    """Σ √w √w′ R, over pairs of log weights and correlations."""
+    roots = [((log_weight / 2).exp(), correlation) for log_weight, correlation in terms]
+    return reduce(torch.add, (w.unsqueeze(-1) * R * w.unsqueeze(-2) for w, R in roots))
+
+
+@dataclass(frozen=True)
+class _Covariance:
+    """prior(x, x′) + left(x) · right(x′), with a row of ``left`` and ``right`` for each point."""
+
+    prior: Callable[[Array, Array], Array]
+    left: Array
+    right: Array
+
+    @classmethod
+    def of_side(cls, posterior: SidePosterior, X: Array) -> Self:
+        side, prior = posterior.side, posterior.side.prior
+        _, whitened, constant = side.conditional(0.0, prior.between(X, side.points.X)[2])
+        added = np.c_[KEPT_BY_FLAT * constant, np.full(len(X), prior.floor**0.5)]
+        left, right = np.c_[added, whitened], np.c_[added, -whitened]
+        return cls(lambda a, b: prior.between(a, b)[2], left, right)
+
+    @classmethod
+    def of_boundary(cls, boundary: ProbitGP | ParametricBoundary, X: Array) -> Self:
+        if isinstance(boundary, ProbitGP):
+            whitened = boundary.conditional(X)[1]
+            return cls(boundary.covariance, whitened, -whitened)
+        loadings = to_numpy(boundary.at(torch.from_numpy(X))[1])
+        return cls(_nothing, loadings, loadings)
+
+    def add_to(self, total: Array, X: Array, places: Array, factors: Array) -> None:
+        """Add it, times each pair's factors, to the lower triangle. ``places`` must increase."""
+        tiles = [slice(start, start + _TILE) for start in range(0, len(X), _TILE)]
+        for count, rows in enumerate(tiles, 1):
+            for columns in tiles[:count]:
+                tile = self.prior(X[rows], X[columns])
+                tile += self.left[rows] @ self.right[columns].T
+                tile *= factors[rows, None]
+                tile *= factors[columns]
+                is_all = len(X) == len(total)
+                total[(rows, columns) if is_all else np.ix_(places[rows], places[columns])] += tile
+
+
+def _nothing(a: Array, b: Array) -> Array:
+    return np.zeros((len(a), len(b)))
+
+
+class TiledCorrelations:
+    """The correlations of `MixtureBuilder` at ``q x d`` points, a tile at a time.
+
+    There, each term passes through many q x q arrays. For thousands of points, fetching so much
+    fresh memory costs far more than the arithmetic. This has no gradients.
+    """
+
+    def __init__(self, X: Tensor) -> None:
+        self._X = to_numpy(X)
+        self._value, self._side = np.zeros((len(X), len(X))), np.zeros((len(X), len(X)))
+
+    def add(self, local: LocalPrediction, rows: Tensor, weight: Tensor) -> None:
+        """Add a tree that was evaluated at these rows, each as a batch of one."""
+        places, log_weight = to_numpy(rows), weight.log()
+        nodes = list(local.walk(log_weight))
+        for each, log_share in nodes:
+            if each.values is not None and (side := each.node.posterior) is not None:
+                variance = each.values.gaussian.covariance[..., 0].relu() + 1e-14 * side.signal
+                kept, factors = _factors(log_share, variance / side.side.prior.scale**2)
+                if len(X := self._X[places[kept]]):
+                    _Covariance.of_side(side, X).add_to(self._value, X, places[kept], factors)
+        gates = [each.sides for each, _ in nodes if each.sides is not None]
+        if not gates:
+            X, ones = self._X[places], np.ones((len(places), 1))
+            _Covariance(_nothing, ones, ones).add_to(
+                self._side, X, places, to_numpy(weight)[:, 0] ** 0.5
+            )
+            return
+        for gate, log_share in zip(gates, _boundary_weights(gates), strict=True):
+            variance = gate.latent.covariance[..., 0].relu() + gate.boundary.probit_noise**2 / 100
+            kept, factors = _factors(log_weight + log_share, variance)
+            if len(X := self._X[places[kept]]):
+                _Covariance.of_boundary(gate.boundary, X).add_to(
+                    self._side, X, places[kept], factors
+                )
+
+    def matrices(self) -> tuple[Tensor, Tensor]:
+        return _completed(self._value), _completed(self._side)
+
+
+def _factors(log_weight: Tensor, variance: Tensor) -> tuple[Array, Array]:
+    """Where a term counts, and there the root of its weight over its standard deviation."""
+    weight = to_numpy(log_weight.exp())[:, 0]
+    kept = weight > _SLIGHT
+    return kept, np.sqrt(weight[kept] / to_numpy(variance)[kept, 0])
+
+
+def _completed(lower: Array) -> Tensor:
+    """Mirrored in place, with ones on its diagonal."""
+    for start in range(0, len(lower), _TILE):
+        rows = slice(start, start + _TILE)
+        lower[:start, rows] = lower[rows, :start].T
+        lower[rows, rows] = np.tril(lower[rows, rows]) + np.tril(lower[rows, rows], -1).T
+    np.fill_diagonal(lower, 1.0)
+    return torch.from_numpy(lower)

@@ -1,0 +1,167 @@
+"""Sample paths in the engine's units: each boundary's latent GP picks a side, which has a GP."""
+
+import hashlib
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from botorch.utils.sampling import manual_seed
+from torch import Tensor
+from torch.special import log_ndtr
+
+from ..data.transforms import Units
+from ..gp.covariance import RBF
+from ..partition.tree import Node
+from .bayes import BayesEngine
+from .engine import BoundedCache, Engine
+from .features import FREQUENCIES, Field, boundary_loadings, fourier_features, side_loadings
+from .mixing import LocalPrediction
+
+# From ``m x d`` points, and ``m x r`` indices of paths, to those paths' values there.
+Paths = Callable[[Tensor, Tensor], Tensor]
+_CACHE_BYTES = 2**28
+# Neighbourhoods whose means lie within this many standard deviations speak of the same side.
+_SAME_SIDE = 4.0
+
+
+class SideDraws(NamedTuple):
+    """The side that each path is on at each point: its value is mean + stddev · normal.
+
+    ``core`` is the side's narrowest standard deviation, whichever width the path has.
+    """
+
+    mean: Tensor
+    stddev: Tensor
+    normal: Tensor
+    core: Tensor
+
+
+class TreePaths:
+    """Sample paths through one neighbourhood's tree.
+
+    ``uniforms`` has a draw for each path, which picks its component of every scale mixture.
+    """
+
+    def __init__(self, tree: Node, units: Units, uniforms: Tensor) -> None:
+        count, dim = len(uniforms), len(units.x_scale)
+        self._is_split = torch.rand(count).double().logit() < tree.hedged_log_odds
+        if tree.posterior is not None:
+            self._values = Field(side_loadings(tree.posterior.side, units), dim, count)
+            self._component = torch.bucketize(uniforms, tree.posterior.shares.cumsum(0)[:-1])
+        if tree.split is not None:
+            self._latent = Field(boundary_loadings(tree.split.boundary), dim, count)
+        self._children = [TreePaths(child, units, uniforms) for child in tree.children]
+
+    def at(self, local: LocalPrediction, X: Tensor, draws: Tensor) -> SideDraws:
+        """At ``m x d`` points, where ``local`` is the tree's prediction as batches of one."""
+        if local.sides is None:
+            return self._whole(local, X, draws)
+        pairs = zip(self._children, local.children, strict=True)
+        low, high = (paths.at(child, X, draws) for paths, child in pairs)
+        is_high = log_ndtr(self._latent(X.detach(), draws)) > local.sides.log_probabilities[0]
+        split = _either(is_high, high, low)
+        if local.values is None:
+            return split
+        return _either(self._is_split[draws], split, self._whole(local, X, draws))
+
+    def _whole(self, local: LocalPrediction, X: Tensor, draws: Tensor) -> SideDraws:
+        assert local.values is not None and local.node.posterior is not None
+        side, picked = local.node.posterior.components(local.values), self._component[draws]
+        shift, stddev = (part[:, 0].gather(1, picked) for part in (side.shifts, side.stddevs))
+        deviation = shift / stddev + self._values(X, draws)
+        return SideDraws(side.mean, stddev, deviation, side.stddevs[:, 0, :1])
+
+
+def _either(condition: Tensor, first: SideDraws, second: SideDraws) -> SideDraws:
+    return SideDraws(*(a.where(condition, b) for a, b in zip(first, second, strict=True)))
+
+
+def draw_paths(engine: Engine, count: int) -> Paths:
+    return (BayesPaths if isinstance(engine, BayesEngine) else LikelihoodPaths)(engine, count)
+
+
+class BayesPaths:
+    """Sample paths of the default engine. A tree's are drawn when first needed, from its own seed.
+
+    Where several neighbourhoods have weight, one of them leads and picks the side. Those that agree
+    with it are blended, so a path has no seam within a side.
+    """
+
+    def __init__(self, engine: Engine, count: int) -> None:
+        assert isinstance(engine, BayesEngine)
+        self._engine, self._uniforms = engine, torch.rand(count, dtype=torch.float64)
+        self._seed = torch.randint(256, (16,), dtype=torch.uint8).numpy().tobytes()
+        self._drawn: BoundedCache[tuple[TreePaths, Tensor]] = BoundedCache(_CACHE_BYTES)
+
+    def __call__(self, X: Tensor, draws: Tensor) -> Tensor:
+        candidates = []
+        best = X.new_full(draws.shape, -torch.inf)
+        leading_mean, leading_core = torch.zeros_like(best), torch.zeros_like(best)
+        for key, (tree, size, weights) in self._neighborhoods(X).items():
+            rows = weights.nonzero()[:, 0]
+            paths, exponentials = self._drawn_tree(key, tree, size)
+            side = paths.at(LocalPrediction.of(tree, X[rows].unsqueeze(1)), X[rows], draws[rows])
+            candidates.append((rows, weights[rows, None], side))
+            with torch.no_grad():
+                # A race of exponentials, which each wins as often as its weight says.
+                claim = weights[rows, None] / exponentials[draws[rows]]
+                leads = claim > best[rows]
+                for held, new in zip(
+                    (best, leading_mean, leading_core), (claim, side.mean, side.core), strict=True
+                ):
+                    held[rows] = new.where(leads, held[rows])
+        return _blend(candidates, leading_mean, leading_core)
+
+    def _neighborhoods(self, X: Tensor) -> dict[bytes, tuple[Node, int, Tensor]]:
+        """By their rows: each one's tree, its size, and its weight at every point."""
+        found: dict[bytes, tuple[Node, int, Tensor]] = {}
+        for fit, rows, weight in self._engine.shares(X, False):
+            key = hashlib.blake2b(fit.rows.tobytes(), digest_size=7, key=self._seed).digest()
+            so_far = found[key][2] if key in found else X.new_zeros(len(X))
+            found[key] = fit.tree, fit.nbytes, so_far.index_add(0, rows, weight)
+        return found
+
+    @torch.inference_mode(False)
+    def _drawn_tree(self, key: bytes, tree: Node, size: int) -> tuple[TreePaths, Tensor]:
+        if (part := self._drawn.get(key)) is None:
+            with manual_seed(int.from_bytes(key)):
+                exponentials = torch.empty_like(self._uniforms).exponential_()
+                part = TreePaths(tree, self._engine.spec.units, self._uniforms), exponentials
+            features = sum(len(node.whole.points) + len(exponentials) for node, _ in tree.walk())
+            self._drawn.put(key, part, size + 48 * FREQUENCIES * features)
+        return part
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_drawn": None}
+
+    def __setstate__(self, attributes: dict[str, object]) -> None:
+        vars(self).update(attributes, _drawn=BoundedCache(_CACHE_BYTES))
+
+
+def _blend(
+    candidates: list[tuple[Tensor, Tensor, SideDraws]], mean: Tensor, core: Tensor
+) -> Tensor:
+    """The weighted mean of the sides that agree with the leader's, and a deviation as wide."""
+    sums = mean.new_zeros(*mean.shape, 4)
+    for rows, weight, side in candidates:
+        gap = side.mean - mean[rows]
+        share = weight * (gap.abs() <= _SAME_SIDE * torch.hypot(side.core, core[rows]))
+        terms = share, share**2, share * gap, share * side.stddev * side.normal
+        sums = sums.index_add(0, rows, torch.stack(terms, -1))
+    total, squares, shift, deviation = sums.unbind(-1)
+    return mean + shift / total + deviation / squares.sqrt()
+
+
+class LikelihoodPaths:
+    """Sample paths of the paper's estimator, with the correlations of `LikelihoodEngine`."""
+
+    def __init__(self, engine: Engine, count: int) -> None:
+        dim, empirical_prior = engine.data.X.shape[1], engine.empirical_prior
+        reach = [float(empirical_prior["spacing"])] * dim + [float(empirical_prior["variation"])]
+        features = fourier_features(torch.tensor(reach, dtype=torch.float64), RBF)
+        self._engine, self._errors = engine, Field(features, dim + 1, count)
+
+    def __call__(self, X: Tensor, draws: Tensor) -> Tensor:
+        mixture = self._engine.mixture(X.unsqueeze(1))
+        mean, stddev = mixture.means[:, 0], mixture.stddevs[:, 0, 0]
+        return mean + stddev * self._errors(torch.cat([X, mean], -1), draws)

@@ -1,1 +1,0 @@
-"""Random functions that follow a fitted engine's mixture."""

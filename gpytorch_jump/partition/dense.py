@@ -1,0 +1,295 @@
+"""Finds the sides among more rows than one exact GP can hold.
+
+Plain jumps are sought in a spread subset, and their boundaries are then drawn through the rows
+nearest to them. Each side's rows are gathered into groups, whose means show any faint jump.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from .. import priors
+from ..data.points import Array, Points
+from ..gp.classifier import ProbitGP, learn_boundary, log_odds
+from ..gp.exact import Side, Solver
+from ..neighborhoods.subsets import spread_groups, spread_subset
+from .outliers import leave_out
+from .pairs import Pair, evidence_to_beat
+from .parametric import ParametricBoundary
+from .search import grow
+from .tree import NEGLIGIBLE, Node, Split
+
+_MAX_DEPTH = 3
+# Gathering pays only with this many times more rows than groups.
+_GATHERED = 1.5
+# In standard deviations of the boundary: a row's side is uncertain within the first, the boundary
+# has much to learn from a row within the second, and it misplaces one within the third.
+_UNCERTAIN_Z, _INSTRUCTIVE, _MISPLACED = 2.5, 1.0, 0.3
+# Nats by which a response must prefer a side to overrule the boundary.
+_OVERRULES = 8.0
+# A log-likelihood ratio of fewer nats than this could come from noise that is not Gaussian.
+_BEYOND_NOISE = 14.0
+# A response that is this many nats less likely than usual, on both sides, prefers neither.
+_UNEXPLAINED = 50.0
+_REDRAW_ROUNDS = 6
+# Past this many standard deviations, a row that its side explains is settled.
+_WATCHED = 5.0
+
+
+@dataclass(frozen=True)
+class SearchResult:
+    """A tree, and for each row that it was fitted to, what is left to explain.
+
+    Attributes:
+        residuals: Leave-one-out, and in standard deviations.
+        is_misplaced: Whether a boundary is unsure of its plain side, or its group is too coarse.
+    """
+
+    node: Node
+    residuals: Array
+    is_misplaced: Array
+
+
+class DenseSearch:
+    """The search over any number of points. ``size`` is the most that a side's GP may have."""
+
+    def __init__(self, solver: Solver, size: int, points: Points) -> None:
+        self._solver, self._size, self._points = solver, size, points
+        self._subset_size = max(size // 2, 256)
+        self._residuals, self._is_misplaced = np.zeros(len(points)), np.zeros(len(points), bool)
+
+    def run(self, relevance: Array, known: tuple[ParametricBoundary, Array] | None) -> SearchResult:
+        points, rows = self._points, np.arange(len(self._points))
+        if known is not None:
+            node = self._split_at(*known, relevance)
+        elif len(points) <= self._size:
+            node = grow(points, self._solver)
+        else:
+            subset = spread_subset(points.X * relevance, self._subset_size)
+            node = self._extended(grow(points[subset], self._solver), rows, 0)
+        return SearchResult(node, self._residuals, self._is_misplaced)
+
+    def _extended(self, node: Node, rows: Array, depth: int) -> Node:
+        """A tree like this one, which has seen all these rows."""
+        points, split = self._points[rows], node.split
+        if split is not None and split.tie is not None and node.split_log_odds > 0:
+            low = self._extended(split.low, rows[points.y != split.tie], depth)
+            return replace(node, split=replace(split, low=low))
+        if split is not None and node.is_surely_split:
+            hint = node.whole.prior.lengthscale
+            redrawn, is_high, is_misplaced = redraw(split, points, hint, self._subset_size)
+            self._is_misplaced[rows] |= is_misplaced
+            if is_high.any() and not is_high.all():
+                low = self._extended(split.low, rows[~is_high], depth)
+                high = self._extended(split.high, rows[is_high], depth)
+                return replace(node, split=replace(redrawn, low=low, high=high, ambiguity=0.0))
+        guide = node.whole
+        if split is not None and min(split.region_probability) <= 0.99:
+            guide = max(node.sides(), key=lambda side: len(side.points))
+        if len(points) <= _GATHERED * self._size:
+            if (
+                len(points) == len(node.whole.points)
+                and (points.ids == node.whole.points.ids).all()
+            ):
+                return node
+            return grow(points, self._solver, guide)
+        groups, is_outlier = gather(points, guide, self._size)
+        node = grow(groups, self._solver, guide)
+        for each, _ in node.walk():
+            each.whole.rows = points[~is_outlier]
+        if node.is_surely_split and depth < _MAX_DEPTH:
+            return self._extended(node, rows, depth + 1)
+        self._judge(node, rows[~is_outlier])
+        return leave_out(node, points[is_outlier]) if is_outlier.any() else node
+
+    def _judge(self, node: Node, rows: Array) -> None:
+        """Note each row's residual under the side that predicts it best.
+
+        Where the sides are unclear, that choice would hide a pattern. So the unsplit GP is judged.
+        """
+        points = self._points[rows]
+        is_unclear = node.split is not None and node.split.ambiguity > 0.5
+        sides = [node.whole] if is_unclear else list(node.sides())
+        predictions = (side.predict(points, is_rough=True) for side in sides)
+        each = np.array([(points.y - mean) / variance**0.5 for mean, variance in predictions])
+        best = np.abs(each).argmin(0)
+        self._residuals[rows] = each[best, np.arange(len(rows))]
+        self._is_misplaced[rows] |= np.array([_is_too_coarse(side) for side in sides])[best]
+
+    def _split_at(self, boundary: ParametricBoundary, is_high: Array, relevance: Array) -> Node:
+        """The tree of rows whose sides a user's boundary has settled."""
+        rows = np.arange(len(is_high))
+        if is_high.all() or not is_high.any():
+            return self._unsplit(rows, relevance, boundary.is_fixed)
+        low, high = self.sides(is_high, relevance, keeps_outliers=boundary.is_fixed)
+        near = np.union1d(
+            *(
+                side[np.argsort(np.abs(boundary.z(self._points.X[side])))[: self._size]]
+                for side in (rows[is_high], rows[~is_high])
+            )
+        )
+        split = Split(boundary, self._points[near], is_high[near], low, high)
+        if len(rows) > self._size or boundary.is_fixed:
+            # With so many rows, a split that is not needed costs next to nothing.
+            return Node(low.whole, split, math.inf)
+        whole = self._solver.fit(self._points)
+        odds = Pair(is_high, low.whole, high.whole).log_evidence - evidence_to_beat(whole)
+        return Node(whole, split, odds) if odds > -NEGLIGIBLE else Node(whole)
+
+    def sides(self, is_high: Array, relevance: Array, keeps_outliers: bool) -> list[Node]:
+        """One GP for the rows of the low side, and one for those of the high side."""
+        members = np.flatnonzero(~is_high), np.flatnonzero(is_high)
+        return [self._unsplit(rows, relevance, keeps_outliers) for rows in members]
+
+    def _unsplit(self, rows: Array, relevance: Array, keeps_outliers: bool) -> Node:
+        points = self._points[rows]
+        side = self._solver.fit(points[spread_subset(points.X * relevance, self._size)])
+        if len(points) <= self._size:
+            return Node(side)
+        groups, is_outlier = gather(points, side, self._size, keeps_outliers)
+        node = Node(self._solver.fit(groups, side))
+        node.whole.rows = points[~is_outlier]
+        self._judge(node, rows[~is_outlier])
+        return leave_out(node, points[is_outlier]) if is_outlier.any() else node
+
+
+def _is_too_coarse(side: Side) -> bool:
+    """Whether its groups are too far apart to predict each other, and noise is not the reason."""
+    if len(side.points) < 32 or not side.varies or np.mean(side.points.ids < 0) < 0.2:
+        return False
+    between = side.predict_latent(side.latent)[1] / side.prior.scale**2 - side.noises
+    return bool(np.median(between / np.maximum(side.noises, 0.01 * side.prior.signal)) > 1)
+
+
+def gather(
+    points: Points, guide: Side, count: int, keeps_outliers: bool = False
+) -> tuple[Points, Array]:
+    """About ``count`` groups, and which points were left out as outliers.
+
+    A group's mean response is not the function at its mean input. So the groups average the
+    residuals from a guide that knows the curvature, and the guide's value is added back. A point
+    that stands far out is a group of its own, for the search to judge.
+    """
+    mean, variance = guide.predict(points, is_rough=True)
+    residual, places = points.y - mean, points.X * guide.prior.relevance
+    stands_out = residual**2 > priors.OUTLIER_DEVIATIONS**2 * variance + (2 * points.step) ** 2
+    stands_out &= not keeps_outliers
+    is_outlier = np.zeros(len(points), bool)
+    if stands_out.sum() > min(count // 4, len(points) // 2):
+        # Too many to keep apart. Those with no neighbours like them are outliers, and the rest are
+        # detail, for a finer neighbourhood.
+        nearest = cKDTree(places).query(places[stands_out], min(5, len(points)))[1]
+        is_outlier[stands_out] = stands_out[nearest].sum(1) < 4
+        stands_out[:] = False
+    is_plain = ~stands_out & ~is_outlier
+    plain = points[is_plain]
+    group = spread_groups(places[is_plain], count)
+    if np.ptp(plain.y) == 0:
+        # Equal responses must stay exactly equal.
+        groups = plain.grouped(group, np.zeros(len(plain)))
+        groups = replace(groups, y=groups.y + plain.y[0], scatter=0 * groups.scatter)
+    else:
+        groups = _averaged(plain, group, guide)
+        # The groups know the curvature better than the guide did.
+        better = guide.on(groups) if guide.varies else guide
+        groups = _averaged(plain, group, better)
+    return replace(groups.joined(points[stands_out]), step=0.0), is_outlier
+
+
+def _averaged(points: Points, group: Array, guide: Side) -> Points:
+    groups = points.grouped(group, points.y - guide.mean(points.X))
+    return replace(groups, y=groups.y + guide.mean(groups.X))
+
+
+def redraw(split: Split, points: Points, hint: Array, size: int) -> tuple[Split, Array, Array]:
+    """Fit a split's boundary again, to the ``size`` points that tell most about it.
+
+    Returns:
+        The new split; each point's side; and whether its response is plainly of one side, while the
+        boundary is unsure of that.
+    """
+    z = split.boundary.z(points.X)
+    is_high, is_watched = z > 0, np.abs(z) < _WATCHED
+    for side, rows in ((split.low, z <= -_WATCHED), (split.high, z >= _WATCHED)):
+        is_watched[rows] = ~side.explains(points[rows])
+    anchors = spread_subset(points.X / _learned(split).lengthscale, size // 4)
+    is_watched[anchors] = True
+    watched, z = points[is_watched], z[is_watched]
+    low, high = (child.log_density(watched) for child in (split.low, split.high))
+    best = np.maximum(low, high)
+    log_ratio = np.where(best < np.median(best) - _UNEXPLAINED, 0.0, high - low)
+    log_ratio = _tempered(log_ratio, z, len(points) - len(watched))
+    anchors = np.cumsum(is_watched)[anchors] - 1
+    redrawn, z = _learn_near(split, watched, log_ratio, z, anchors, hint, size)
+    is_high[is_watched] = _posterior_odds(log_ratio, z) > 0
+    is_misplaced = np.zeros(len(points), bool)
+    margin = np.where(is_high[is_watched], z, -z)
+    is_misplaced[is_watched] = (np.abs(log_ratio) > NEGLIGIBLE) & (margin < _MISPLACED)
+    if redrawn is not split and not is_watched.all():
+        far = redrawn.boundary.z(points.X[~is_watched])
+        is_misplaced[~is_watched] = np.where(is_high[~is_watched], far, -far) < _MISPLACED
+    return redrawn, is_high, is_misplaced
+
+
+def _learned(split: Split) -> ProbitGP:
+    assert isinstance(split.boundary, ProbitGP)
+    return split.boundary
+
+
+def _learn_near(
+    split: Split,
+    points: Points,
+    log_ratio: Array,
+    z: Array,
+    anchors: Array,
+    hint: Array,
+    size: int,
+) -> tuple[Split, Array]:
+    """Learn from the anchors and the most uncertain points, in rounds. Also gives the new z."""
+    boundary, chosen, room = _learned(split), np.empty(0, int), size - len(anchors)
+    places = points.X / boundary.lengthscale
+    for _ in range(_REDRAW_ROUNDS):
+        odds = _posterior_odds(log_ratio, z)
+        margin = np.where(odds > 0, z, -z)
+        uncertain = np.flatnonzero(margin < _UNCERTAIN_Z)
+        # The means of groups place a faint jump better than a few of its rows could.
+        is_faint = len(uncertain) > room and np.median(np.abs(log_ratio[uncertain])) < 2
+        if is_faint or not (margin[np.setdiff1d(uncertain, chosen)] < _INSTRUCTIVE).any():
+            break
+        chosen = np.union1d(anchors, _most_instructive(chosen, margin, places, room))
+        # Where the boundary was sure, the rows that it no longer sees made it so.
+        given = np.where(margin > _UNCERTAIN_Z, odds, log_ratio)[chosen]
+        boundary = learn_boundary(points.X[chosen], given, hint, boundary)
+        if boundary.is_high.all() or not boundary.is_high.any():
+            break
+        split = replace(split, boundary=boundary, points=points[chosen], is_high=boundary.is_high)
+        z = boundary.z(points.X)
+    return split, z
+
+
+def _posterior_odds(log_ratio: Array, z: Array) -> Array:
+    return log_ratio + log_odds(z).clip(-_OVERRULES, _OVERRULES)
+
+
+def _tempered(log_ratio: Array, z: Array, unwatched: int) -> Array:
+    """Cap the log ratios by how often they are wrong where the boundary is sure of the side."""
+    could_be_noise = np.abs(log_ratio) < _BEYOND_NOISE
+    is_sure = np.abs(z) > _UNCERTAIN_Z
+    misled = np.sum(is_sure & could_be_noise & (log_ratio * np.sign(z) < -1))
+    if misled < 3:
+        return log_ratio
+    most = math.log((is_sure.sum() + unwatched) / misled)
+    return np.where(could_be_noise, log_ratio.clip(-most, most), log_ratio)
+
+
+def _most_instructive(chosen: Array, margin: Array, places: Array, room: int) -> Array:
+    """The nearest of the rows that it has, and new ones that are spread along the boundary."""
+    kept = chosen[np.argsort(margin[chosen], kind="stable")[: room // 2]]
+    kept = kept[margin[kept] < 2 * _UNCERTAIN_Z]
+    new, free = np.setdiff1d(np.flatnonzero(margin < _UNCERTAIN_Z), kept), room - len(kept)
+    if len(new) > free:
+        new = new[np.argsort(margin[new], kind="stable")[: max(len(new) // 2, free)]]
+        new = new[spread_subset(places[new], free)]
+    return np.r_[kept, new]

@@ -1,0 +1,1 @@
+"""The predictive mixture, and its faces for users and for BoTorch."""

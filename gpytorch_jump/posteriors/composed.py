@@ -1,0 +1,289 @@
+"""Posteriors that are made of other posteriors, and whose samples keep each one's mixture."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, TypeGuard, cast
+
+import torch
+from botorch.acquisition.objective import (
+    ExpectationPosteriorTransform,
+    PosteriorTransform,
+    ScalarizedPosteriorTransform,
+)
+from botorch.posteriors import GPyTorchPosterior, Posterior, TransformedPosterior
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator.operators import DenseLinearOperator
+from torch import Tensor
+
+from ..data.batches import Layout
+from ..gp.algebra import standardize
+from .failing import FailingPosterior, Failure
+from .mixture import Mixture, OutcomeWarp
+from .posterior import JumpPosterior, check_base_samples
+from .prediction import Prediction
+
+# Draws from a posterior, given this one's base samples, or None for random ones.
+Draw = Callable[[Posterior, Tensor | None], Tensor]
+
+
+class ComposedPosterior(GPyTorchPosterior):
+    """``distribution`` is the Gaussian with its means and covariances.
+
+    Base samples are ``batch x q x width``, so that appending points changes nothing before them.
+    """
+
+    def __init__(self, like: Posterior, shape: Sequence[int], base_shape: Sequence[int]) -> None:
+        # GPyTorchPosterior.__init__ would need the distribution, which is built on first use.
+        self._dtype, self._device = like.dtype, like.device
+        self._shape, self._base_shape = torch.Size(shape), torch.Size(base_shape)
+        self._is_mt = shape[-1] > 1
+
+    @abstractmethod
+    def _draws(self, draw: Draw, base: Tensor | None) -> Tensor: ...
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self._shape[:-2]
+
+    @property
+    def batch_range(self) -> tuple[int, int]:
+        return 0, len(self.batch_shape) - len(self._base_shape)
+
+    @property
+    def base_sample_shape(self) -> torch.Size:
+        return self._base_shape
+
+    def _extended_shape(self, sample_shape: tuple[int, ...] = ()) -> torch.Size:
+        return torch.Size([*sample_shape, *self._shape])
+
+    def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
+        return self._draws(lambda part, _: part.rsample(sample_shape), None)
+
+    def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
+        check_base_samples(self, sample_shape, base_samples)
+
+        def draw(part: Posterior, base: Tensor | None) -> Tensor:
+            assert base is not None
+            base = base.reshape(torch.Size(sample_shape) + part.base_sample_shape)
+            return part.rsample_from_base_samples(sample_shape, base)
+
+        return self._draws(draw, base_samples)
+
+    def _gaussian(self, covariance: Tensor) -> MultivariateNormal:
+        """The covariance has all the points of one outcome, then of the next."""
+        matrix = DenseLinearOperator(covariance)
+        if self._is_mt:
+            return MultitaskMultivariateNormal(self.mean, matrix, interleaved=False)
+        return MultivariateNormal(self.mean[..., 0], matrix)
+
+
+class _Joined(ComposedPosterior):
+    """Independent posteriors, each of which fills its own part of every result."""
+
+    _parts: Sequence[Posterior]
+
+    @abstractmethod
+    def _join(self, values: list[Tensor]) -> Tensor: ...
+
+    @property
+    def mean(self) -> Tensor:
+        return self._each(lambda part: part.mean)
+
+    @property
+    def variance(self) -> Tensor:
+        return self._each(lambda part: part.variance)
+
+    def quantile(self, value: Tensor) -> Tensor:
+        return self._each(lambda part: part.quantile(value))
+
+    def density(self, value: Tensor) -> Tensor:
+        return self._each(lambda part: part.density(value))
+
+    def _each(self, read: Callable[[Any], Tensor]) -> Tensor:
+        return self._join([read(part) for part in self._parts])
+
+
+class Outcomes(_Joined):
+    """Posteriors of one outcome each, side by side. Each has base samples of its own."""
+
+    def __init__(self, parts: Sequence[Posterior]) -> None:
+        self._parts, self._widths = parts, [_width(part) for part in parts]
+        rows = parts[0]._extended_shape()[:-1]
+        super().__init__(parts[0], (*rows, len(parts)), (*rows, sum(self._widths)))
+
+    @cached_property
+    def distribution(self) -> MultivariateNormal:  # type: ignore[override]
+        each = [
+            MultivariateNormal(mean, DenseLinearOperator(covariance_of(part).to(mean)))
+            for mean, part in zip(self.mean.unbind(-1), self._parts, strict=True)
+        ]
+        return MultitaskMultivariateNormal.from_independent_mvns(each) if self._is_mt else each[0]
+
+    def _join(self, values: list[Tensor]) -> Tensor:
+        return torch.cat(values, -1)
+
+    def _draws(self, draw: Draw, base: Tensor | None) -> Tensor:
+        bases = [None] * len(self._parts) if base is None else base.split(self._widths, -1)
+        return self._join(list(map(draw, self._parts, bases)))
+
+
+class DataSets(_Joined):
+    """A posterior for each data set of a batch."""
+
+    def __init__(self, parts: Sequence[Posterior], batch_shape: torch.Size) -> None:
+        self._parts, self._layout = parts, Layout(batch_shape, 1)
+        *batch, q, m = parts[0]._extended_shape()
+        rows = (*batch, *batch_shape, q)
+        super().__init__(parts[0], (*rows, m), (*rows, max(map(_width, parts))))
+
+    @cached_property
+    def distribution(self) -> MultivariateNormal:  # type: ignore[override]
+        return self._gaussian(self._each(covariance_of))
+
+    def _join(self, values: list[Tensor]) -> Tensor:
+        return self._layout.join(values)
+
+    def _draws(self, draw: Draw, base: Tensor | None) -> Tensor:
+        if base is None:
+            return self._each(lambda part: draw(part, None))
+        pairs = zip(self._parts, self._layout.split_inputs(base, "base_samples"), strict=True)
+        return self._join([draw(part, own[..., : _width(part)]) for part, own in pairs])
+
+
+class FailingRuns(ComposedPosterior):
+    """Outcomes that fail together, and then read ``values``. ``failed`` samples 0 or 1."""
+
+    def __init__(self, given_success: Outcomes, failed: Posterior, values: Tensor) -> None:
+        self._given, self._failed = given_success, failed
+        self._values = values.to(given_success.dtype)
+        self._widths, shape = [_width(given_success), _width(failed)], given_success._shape
+        super().__init__(given_success, shape, (*shape[:-1], sum(self._widths)))
+
+    @property
+    def mean(self) -> Tensor:
+        return torch.lerp(self._given.mean, self._values, self._chance)
+
+    @property
+    def variance(self) -> Tensor:
+        gap, chance = self._given.mean - self._values, self._chance
+        return (1 - chance) * (self._given.variance + chance * gap**2)
+
+    @cached_property
+    def distribution(self) -> MultivariateNormal:  # type: ignore[override]
+        m, success = self._shape[-1], 1 - self._chance
+        failures = covariance_of(self._failed)
+        both = (success * success.mT + failures).tile(m, m)
+        gap = (self._given.mean - self._values).mT.flatten(-2).unsqueeze(-1)
+        return self._gaussian(
+            both * covariance_of(self._given) + gap * failures.tile(m, m) * gap.mT
+        )
+
+    @cached_property
+    def _chance(self) -> Tensor:
+        return self._failed.mean  # type: ignore[attr-defined]
+
+    def _draws(self, draw: Draw, base: Tensor | None) -> Tensor:
+        bases = (None, None) if base is None else base.split(self._widths, -1)
+        given, failed = map(draw, (self._given, self._failed), bases)
+        return torch.lerp(given, self._values, failed)
+
+
+class LinearCombination(ComposedPosterior):
+    """A linear function of a posterior's points or outcomes, applied to its samples."""
+
+    def __init__(self, whole: Any, transform: Any, X: Tensor) -> None:
+        self._whole, self._transform, self._X = whole, transform, X
+        shape = self._evaluate(whole.mean).shape
+        super().__init__(whole, shape, whole.base_sample_shape)
+
+    @cached_property
+    def distribution(self) -> MultivariateNormal:  # type: ignore[override]
+        whole = self._whole if hasattr(self._whole, "distribution") else Outcomes([self._whole])
+        return self._transform(whole, X=self._X).distribution
+
+    @property
+    def mean(self) -> Tensor:
+        return self._evaluate(self._whole.mean)
+
+    def _draws(self, draw: Draw, base: Tensor | None) -> Tensor:
+        return self._evaluate(draw(self._whole, base))
+
+    def _evaluate(self, Y: Tensor) -> Tensor:
+        values = self._transform.evaluate(Y.contiguous(), X=self._X)
+        return values.unsqueeze(-1) if values.dim() < Y.dim() else values
+
+
+def transformed(posterior: Any, transform: PosteriorTransform | None, X: Tensor) -> Posterior:
+    """BoTorch's linear transforms would keep only two moments. Here they act on the samples."""
+    if transform is None:
+        return posterior
+    method = getattr(type(transform), "forward", None)
+    if method is ScalarizedPosteriorTransform.forward:
+        m, weights = posterior._extended_shape()[-1], transform.get_buffer("weights")
+        if len(weights) != m:
+            raise ValueError(f"posterior_transform has {len(weights)} weights for {m} outcomes.")
+        transform = ScalarizedPosteriorTransform(
+            weights.to(posterior.dtype), vars(transform)["offset"]
+        )
+    elif method is not ExpectationPosteriorTransform.forward:
+        return transform(posterior, X=X)
+    return LinearCombination(posterior, transform, X)
+
+
+def covariance_of(posterior: Any) -> Tensor:
+    if not isinstance(posterior, TransformedPosterior):
+        return posterior.distribution.covariance_matrix
+    # An increasing transform keeps the ranks, and so roughly the correlations.
+    correlation = standardize(covariance_of(posterior._posterior), 0.0)[1]
+    stddev = posterior.variance.sqrt()
+    return stddev * correlation * stddev.mT
+
+
+def _width(posterior: Posterior) -> int:
+    """How many base samples it takes at each point."""
+    return posterior.base_sample_shape.numel() // max(posterior._extended_shape()[:-1].numel(), 1)
+
+
+def is_affine(transform: PosteriorTransform | None) -> TypeGuard[ScalarizedPosteriorTransform]:
+    """Whether it only stretches and shifts one outcome. BoTorch's own way drops the mixture."""
+    return (
+        isinstance(transform, ScalarizedPosteriorTransform)
+        and type(transform).forward is ScalarizedPosteriorTransform.forward
+        and cast(Tensor, transform.weights).numel() == 1
+    )
+
+
+def as_posterior(
+    mixture: Mixture,
+    joint: Callable[[], Mixture] | None,
+    dtype: torch.dtype,
+    warp: OutcomeWarp | None,
+    failure: Failure | None = None,
+    affine: ScalarizedPosteriorTransform | None = None,
+) -> Posterior:
+    """The posterior of a mixture, with its failures and its transforms.
+
+    ``failure`` has its value in the user's units, and ``affine`` applies to those.
+    """
+    if failure is not None and warp is not None:
+        failure = failure.converted(warp.to_model)
+    if affine is not None:
+        weight, offset = cast(Tensor, affine.weights).to(mixture.means)[0], affine.offset
+        if warp is None:
+            mixture = mixture.rescale(weight, offset)
+            failure = failure and failure.converted(lambda value: value * weight + offset)
+        else:
+            warp = warp.rescale(weight, offset)
+    posterior = JumpPosterior(mixture, joint, dtype)
+    if failure is not None:
+        posterior, mixture = FailingPosterior(posterior, failure), failure.added_to(mixture)
+    if warp is None:
+        return posterior
+    prediction = Prediction(mixture, dtype, warp)
+    return TransformedPosterior(
+        posterior,
+        sample_transform=lambda samples: warp.to_user(samples).to(dtype),
+        mean_transform=lambda *_: prediction.mean.unsqueeze(-1),
+        variance_transform=lambda *_: prediction.variance.unsqueeze(-1),
+    )

@@ -1,0 +1,195 @@
+"""The Gaussian mixture that every engine hands on, and its way back to the user's units."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import torch
+from botorch.models.transforms.outcome import OutcomeTransform
+from torch import Tensor
+
+# What fills the places of sides that a point does not have; all else is padded with zeros.
+_PADDING = {"log_weights": -math.inf, "stddevs": 1.0}
+_SIDE_DIM = {"log_weights": -1, "means": -1}
+_SIDE_DIM |= dict.fromkeys(("shares", "shifts", "stddevs", "noise_shifts", "noises"), -2)
+_FLOAT = torch.finfo(torch.float64)
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Sides at q points, from the lowest to the highest, then padding of weight zero.
+
+    A side is a normal variance-mean mixture of a few components. Their widths are standard
+    deviations, as the squares of extreme responses are beyond a float.
+
+    Attributes:
+        log_weights, means: ``... x q x sides``.
+        shares, shifts, stddevs: ``... x q x sides x components``, the side's bulk first. A shift is
+            from the side's mean, and is zero unless the side is skewed.
+        noise_shifts, noises: What an observation's noise adds to those.
+        split_probability: ``... x q``.
+        value_correlation: Between the points' deviations from their sides' means, ``... x q x q``.
+        side_correlation: Between the latent normals that pick the points' sides, ``... x q x q``.
+            Where only marginals were asked for, both correlations are ``... x q x 1``, and unused.
+    """
+
+    log_weights: Tensor
+    means: Tensor
+    shares: Tensor
+    shifts: Tensor
+    stddevs: Tensor
+    noise_shifts: Tensor
+    noises: Tensor
+    split_probability: Tensor
+    value_correlation: Tensor
+    side_correlation: Tensor
+
+    @classmethod
+    def gaussian(
+        cls, mean: Tensor, variance: Tensor, noise: Tensor, split: Tensor, correlation: Tensor
+    ) -> Self:
+        """One side of one width at each point."""
+        stddev, noise = (v.sqrt()[..., None, None] for v in (variance, noise))
+        mean, zeros = mean.unsqueeze(-1), torch.zeros_like(stddev)
+        sizes = zeros + 1, zeros, stddev, zeros, noise
+        return cls(torch.zeros_like(mean), mean, *sizes, split, correlation, correlation)
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Self]) -> Self:
+        """Join along the first dimension."""
+        if len(parts) == 1:
+            return parts[0]
+        sides = max(part.means.shape[-1] for part in parts)
+
+        def padded(part: Self, name: str) -> Tensor:
+            tensor, dim = getattr(part, name), _SIDE_DIM.get(name)
+            if dim is None:
+                return tensor
+            ends = (0, 0) * (-dim - 1) + (0, sides - tensor.shape[dim])
+            return torch.nn.functional.pad(tensor, ends, value=_PADDING.get(name, 0.0))
+
+        return cls(*(torch.cat([padded(part, f.name) for part in parts]) for f in fields(cls)))
+
+    @classmethod
+    def empty(cls, X: Tensor) -> Self:
+        """The mixture at ``b x q x d`` points, where b or q is zero."""
+        values, pairs = X.sum(-1), X.new_zeros(*X.shape[:2], X.shape[1])
+        return cls.gaussian(values, values, values, values, pairs)
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> Self:
+        return type(self)(*(change(getattr(self, f.name)) for f in fields(self)))
+
+    def take(self, rows: Tensor) -> Self:
+        """These entries of the first dimension."""
+        return self.map(lambda tensor: tensor[rows])
+
+    def unflatten(self, batch_shape: Sequence[int]) -> Self:
+        """Give the first dimension this shape."""
+        return self.map(lambda tensor: tensor.reshape((*batch_shape, *tensor.shape[1:])))
+
+    def rescale(self, scale: Tensor, offset: Tensor | float = 0.0) -> Self:
+        return self.stretched(self.means * scale + offset, scale)
+
+    def stretched(self, means: Tensor, slope: Tensor) -> Self:
+        """With these means, and widths that are ``slope`` times as large."""
+        stddevs, noises = (
+            (size * slope.abs().unsqueeze(-1)).clamp(_FLOAT.tiny, _FLOAT.max / 64)
+            for size in (self.stddevs, self.noises)
+        )
+        shifts, noise_shifts = (
+            (shift * slope.unsqueeze(-1)).nan_to_num() for shift in (self.shifts, self.noise_shifts)
+        )
+        changed = replace(self, means=means, stddevs=stddevs, noises=noises)
+        return replace(changed, shifts=shifts, noise_shifts=noise_shifts)
+
+    def observe(self, variances: Tensor | None = None) -> Self:
+        """The mixture of observations, with the sides' own noise or else these ``... x q x 1``."""
+        noises = self.noises if variances is None else variances.sqrt().unsqueeze(-1)
+        stddevs = torch.hypot(self.stddevs, noises)
+        shifts = self.shifts + self.noise_shifts if variances is None else self.shifts
+        if self.value_correlation.shape[-1] == 1:
+            return replace(self, shifts=shifts, stddevs=stddevs)
+        # Noise is independent from point to point.
+        shared = (self.log_weights.exp() * (self.shares * self.stddevs / stddevs).sum(-1)).sum(-1)
+        correlation = shared.unsqueeze(-1) * self.value_correlation * shared.unsqueeze(-2)
+        correlation = correlation + torch.diag_embed(1 - shared**2)
+        return replace(self, shifts=shifts, stddevs=stddevs, value_correlation=correlation)
+
+    def with_offsets(self, codes: Tensor, spread: Tensor) -> Self:
+        """Add a normal offset of deviation ``spread`` for each code, ``... x q x k``, that is not
+        NaN.
+
+        Points with the same code share its offset.
+        """
+        count = (~codes.isnan()).sum(-1).to(self.means)
+        stddevs = torch.hypot(self.stddevs, (spread * count.sqrt())[..., None, None])
+        if self.value_correlation.shape[-1] == 1:
+            return replace(self, stddevs=stddevs)
+        weights = self.log_weights.exp().unsqueeze(-1) * self.shares
+        kept = (weights * self.stddevs / stddevs).sum((-1, -2)).where(count > 0, 1.0)
+        # Where nothing is added, the root would have no gradient.
+        own = (1 - kept**2).clamp_min(1e-30).sqrt() / count.clamp_min(1).sqrt()
+        in_common = (codes.unsqueeze(-2) == codes.unsqueeze(-3)).sum(-1)
+        correlation = kept.unsqueeze(-1) * self.value_correlation * kept.unsqueeze(-2)
+        correlation = correlation + own.unsqueeze(-1) * in_common * own.unsqueeze(-2)
+        return replace(self, stddevs=stddevs, value_correlation=correlation)
+
+    def components(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Every Gaussian's log weight, mean and standard deviation, ``... x q x components``."""
+        log_weights = self.log_weights.unsqueeze(-1) + self.shares.log()
+        means = self.means.unsqueeze(-1) + self.shifts
+        return log_weights.flatten(-2), means.flatten(-2), self.stddevs.flatten(-2)
+
+    def moments(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean, and the variance within and between the sides."""
+        centered = replace(self, shifts=0 * self.shifts, stddevs=self.stddevs.hypot(self.shifts))
+        return moments(*centered.components())
+
+
+def moments(log_weights: Tensor, means: Tensor, stddevs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """A mixture's mean, and its variance within and between the components."""
+    roots = (log_weights / 2).exp()
+    # Measured from the likeliest mean, so that a large common level costs no precision. Halved, so
+    # that the difference of any two floats is one.
+    anchor = means.gather(-1, log_weights.argmax(-1, keepdim=True)).detach() / 2
+    shift = (roots**2 * (means / 2 - anchor)).sum(-1, keepdim=True)
+    between = 4 * (roots * (means / 2 - anchor - shift)).square().sum(-1)
+    within = (roots * stddevs).square().sum(-1).clamp_min(_FLOAT.tiny)
+    return 2 * (anchor + shift).squeeze(-1), within, between
+
+
+@dataclass(frozen=True)
+class OutcomeWarp:
+    """An increasing outcome transform and its inverse, each applied value by value."""
+
+    to_model: Callable[[Tensor], Tensor]
+    to_user: Callable[[Tensor], Tensor]
+
+    def rescale(self, scale: Tensor, offset: float) -> "OutcomeWarp":
+        """The warp that goes on to stretch and shift the user's values. Only moments and samples
+        may rely on it, as a negative scale makes it decrease."""
+        return OutcomeWarp(
+            lambda y: self.to_model((y - offset) / scale),
+            lambda y: self.to_user(y) * scale + offset,
+        )
+
+
+def undo_outcome_transform(
+    transform: OutcomeTransform | None, mixture: Mixture, X: Tensor
+) -> tuple[Mixture, OutcomeWarp | None]:
+    """The mixture in the user's units, or else the warp that takes its values there."""
+    if transform is None:
+        return mixture, None
+    if transform._is_linear:
+        zeros = torch.zeros_like(mixture.means[..., :1])
+        offset, squared_scale = transform.untransform(zeros, zeros + 1, X=X)
+        assert squared_scale is not None
+        return mixture.rescale(squared_scale.sqrt(), offset), None
+    # A transform that decreases, such as a negative power, increases once it is mirrored.
+    low, high = transform(mixture.means.new_tensor([[1.0], [2.0]]))[0]
+    sign = low.new_tensor(-1.0 if high < low else 1.0)
+    return mixture.rescale(sign), OutcomeWarp(
+        to_model=lambda y: sign * transform(y.reshape(-1, 1))[0].reshape(y.shape),
+        to_user=lambda y: transform.untransform(sign * y.reshape(-1, 1))[0].reshape(y.shape),
+    )

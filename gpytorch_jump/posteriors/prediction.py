@@ -1,0 +1,329 @@
+"""The predictive distribution at each of a set of points, as users read it."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.special import ndtr, ndtri
+
+from ..data.batches import Layout
+from ..data.tables import as_tensor
+from .mixture import Mixture, OutcomeWarp, moments
+
+# Halving the count of floats between two ends takes 64 steps at most. Newton's may come between.
+_STEPS = 128
+
+
+class Prediction:
+    """A Gaussian mixture at each point, with components for each side that the point may be on.
+
+    ``predict`` and ``leave_one_out`` return one. Every result has a value per point, in the units
+    of ``train_Y``. Use `median` for the least absolute error, and `mean` for the least squared.
+    Where runs can fail, all but `failure_probability` describe the response given success.
+
+    Example:
+        >>> from gpytorch_jump import JumpGP
+        >>> x = torch.linspace(0, 1, 20)
+        >>> prediction = JumpGP(x, x + 10 * (x > 0.5)).fit().predict([0.25, 0.5])
+        >>> (prediction.side_probability > 0.9).tolist()
+        [True, False]
+    """
+
+    # For predictions that were pickled before runs could fail.
+    _failure_probability: Tensor | None = None
+
+    def __init__(
+        self,
+        mixture: Mixture,
+        dtype: torch.dtype,
+        warp: OutcomeWarp | None = None,
+        failure_probability: Tensor | None = None,
+    ) -> None:
+        log_weights, means, stddevs = mixture.components()
+        log_weights, order = log_weights.sort(dim=-1, descending=True, stable=True)
+        used = max(int((log_weights > -math.inf).reshape(-1, order.shape[-1]).any(0).sum()), 1)
+        log_weights, order = log_weights[..., :used], order[..., :used]
+        # Padding repeats the likeliest component, so that it stretches no range.
+        order = order.where(log_weights > -math.inf, order[..., :1])
+        self._log_weights = log_weights
+        self._means = means.gather(-1, order)
+        self._stddevs = stddevs.gather(-1, order)
+        self._sides = mixture
+        self._dtype = dtype
+        self._warp = warp
+        self._failure_probability = failure_probability
+
+    def __repr__(self) -> str:
+        *shape, components = self.component_weights.shape
+        return f"Prediction(shape={tuple(shape)}, components={components})"
+
+    @property
+    def component_weights(self) -> Tensor:
+        """``... x components``, the likeliest first. Unused components have weight zero."""
+        return self._log_weights.exp().to(self._dtype)
+
+    @property
+    def component_means(self) -> Tensor:
+        """Each Gaussian's mean, ``... x components``."""
+        return self._component_moments[0].to(self._dtype)
+
+    @property
+    def component_variances(self) -> Tensor:
+        """Each Gaussian's variance, ``... x components``."""
+        return self._as_variance(self._component_moments[1] ** 2)
+
+    @property
+    def mean(self) -> Tensor:
+        """The mixture's mean. Where the side is uncertain, it lies between the sides."""
+        return moments(self._log_weights, *self._component_moments)[0].to(self._dtype)
+
+    @property
+    def variance(self) -> Tensor:
+        """The mixture's variance, within and between the sides."""
+        _, within, between = moments(self._log_weights, *self._component_moments)
+        return self._as_variance(within + between)
+
+    @cached_property
+    def median(self) -> Tensor:
+        """The mixture's median, which stays on the likelier side."""
+        return self.quantile(0.5)
+
+    @property
+    def failure_probability(self) -> Tensor:
+        """The probability that a run fails. It is zero unless ``nan_policy="failure"``."""
+        if self._failure_probability is None:
+            return torch.zeros_like(self.split_probability)
+        return self._failure_probability.expand(self._means.shape[:-1]).to(self._dtype)
+
+    @property
+    def split_probability(self) -> Tensor:
+        """The probability that a boundary crosses the point's neighbourhood."""
+        return self._sides.split_probability.to(self._dtype)
+
+    @property
+    def side_probability(self) -> Tensor:
+        """The probability of the likeliest side: near 1/2 on a boundary, and 1 far from any.
+
+        Overlapping local models each speak of the same side, so those whose means lie within
+        three standard deviations of each other count as one.
+        """
+        means, cores = self._sides.means, self._sides.stddevs[..., 0]
+        gap = means.unsqueeze(-1) - means.unsqueeze(-2)
+        reach = 3 * torch.hypot(cores.unsqueeze(-1), cores.unsqueeze(-2))
+        weights = self._sides.log_weights.exp()
+        agreeing = (weights.unsqueeze(-2) * (gap.abs() <= reach)).sum(-1) * (weights > 0)
+        return agreeing.amax(-1).clamp_max(1).to(self._dtype)
+
+    def quantile(self, probability: float | Sequence[float] | Tensor) -> Tensor:
+        """The mixture's exact quantiles.
+
+        Args:
+            probability: One or several values between 0 and 1.
+
+        Returns:
+            A value for each point. Several probabilities add a first dimension.
+        """
+        level = as_tensor(probability, "probability").to(self._means)
+        if not ((level > 0) & (level < 1)).all():
+            raise ValueError(f"probability must lie between 0 and 1, got {level.tolist()}.")
+        level = level.reshape((*level.shape, *[1] * (self._means.dim() - 1)))
+        root = mixture_quantile(level, self._log_weights.exp(), self._means, self._stddevs)
+        if self._means.requires_grad:
+            # Adds nothing to the value, and gives it the gradient of an implicit function.
+            cdf, density = self._cdf(root), self._log_density(root).exp().detach()
+            root = root - (cdf - cdf.detach()) / density.clamp_min(1e-100)
+        return self._to_user(root).to(self._dtype)
+
+    def cdf(self, y: Any) -> Tensor:
+        """The mixture's distribution function.
+
+        Args:
+            y: A value for each point, or values that broadcast against them.
+
+        Returns:
+            The probability of a value at most y.
+        """
+        y = self._values(y)
+        if self._warp is not None:
+            # A warp gives NaN below its domain, as the logarithm does.
+            y = self._warp.to_model(y).nan_to_num(-math.inf)
+        return self._cdf(y).clamp_max(1).to(self._dtype)
+
+    def log_prob(self, y: Any) -> Tensor:
+        """The mixture's log density.
+
+        Args:
+            y: A value for each point, or values that broadcast against them.
+
+        Returns:
+            The log density of y.
+        """
+        y = self._values(y)
+        if self._warp is None:
+            return self._log_density(y).to(self._dtype)
+        warped, slope = torch.autograd.functional.jvp(self._warp.to_model, y, torch.ones_like(y))
+        return (self._log_density(warped) + slope.log()).nan_to_num(-math.inf).to(self._dtype)
+
+    def sample(
+        self, sample_shape: Sequence[int] = (), generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Draws that are independent from point to point; ``posterior`` gives joint ones.
+
+        Args:
+            sample_shape: The shape of the draws at each point.
+            generator: The source of random numbers; torch's own by default.
+
+        Returns:
+            ``sample_shape``, then a value for each point.
+        """
+        like = self._means.detach()
+        shape = (*sample_shape, *like.shape[:-1], 1)
+        uniform = like.new_empty(shape).uniform_(generator=generator)
+        pick = (uniform > self._log_weights.exp().cumsum(-1)[..., :-1]).sum(-1, keepdim=True)
+        draws = like + self._stddevs.detach() * like.new_empty(shape).normal_(generator=generator)
+        return self._to_user(draws.gather(-1, pick).squeeze(-1)).to(self._dtype)
+
+    @cached_property
+    def _component_moments(self) -> tuple[Tensor, Tensor]:
+        if self._warp is None:
+            return self._means, self._stddevs
+        nodes, weights = map(self._means.new_tensor, np.polynomial.hermite_e.hermegauss(48))
+        values = self._warp.to_user(self._means[..., None] + self._stddevs[..., None] * nodes)
+        mean = values @ weights / weights.sum()
+        return mean, ((values - mean[..., None]) ** 2 @ weights / weights.sum()).sqrt()
+
+    def _as_variance(self, values: Tensor) -> Tensor:
+        limits = torch.finfo(self._dtype)
+        return values.clamp(limits.tiny, limits.max).to(self._dtype)
+
+    def _to_user(self, values: Tensor) -> Tensor:
+        return values if self._warp is None else self._warp.to_user(values)
+
+    def _values(self, y: Any) -> Tensor:
+        y, shape = as_tensor(y, "y").to(self._means), self._means.shape[:-1]
+        if y.isnan().any():
+            raise ValueError(f"y has {int(y.isnan().sum())} NaNs. Drop those points.")
+        y = y.squeeze(-1) if y.shape == (*shape, 1) else y
+        try:
+            np.broadcast_shapes(y.shape, shape)
+        except ValueError:
+            raise ValueError(
+                f"y must have a value per point, shape {tuple(shape)}, got {tuple(y.shape)}."
+            ) from None
+        return y
+
+    def _standardized(self, y: Tensor) -> Tensor:
+        return ((y.unsqueeze(-1) - self._means) / self._stddevs).clamp(-1e150, 1e150)
+
+    def _cdf(self, y: Tensor) -> Tensor:
+        z = self._standardized(y)
+        return (self._log_weights.exp() * ndtr(z)).sum(-1)
+
+    def _log_density(self, y: Tensor) -> Tensor:
+        z = self._standardized(y)
+        each = self._log_weights - z**2 / 2 - self._stddevs.log()
+        return each.logsumexp(-1) - math.log(2 * math.pi) / 2
+
+
+def _each_point(name: str) -> Any:
+    return property(lambda self: self._join([getattr(part, name) for part in self._parts]))
+
+
+def _each_component(name: str, padding: float | None) -> Any:
+    """Sub-models with fewer components are padded with this value, or else their likeliest."""
+
+    def joined(self: "JoinedPrediction") -> Tensor:
+        tables = [getattr(part, name) for part in self._parts]
+        count = max(table.shape[-1] for table in tables)
+        for i, table in enumerate(tables):
+            filler = table[..., :1] if padding is None else torch.full_like(table[..., :1], padding)
+            tables[i] = torch.cat([table, *[filler] * (count - table.shape[-1])], -1)
+        whole = self._layout.join(tables)
+        m = self._layout.num_outputs
+        return whole if m == 1 else whole.unflatten(-1, (m, count))
+
+    return property(joined)
+
+
+class JoinedPrediction(Prediction):
+    """The predictions of several sub-models: ``... x data sets x points``, then any outcomes."""
+
+    def __init__(self, parts: Sequence[Prediction], layout: Layout) -> None:
+        self._parts, self._layout = parts, layout
+
+    mean = _each_point("mean")
+    variance = _each_point("variance")
+    median = _each_point("median")
+    split_probability = _each_point("split_probability")
+    side_probability = _each_point("side_probability")
+    failure_probability = _each_point("failure_probability")
+    component_weights = _each_component("component_weights", 0.0)
+    component_means = _each_component("component_means", None)
+    component_variances = _each_component("component_variances", None)
+
+    def quantile(self, probability: float | Sequence[float] | Tensor) -> Tensor:
+        return self._join([part.quantile(probability) for part in self._parts])
+
+    def cdf(self, y: Any) -> Tensor:
+        return self._at(Prediction.cdf, y)
+
+    def log_prob(self, y: Any) -> Tensor:
+        return self._at(Prediction.log_prob, y)
+
+    def sample(
+        self, sample_shape: Sequence[int] = (), generator: torch.Generator | None = None
+    ) -> Tensor:
+        return self._join([part.sample(sample_shape, generator) for part in self._parts])
+
+    def _join(self, values: list[Tensor]) -> Tensor:
+        return self._layout.join_values(values)
+
+    def _at(self, function: Callable[[Prediction, Tensor], Tensor], y: Any) -> Tensor:
+        y = as_tensor(y, "y")
+        if self._layout.num_outputs == 1 and y.shape != (*self.split_probability.shape, 1):
+            y = y.unsqueeze(-1)
+        pairs = zip(self._parts, self._layout.split(y, "y"), strict=True)
+        return self._join([function(part, own[..., 0]) for part, own in pairs])
+
+
+@torch.no_grad()
+def mixture_quantile(level: Tensor, weights: Tensor, means: Tensor, stddevs: Tensor) -> Tensor:
+    """Newton's method with bisection. The last dimension holds the components."""
+    shape = np.broadcast_shapes(level.shape, means.shape[:-1])
+    count, largest = means.shape[-1], torch.finfo(means.dtype).max
+    level = level.expand(shape).flatten()
+    weights, means, stddevs = (
+        part.expand(*shape, count).reshape(len(level), count) for part in (weights, means, stddevs)
+    )
+    each = (means + stddevs * ndtri(level).unsqueeze(-1)).clamp(-largest, largest)
+    guess = each.gather(-1, weights.argmax(-1, keepdim=True))
+    low, high = each.where(weights > 0, guess).aminmax(dim=-1)
+    root, tolerance = guess.squeeze(-1), 1e-12 * stddevs.where(weights > 0, largest).amin(-1)
+    rows = (high - low > tolerance).nonzero()[:, 0]
+    low, high, last_step = low[rows], high[rows], torch.full_like(low[rows], math.inf)
+    for _ in range(_STEPS):
+        if not len(rows):
+            break
+        x, weight, stddev = root[rows], weights[rows], stddevs[rows]
+        z = ((x.unsqueeze(-1) - means[rows]) / stddev).clamp(-35, 35)
+        excess = (weight * ndtr(z)).sum(-1) - level[rows]
+        density = (weight * (-z * z / 2).exp() / stddev).sum(-1) / math.sqrt(2 * math.pi)
+        low, high = x.where(excess < 0, low), high.where(excess < 0, x)
+        step, middle = excess / density, _middle(low, high)
+        is_sound = (low <= x - step) & (x - step <= high) & (step.abs() < last_step / 2)
+        root[rows] = (x - step).where(is_sound, middle.where(middle > low, high))
+        last_step = step.abs().where(is_sound, math.inf)
+        goes_on = (last_step.minimum(high - low) > tolerance[rows]) & (middle > low)
+        rows, low, high, last_step = (part[goes_on] for part in (rows, low, high, last_step))
+    return root.view(shape)
+
+
+def _middle(low: Tensor, high: Tensor) -> Tensor:
+    """The float that has as many floats between it and either end."""
+    first, last = (end.abs().view(torch.int64) * end.sign().long() for end in (low, high))
+    place = (first >> 1) + (last >> 1) + (first & last & 1)
+    return place.abs().view(torch.float64) * place.sign()

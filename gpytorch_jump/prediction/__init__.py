@@ -1,1 +1,0 @@
-"""The predicted mixture, and its faces for users and for BoTorch."""

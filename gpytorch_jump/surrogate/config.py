@@ -1,0 +1,183 @@
+"""What a user asks of a model, and the modules that this makes for some data."""
+
+import copy
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import torch
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform, Standardize
+from botorch.utils.types import DEFAULT
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from torch import Tensor
+from torch.nn import Module
+
+from .. import saving
+from ..boundaries import Threshold
+from ..data.batches import (
+    SINGLE,
+    Layout,
+    batch_entry,
+    input_transform_entry,
+    outcome_transform_entry,
+    with_batch_shape,
+)
+from ..data.encoding import Categories
+from ..data.levels import CatDims, Levels
+from ..data.tables import Columns, column_names, column_position, training_data
+from ..data.training_data import NanPolicy, Rows, successes
+from ..data.transforms import Transforms, Units, fitted_input_transform, fitted_outcome_transform
+from ..inference.bayes import BayesEngine
+from ..inference.engine import Engine, Options
+from ..inference.mle import LikelihoodEngine
+from ..inference.modules import GivenValues, Modules, check_boundary, default_likelihood
+from ..local import fixed_noise
+
+
+@dataclass(frozen=True)
+class Config:
+    """The choices that a model keeps for life.
+
+    Attributes:
+        has_own_sides: Whether the user gave a kernel, a mean or a likelihood.
+        columns: The training frame's column labels.
+        is_sub_model: Whether it is one outcome of one data set among several. It then keeps the
+            rows that have no response, to stay in step with the others.
+    """
+
+    options: Options
+    policy: NanPolicy
+    has_own_sides: bool
+    columns: Columns = None
+    levels: Levels = field(default_factory=Levels)
+    layout: Layout = SINGLE
+    is_sub_model: bool = False
+
+
+@dataclass(frozen=True)
+class ModuleFactory:
+    """Fits the user's transforms, and completes the ``given`` modules with defaults."""
+
+    config: Config
+    outcome_transform: OutcomeTransform | Any
+    input_transform: InputTransform | None
+    given: Modules
+
+    def read(self, X: Any, Y: Any, Yvar: Any, cat_dims: CatDims) -> tuple[Rows, Self]:
+        """The user's data as checked tensors, and a factory that knows its columns and levels."""
+        columns, levels, given = column_names(X), Levels.of(X, cat_dims), self.given
+        X, Y, _ = rows = training_data(X, Y, Yvar, self.config.policy.allows_nan, levels.coded)
+        if isinstance(cutoff := given.boundary, Threshold):
+            position = column_position(cutoff.column, columns, X.shape[-1], "Threshold")
+            if position in levels.worded:
+                raise ValueError(
+                    f"Threshold names column {cutoff.column!r}, whose levels have no order."
+                )
+            given = replace(given, boundary=cutoff.on(X, position))
+        layout = Layout(X.shape[:-2], Y.shape[-1])
+        config = replace(self.config, columns=columns, levels=levels, layout=layout)
+        return rows, replace(self, config=config, given=given)
+
+    def single(self, rows: Rows) -> tuple[dict[str, Any], Tensor | None]:
+        """The modules for one outcome of one data set; and its known noise variances."""
+        (every_X, every_Y, every_Yvar), (X, Y, Yvar) = rows, successes(*rows)
+        config, options = self.config, self.config.options
+        transforms, is_bayes = self._transforms(X, Y, Yvar), options.inference == "bayes"
+        if (noise := self.given.known_noise(len(every_X), Yvar is not None)) is not None:
+            noise = noise.to(X.device, torch.float64)
+            every_Yvar = transforms.restore_outcomes(every_X, every_Y, noise)[1]
+        data = transforms.training_data(X, Y, None)
+        units, modules = Units.from_data(data.X, data.y), Modules(likelihood=default_likelihood())
+        if self.given.boundary is not None:
+            check_boundary(self.given.boundary, X)
+            transforms.inverse_for(X)
+        if is_bayes:
+            modules = self._completed(data.X.to(X), units, transforms.blocks)
+        described = self.given, config.policy, config.levels
+        description = saving.describe(options) + "".join(each.describe() for each in described)
+        prior = engine_class(options).initial_empirical_prior(data.X.shape[-1])
+        state = saving.FittedState(units, prior, description)
+        if is_bayes and not config.has_own_sides:
+            state.given = GivenValues(modules)
+        moved = {name: module.to(X.device) for name, module in modules.named().items()}
+        return transforms.named() | moved | {"state": state}, every_Yvar
+
+    def batched(self, rows: Rows) -> tuple[dict[str, Module], list[Self]]:
+        """The modules of a model with several sub-models, and a factory for each of those."""
+        (X, Y, _), layout, outcome = rows, self.config.layout, self._outcome_transform()
+        whole = Transforms(fitted_input_transform(self.input_transform, X), _fitted(outcome, X, Y))
+        noises = _known_noises(self.given.likelihood, layout, Y)
+        modules = {
+            name: with_batch_shape(module, layout.shape, name)
+            for name, module in self.given.named().items()
+            if name != "boundary" and not (name == "likelihood" and noises)
+        }
+        config, factories = replace(self.config, layout=SINGLE, is_sub_model=True), []
+        places = zip(layout.indices, layout.stacked.indices, strict=True)
+        for i, ((data_set, j), (index, _)) in enumerate(places):
+            own = {name: batch_entry(module, index) for name, module in modules.items()}
+            own |= {"likelihood": fixed_noise(noises[i][:, 0])} if noises else {}
+            transforms = (
+                outcome_transform_entry(outcome, j, layout.num_outputs),
+                input_transform_entry(self.input_transform, data_set, layout.batch_shape),
+            )
+            factories.append(type(self)(config, *transforms, replace(self.given, **own)))
+        return whole.named() | {name: module.to(X) for name, module in modules.items()}, factories
+
+    def _transforms(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> Transforms:
+        config, inputs = self.config, fitted_input_transform(self.input_transform, X)
+        outcome = fitted_outcome_transform(self._outcome_transform(), X, Y, Yvar)
+        transforms = Transforms(inputs, outcome)
+        transforms.check_outcome(config.policy.failure_value, X, "failure_value")
+        if not config.levels.labels:
+            return transforms
+        if (like := transforms.preprocessed(X)).shape[-1] < X.shape[-1]:
+            raise ValueError(
+                "input_transform drops columns, so the categorical ones cannot be found. "
+                "Apply it to train_X yourself."
+            )
+        categories = Categories(config.levels, like, config.options.inference == "bayes")
+        return replace(transforms, categories=categories)
+
+    def _completed(self, X: Tensor, units: Units, blocks: tuple[list[int], ...]) -> Modules:
+        try:
+            return self.given.completed(X, units, blocks, self.config.options.base_kernel)
+        except ValueError as error:
+            if self.config.levels.labels:
+                error.add_note(
+                    "A column of three or more levels becomes an input for each, so a kernel or a "
+                    f"mean sees {X.shape[-1]} inputs here."
+                )
+            raise
+
+    def _outcome_transform(self) -> OutcomeTransform | None:
+        layout = self.config.layout
+        if self.outcome_transform is not DEFAULT:
+            return self.outcome_transform
+        if self.config.has_own_sides:
+            return Standardize(layout.num_outputs, batch_shape=layout.batch_shape)
+        return None
+
+
+def engine_class(options: Options) -> type[Engine]:
+    return BayesEngine if options.inference == "bayes" else LikelihoodEngine
+
+
+@torch.inference_mode(False)
+def _fitted(transform: OutcomeTransform | None, X: Tensor, Y: Tensor) -> OutcomeTransform | None:
+    """For users to read. The sub-models have transforms of their own."""
+    if not isinstance(transform, OutcomeTransform):
+        return fitted_outcome_transform(transform, X, Y, None)
+    transform = copy.deepcopy(transform).train()
+    transform(Y.double().masked_fill(Y.isnan().all(-2, keepdim=True), 1.0), X=X)
+    return transform.eval()
+
+
+def _known_noises(likelihood: Any, layout: Layout, Y: Tensor) -> list[Tensor]:
+    """Each sub-model's variances, if a fixed-noise likelihood holds them."""
+    if not isinstance(likelihood, FixedNoiseGaussianLikelihood):
+        return []
+    noise = likelihood.noise.detach()
+    if likelihood.second_noise_covar is not None or noise.dim() > len(layout.shape) + 1:
+        Modules(likelihood=likelihood).known_noise(Y.shape[-2], False)
+    return layout.stacked.split_inputs(noise.unsqueeze(-1), "likelihood.noise")

@@ -1,0 +1,135 @@
+"""Sample paths in BoTorch's shapes and the user's units."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from botorch.sampling.pathwise import SamplePath
+from torch import Tensor
+from torch.special import log_ndtr
+
+from ..data.batches import Layout
+from ..data.checks import check_finite
+from ..inference.features import Field, correlated_features
+from ..inference.paths import Paths, draw_paths
+from .batched import most_failed, run_failure
+from .predictor import Predictor
+
+_CHUNK = 2048
+
+
+class JumpPaths(SamplePath):
+    """Functions drawn from a model, which jump where their own boundaries lie.
+
+    X's batch shape broadcasts against ``sample_shape``, then that of the data sets, and then the
+    number of outcomes if there are several. Results have that batch shape, and a value a point.
+    """
+
+    def __init__(
+        self, predictors: Sequence[Predictor], layout: Layout, sample_shape: torch.Size
+    ) -> None:
+        super().__init__()
+        self._layout, self._dtype, m = layout, predictors[0].data.X.dtype, layout.num_outputs
+        self._draws = torch.arange(sample_shape.numel()).view(sample_shape)
+        self._outcomes = [_OutcomePaths(predictor, self._draws.numel()) for predictor in predictors]
+        self._failures = [
+            _FailurePaths(
+                [paths.predictor for paths in self._outcomes[i : i + m]], self._draws.numel()
+            )
+            for i in range(0, len(predictors), m)
+        ]
+
+    def forward(self, x: Tensor) -> Tensor:
+        check_finite(x, "X")
+        values, layout = [], self._layout
+        for i, X in enumerate(layout.stacked.split_inputs(x, "X")):
+            data_set, outcome = divmod(i, layout.num_outputs)
+            given = self._outcomes[i](X, self._draws)
+            values.append(self._failures[data_set](X, self._draws, given, outcome))
+        return layout.stacked.join_values(values).to(self._dtype)
+
+    def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
+        """The model is no ensemble."""
+
+
+class _OutcomePaths:
+    """The paths of one outcome of one data set, given success."""
+
+    def __init__(self, predictor: Predictor, count: int) -> None:
+        data = predictor.data
+        data.require_unbatched("draw_matheron_paths")
+        # A path stays the same function, whatever becomes of the model.
+        data = replace(data, transforms=copy.deepcopy(data.transforms))
+        self.predictor = replace(predictor, data=data)
+        self._paths = predictor.engine and draw_paths(predictor.engine, count)
+        self._seed, self._count = int(torch.randint(2**62, ())), count
+
+    def __call__(self, X: Tensor, draws: Tensor) -> Tensor:
+        data, predictor = self.predictor.data, self.predictor
+        if data.transforms.input is None and X.shape[-1] != data.X.shape[-1]:
+            raise ValueError(f"X must have {data.X.shape[-1]} columns, got shape {tuple(X.shape)}.")
+        query = data.query(X)
+        if not self._paths:
+            # With no success yet, any success beats a failure.
+            level = predictor.marginals(query.embedded).stddevs[..., 0, 0]
+            return level.expand(torch.broadcast_shapes(level.shape, (*draws.shape, 1)))
+        units = predictor.fitted_engine("A path").spec.units
+        y = _evaluated(self._paths, units.scale_inputs(query.embedded), draws)
+        y = units.restore_responses(y)[0]
+        if levels := self.predictor.unseen(query):
+            offsets = levels.offsets(self._seed, self._count)
+            y = y + _evaluated(lambda table, which: table.gather(1, which), offsets, draws)
+        inputs = query.transformed.expand(*y.shape, -1)
+        return data.transforms.restore_outcomes(inputs, y.unsqueeze(-1), None)[0].squeeze(-1)
+
+
+class _FailurePaths:
+    """Where each path of one data set fails: a latent function of its own passes a threshold."""
+
+    def __init__(self, predictors: list[Predictor], count: int) -> None:
+        self._predictors, self._leading = predictors, most_failed(predictors)
+        data, failures, self._latent = self._leading.data, self._leading.feasibility, None
+        if failures is not None and data.Y.isnan().any():
+            X = data.transforms.training_indicators(data.X)
+            self._latent = Field(
+                correlated_features(failures.model.correlation, X), X.shape[1], count
+            )
+
+    def __call__(self, X: Tensor, draws: Tensor, given_success: Tensor, outcome: int) -> Tensor:
+        if self._latent is None:
+            return given_success
+        with torch.no_grad():
+            points = self._leading.data.query(X).indicators.double()
+            if len(self._predictors) == 1:
+                failure = self._leading.failure(self._leading.data.query(X), points.shape[:-1])
+            else:
+                failure = run_failure(self._predictors, X, points.shape[:-1])
+            if failure is None:
+                return given_success
+            works = log_ndtr(_evaluated(self._latent, points, draws)) <= failure.log_success
+        return given_success.where(works, failure.value.view(-1)[outcome])
+
+
+def _evaluated(paths: Paths, X: Tensor, draws: Tensor) -> Tensor:
+    """At ``... x q x d`` points, whose batch shape broadcasts against that of the draws."""
+    try:
+        batch = torch.broadcast_shapes(X.shape[:-2], draws.shape)
+    except RuntimeError:
+        raise ValueError(
+            f"X's batch shape {tuple(X.shape[:-2])} must broadcast against sample_shape, "
+            f"{tuple(draws.shape)}."
+        ) from None
+    q, shared = X.shape[-2], X.shape[:-2][len(X.shape[:-2]) - min(draws.dim(), X.dim() - 2) :]
+    if is_shared := shared.numel() == 1:
+        # Every path is wanted at the same points, so each point is worked out once.
+        points = X.flatten(0, -2)
+        which = draws.flatten().expand(len(points), -1)
+    else:
+        points = X.expand(*batch, -1, -1).flatten(0, -2)
+        which = draws.expand(batch).reshape(-1, 1).repeat_interleave(q, 0)
+    if not len(points):
+        return X.new_zeros(*batch, q)
+    chunks = zip(points.cpu().split(_CHUNK), which.split(_CHUNK), strict=True)
+    values = torch.cat([paths(*chunk) for chunk in chunks]).to(X.device)
+    return (values.view(-1, q, draws.numel()).mT if is_shared else values).reshape(*batch, q)

@@ -1,0 +1,85 @@
+"""The patches leave other models alone, and one that finds no target harms nothing else."""
+
+import subprocess
+import sys
+
+import pytest
+import torch
+from botorch import acquisition as acq
+from botorch.acquisition.multi_objective import qLogNoisyExpectedHypervolumeImprovement
+from botorch.models import SingleTaskGP
+from torch.testing import assert_close
+
+from gpytorch_jump import JumpGP
+from tests.examples import sobol, tensor, uniform
+from tests.twins import design, hills
+
+X, POINTS = design(10), uniform(5, 1, 2)
+Y = hills(X)
+PATCHED = {
+    "qLogEI": lambda m: acq.qLogExpectedImprovement(m, 2.0, sobol(16), X_pending=X[:1] + 0.1),
+    "qLogNEI": lambda m: acq.qLogNoisyExpectedImprovement(m, X, sobol(16), cache_root=False),
+    "qNEI": lambda m: acq.qNoisyExpectedImprovement(m, X, sobol(16), cache_root=False),
+    "GIBBON": lambda m: acq.qLowerBoundMaxValueEntropy(m, X, X_pending=X[:1] + 0.1),
+    "proximal": lambda m: acq.ProximalAcquisitionFunction(acq.PosteriorMean(m), tensor([1, 1])),
+    "qLogNEHVI": lambda _: qLogNoisyExpectedHypervolumeImprovement(
+        SingleTaskGP(X, Y), [0, 0], X, sobol(16)
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PATCHED)
+def test_other_models_get_botorchs_own_values(name, monkeypatch):
+    def values():
+        torch.manual_seed(0)
+        function = PATCHED[name](SingleTaskGP(X, Y[:, :1]))
+        return function, function(POINTS)
+
+    function, patched = values()
+    wrapped = [
+        (owner, key, method._stock_method)
+        for owner in type(function).__mro__
+        for key, method in vars(owner).items()
+        if hasattr(method, "_stock_method")
+    ]
+    for restoration in wrapped:
+        monkeypatch.setattr(*restoration)
+    assert wrapped and torch.equal(values()[1], patched)
+
+
+def test_a_missing_target_fails_only_the_feature_that_needs_it():
+    program = """
+import pytest, torch
+from botorch.acquisition import MCAcquisitionFunction
+from botorch.acquisition import qLogNoisyExpectedImprovement, qNoisyExpectedImprovement
+from botorch.models.transforms.input import InputPerturbation
+from botorch.sampling.pathwise import posterior_samplers
+del qNoisyExpectedImprovement._get_samples_and_objectives, posterior_samplers.DrawMatheronPaths
+del MCAcquisitionFunction._get_samples_and_objectives
+from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
+from gpytorch_jump import JumpGP
+X = torch.rand(8, 1).double()
+plain = JumpGP(X, X).fit()
+assert qLogNoisyExpectedImprovement(plain, X)(X[:1]).isfinite()
+with pytest.raises(Exception, match="has no .*_get_samples_and_objectives"):
+    qNoisyExpectedImprovement(JumpGP(X, X, input_transform=InputPerturbation(X[:2])).fit(), X)
+with pytest.raises(Exception, match="has no .*DrawMatheronPaths"):
+    PathwiseThompsonSampling(plain)
+"""
+    result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize("is_set_later", [False, True])
+def test_a_spare_point_is_charged_for_its_risk_beside_pending_points(is_set_later):
+    inputs, doomed = design(30), tensor([[[0.95, 0.5]]])
+    y = hills(inputs)[:, :1].where(inputs[:, :1] < 0.6, torch.nan)
+    model, pending = JumpGP(inputs, y, nan_policy="failure").fit(), tensor([[0.3, 0.3]])
+    function = acq.qLogNoisyExpectedImprovement(
+        model, inputs[:5], sobol(32), X_pending=None if is_set_later else pending
+    )
+    if is_set_later:
+        function.set_X_pending(pending)
+    charge = function(doomed) - type(function).forward._stock_method(function, doomed)
+    assert charge < -0.05
+    assert_close(charge, 0.01 * model.log_success_weight(doomed)[:, 0])
