@@ -3,7 +3,9 @@
 Importing this module registers the models with Ax's storage, so import it before loading a client.
 """
 
+import base64
 import copy
+import pickle
 from typing import Any
 
 try:
@@ -25,7 +27,9 @@ try:
 except ImportError as error:
     raise ImportError("gpytorch_jump.ax needs Ax: install gpytorch-jump[ax].") from error
 
+import cloudpickle
 from botorch.models.model import Model
+from torch.nn import Module
 
 from .ax_adapter import JumpGenerators
 from .data.checks import check_choice
@@ -42,11 +46,17 @@ register_model(LocalGP)
 # And less OneHot, under which the optimiser would search among blends of levels.
 _TRANSFORMS = (*(t for t in MBM_X_trans if t is not OneHot), Derelativize, StandardizeY)
 
+# The model option that holds all the modules. Saved clients name it.
+_PACKED = "pickled_modules"
+
 
 @submodel_input_constructor.register(Surrogate)
 def _model_inputs(model_class: type, **context: Any) -> dict[str, Any]:
     """Declares every level of a choice, tried or not, so that all of Ax's folds have the same."""
     inputs = submodel_input_constructor[Model](model_class, **context)
+    if (packed := inputs.pop(_PACKED, None)) is not None:
+        # Last, as Ax has put its own transforms in.
+        inputs.update(pickle.loads(base64.b64decode(packed)))
     choices = context["search_space_digest"].discrete_choices
     if "cat_dims" in inputs:
         X = inputs["train_X"]
@@ -68,7 +78,9 @@ def generation_strategy(
         initialization_random_seed: Their seed.
         nan_policy: ``"failure"`` learns from the trials that are marked as failed, and steers clear
             of them. ``"omit"`` passes over them, as Ax itself does.
-        model_options: Other keyword arguments of `JumpGP`, such as ``acceptable_risk``.
+        model_options: Other keyword arguments of `JumpGP`, such as ``acceptable_risk``. A transform
+            replaces Ax's own, and sees the parameters or the metric in their own units. Modules are
+            saved with the client as a pickle, so load only clients that you trust.
 
     Returns:
         A strategy of space-filling trials, and then of `JumpGP`'s proposals.
@@ -91,21 +103,34 @@ def generation_strategy(
     sized = ("covar_module", "mean_module", "boundary", "input_transform")
     Modules(**{name: model_options.get(name) for name in sized[:3]})
     early = {name: value for name, value in model_options.items() if name not in sized}
-    JumpGP([0.0], [0.0], **copy.deepcopy(early))
+    JumpGP([0.0], [1.0], **copy.deepcopy(early))
     settings = GenerationStrategyDispatchStruct(
         method="custom",
         initialization_budget=initialization_budget,
         initialization_random_seed=initialization_random_seed,
     )
-    config = ModelConfig(botorch_model_class=JumpGP, model_options=model_options, name="JumpGP")
+    config = ModelConfig(
+        botorch_model_class=JumpGP, model_options=_savable(model_options), name="JumpGP"
+    )
     strategy = choose_generation_strategy(settings, model_config=config)
     (spec,) = strategy.nodes_by_name["MBM"].generator_specs
-    spec.generator_kwargs["transforms"] = list(_TRANSFORMS)
+    # A transform such as Log must see the outcomes as they were measured.
+    replaced = StandardizeY if model_options.get("outcome_transform") is not None else None
+    spec.generator_kwargs["transforms"] = [each for each in _TRANSFORMS if each is not replaced]
     if nan_policy == "failure":
         spec.generator_enum = JumpGenerators.FAILURE_AWARE
         if sobol := strategy.nodes_by_name.get("Sobol"):
             _count_failures(sobol)
     return strategy
+
+
+def _savable(options: dict[str, Any]) -> dict[str, Any]:
+    """With the modules as one string, since Ax's JSON has no way to hold them."""
+    modules = {name: value for name, value in options.items() if isinstance(value, Module)}
+    plain = {name: value for name, value in options.items() if name not in modules}
+    if modules:
+        plain[_PACKED] = base64.b64encode(cloudpickle.dumps(modules)).decode()
+    return plain
 
 
 def _count_failures(sobol: GenerationNode) -> None:

@@ -5,8 +5,10 @@ are all given success. The chance of success weighs the acquisition function ins
 for any direction, any constraints and any number of objectives.
 """
 
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from ax.adapter.registry import (
     GENERATOR_KEY_TO_GENERATOR_SETUP,
@@ -15,6 +17,7 @@ from ax.adapter.registry import (
 )
 from ax.adapter.torch import TorchAdapter
 from ax.core.observation import ObservationFeatures
+from ax.core.search_space import SearchSpaceDigest
 from ax.core.trial_status import TrialStatus
 from ax.generators.torch.botorch_modular.acquisition import Acquisition
 from ax.generators.torch.botorch_modular.generator import BoTorchGenerator
@@ -22,16 +25,25 @@ from ax.storage.json_store.registry import CORE_DECODER_REGISTRY
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
+from .data.encoding import Categories
+from .data.schema import Schema
 from .data.training_data import NanPolicy
+from .data.transforms import Transforms
 from .failures.probability import Feasibility
 
 
 class SuccessWeighted(AcquisitionFunction):
     """An acquisition function, times the chance that its new points succeed."""
 
-    def __init__(self, given_success: AcquisitionFunction, failures: Feasibility) -> None:
+    def __init__(
+        self, given_success: AcquisitionFunction, log_weight: Callable[[Tensor], Tensor]
+    ) -> None:
         super().__init__(given_success.model)
-        self.given_success, self._failures, self._log = given_success, failures, given_success._log
+        self.given_success, self._log_weight, self._log = (
+            given_success,
+            log_weight,
+            given_success._log,
+        )
 
     @property
     def X_pending(self) -> Tensor | None:  # type: ignore[override]
@@ -41,7 +53,7 @@ class SuccessWeighted(AcquisitionFunction):
         self.given_success.set_X_pending(X_pending)
 
     def forward(self, X: Tensor) -> Tensor:
-        value, log_weight = self.given_success(X), self._failures.log_weight(X).sum(-1)
+        value, log_weight = self.given_success(X), self._log_weight(X).sum(-1)
         return value + log_weight if self._log else value * log_weight.exp()
 
 
@@ -53,12 +65,26 @@ class FailureAwareGenerator(BoTorchGenerator):
 
     runs: tuple[Tensor, Tensor] | None = None
 
-    def _instantiate_acquisition(self, *args: Any, **kwargs: Any) -> Acquisition:
-        acquisition = super()._instantiate_acquisition(*args, **kwargs)
-        if self.runs is not None:
-            options = self.surrogate.surrogate_spec.model_configs[0].model_options
-            policy = NanPolicy.checked("failure", options.get("acceptable_risk"))
-            acquisition.acqf = SuccessWeighted(acquisition.acqf, Feasibility(*self.runs, policy))
+    def _instantiate_acquisition(
+        self, search_space_digest: SearchSpaceDigest, *args: Any, **kwargs: Any
+    ) -> Acquisition:
+        acquisition = super()._instantiate_acquisition(search_space_digest, *args, **kwargs)
+        if self.runs is None:
+            return acquisition
+        options = self.surrogate.surrogate_spec.model_configs[0].model_options
+        policy, (X, y) = NanPolicy.checked("failure", options.get("acceptable_risk")), self.runs
+        choices, unordered = (
+            search_space_digest.discrete_choices,
+            search_space_digest.categorical_features,
+        )
+        levels = Schema.of(X, {i: {*choices[i], *X[:, i].tolist()} for i in unordered})
+        encode = Transforms(
+            None, None, Categories(levels, X, False) if unordered else None
+        ).training_indicators
+        feasibility = Feasibility(encode(X), y, policy)
+        acquisition.acqf = SuccessWeighted(
+            acquisition.acqf, lambda x: feasibility.log_weight(encode(x))
+        )
         return acquisition
 
 
@@ -71,7 +97,9 @@ class FailureAwareAdapter(TorchAdapter):
     generator: FailureAwareGenerator
 
     def _get_transformed_model_gen_args(self, *args: Any, **kwargs: Any) -> Any:
-        failed, completed = map(self._inputs, (TrialStatus.FAILED, TrialStatus.COMPLETED))
+        trials, empty = self._experiment.trial_indices_by_status, self._without_a_result()
+        failed = self._inputs(trials[TrialStatus.FAILED] | (trials[TrialStatus.COMPLETED] & empty))
+        completed = self._inputs(trials[TrialStatus.COMPLETED] - empty)
         self.generator.runs = None
         if failed:
             X = self.transform_observation_features(failed + completed)
@@ -80,12 +108,18 @@ class FailureAwareAdapter(TorchAdapter):
             self.generator.runs = X, y
         return super()._get_transformed_model_gen_args(*args, **kwargs)
 
-    def _inputs(self, status: TrialStatus) -> list[ObservationFeatures]:
+    def _without_a_result(self) -> set[int]:
+        """The trials that reported NaN, or an infinity, for a metric that is being optimised."""
+        data, goal = self._experiment.lookup_data().df, self._experiment.optimization_config
+        data = data if goal is None else data[data["metric_name"].isin(list(goal.metric_names))]
+        return set(data["trial_index"][~np.isfinite(data["mean"].astype(float))])
+
+    def _inputs(self, indices: set[int]) -> list[ObservationFeatures]:
         """Of the arms that the model's space holds. Ax's transforms cannot place any others."""
         filler = self.transforms["FillMissingParameters"]
         features = [
             ObservationFeatures.from_arm(arm, trial_index=trial.index)
-            for trial in self._experiment.trials_by_status[status]
+            for trial in self._experiment.get_trials_by_indices(sorted(indices))
             for arm in trial.active_arms
         ]
         features = filler.transform_observation_features(features)

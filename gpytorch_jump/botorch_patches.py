@@ -167,6 +167,29 @@ def _fail_together(models: list[Any]) -> bool:
     )
 
 
+@_patch("models.ModelListGP.condition_on_observations")
+def _condition_each(
+    stock: Callable[..., ModelListGP], self: Any, X: list[Tensor], Y: Tensor, **kwargs: Any
+) -> ModelListGP:
+    """``ModelListGP`` gives transformed outcomes a batch dimension, and so makes them fantasies."""
+    noise = kwargs.pop("noise", None)
+    if not _is_ours(self) or not len(X) == Y.shape[-1] == self.num_outputs:
+        return stock(self, X, Y, **kwargs, **({} if noise is None else {"noise": noise}))
+    models, start = [], 0
+    for model in self.models:
+        own, start = slice(start, start + model.num_outputs), start + model.num_outputs
+        given = {} if noise is None else {"noise": noise[..., own]}
+        if not isinstance(model, Surrogate):
+            models += stock(ModelListGP(model), X[own], Y[..., own], **kwargs, **given).models
+            continue
+        if not all(torch.equal(x, X[own][0]) for x in X[own]):
+            raise ValueError("The outcomes of one model must be observed at the same points.")
+        if given and hasattr(model, "outcome_transform"):
+            given["noise"] = model.outcome_transform(Y[..., own], given["noise"], X=X[own][0])[1]
+        models.append(model.condition_on_observations(X[own][0], Y[..., own], **given))
+    return type(self)(*models)
+
+
 @_patch(
     "acquisition.max_value_entropy_search.MaxValueBase.__init__",
     needed_by=("qMaxValueEntropy", "qLowerBoundMaxValueEntropy"),

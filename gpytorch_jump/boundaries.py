@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Self
 
+import numpy as np
 import torch
 from gpytorch import Module
 from gpytorch.constraints import Interval, Positive
@@ -15,6 +16,7 @@ from gpytorch.priors import Prior
 from torch import Tensor
 from torch.nn import Parameter
 
+from .data.columns import Column, TimeAxis
 from .local import HARD
 
 _FINGERPRINT_ROWS = 32
@@ -384,7 +386,7 @@ class Threshold(Boundary):
     The base side is the upper one, and a point at the cutoff is on it.
 
     Args:
-        at: The cutoff, in the units of the inputs.
+        at: The cutoff, in the units of the inputs; for a column of times, a date or a duration.
         column: The input's position; or, for a model of a frame, its name.
 
     Example:
@@ -394,16 +396,21 @@ class Threshold(Boundary):
 
     at: Tensor
     column: Hashable
+    time_axis: TimeAxis | None
     _is_resolved: bool
     # A point this far below the cutoff counts as on it, which covers a model's rounding.
     _margin = 0.0
 
-    def __init__(self, at: float, column: Hashable = 0) -> None:
+    def __init__(self, at: Any, column: Hashable = 0) -> None:
         is_position = isinstance(column, Integral)
         super().__init__(1, sharpness=HARD, active_dims=[column if is_position else 0])  # type: ignore[list-item]
         at = at.item() if isinstance(at, Tensor) and at.numel() == 1 else at
+        self.time_axis = None
+        if isinstance(at, str) or Column("at", np.array([at])).is_time:
+            seconds, self.time_axis = Column("at", np.array([at])).seconds()
+            at = seconds[0]
         if isinstance(at, bool) or not isinstance(at, Real):
-            raise TypeError(f"at must be a number, got {at!r}.")
+            raise TypeError(f"at must be a number, a date or a duration, got {at!r}.")
         if not math.isfinite(at):
             raise ValueError(f"at must be finite, got {at}.")
         self.column, self._is_resolved = column, is_position

@@ -18,8 +18,8 @@ from torch import Tensor
 from .boundaries import Boundary, InputFingerprint
 from .data.batches import SINGLE, Layout
 from .data.encoding import Categories, Decoder, LevelCounts
-from .data.levels import Levels
 from .data.points import Dataset, Observations, to_numpy
+from .data.schema import Schema
 from .data.training_data import NanPolicy, Query, TrainingData
 from .data.transforms import Units, log_warp
 from .defaults import DefaultKernel, DefaultMean, order_of
@@ -58,6 +58,12 @@ def upgrade_state_dict(saved: dict[str, Any], model: Any, prefix: str) -> None:
         saved[f"{state}x_log_rate"] = torch.zeros_like(expected[f"{state}x_log_rate"])
     elif f"{state}x_bend" in saved:
         saved[f"{state}x_log_rate"] = saved.pop(f"{state}x_bend")
+    if version < 3:
+        saved[f"{state}structure_digest"] = expected[f"{state}structure_digest"]
+    if version < 3 and isinstance(
+        full := saved.get(key := f"{prefix}categories.embedding"), Tensor
+    ):
+        saved[key] = _among_levels(full, model.categories.slots)
     if version < 3 and _has_default_kernel(model):
         _upgrade_modules(saved, model, prefix, version)
     check_entries(saved, expected, [state + name for name in model.state.positive_names])
@@ -65,6 +71,13 @@ def upgrade_state_dict(saved: dict[str, Any], model: Any, prefix: str) -> None:
 
 def _has_default_kernel(model: Any) -> bool:
     return isinstance(getattr(model, "covar_module", None), DefaultKernel)
+
+
+def _among_levels(embedding: Tensor, slots: dict[int, list[int]]) -> Tensor:
+    """Format 2's embedding had a row and a column for every input, not only for indicators."""
+    kept = [slot for each in slots.values() if len(each) > 1 for slot in each]
+    is_whole = embedding.dim() == 2 and min(embedding.shape) > max(kept)
+    return embedding[kept][:, kept] if is_whole else embedding
 
 
 def _upgrade_modules(saved: dict[str, Any], model: Any, prefix: str, version: int) -> None:
@@ -109,8 +122,13 @@ def upgrade_unpickled(model: Any) -> None:
     state.format_version = torch.full_like(state.format_version, FORMAT_VERSION)
     state._empirical_names = vars(state).pop("_pooled_names")
     state.register_buffer("x_log_rate", state._buffers.pop("x_bend", torch.zeros_like(state.x_low)))
-    if model._config.options.inference != "bayes":
-        return
+    if model._config.options.inference == "bayes":
+        _upgrade_default_model(model, version)
+    state.record_structure(model._modules, model._config.options)
+
+
+def _upgrade_default_model(model: Any, version: int) -> None:
+    state = model.state
     if "categories" in model._modules:
         model.categories.embeds_unknown = True
     if version == 1:
@@ -139,7 +157,7 @@ def _config_from(attributes: dict[str, Any]) -> Config:
         options = Options(description.removeprefix("(inference=").split(",")[0], **vars(options))
     attributes["_derived"] = {}
     defaults: dict[str, Any] = {"_policy": NanPolicy(), "_has_own_sides": False, "_columns": None}
-    defaults |= {"_levels": Levels(), "_layout": SINGLE, "_is_member": False}
+    defaults |= {"_levels": Schema(), "_layout": SINGLE, "_is_member": False}
     return Config(options, *(attributes.pop(name, value) for name, value in defaults.items()))
 
 
@@ -220,6 +238,10 @@ def _stand_in(cls: Any) -> type:
         attributes = {_RENAMED.get(name, name): value for name, value in old.items()}
         if cls is Predictor:
             attributes["engine"] = getattr(attributes.pop("predictor"), "engine", None)
+        if cls is Schema:
+            attributes["times"] = {}
+        if cls is Categories and (full := old["_buffers"]["embedding"]) is not None:
+            old["_buffers"]["embedding"] = _among_levels(full, old["slots"])
         if cls is Mixture:
             zeros = torch.zeros_like(attributes["stddevs"])
             attributes = {f.name: attributes.get(f.name, zeros) for f in fields(Mixture)}
@@ -239,6 +261,7 @@ _MOVED: dict[str, list[Any]] = {
     "data.categories": [Categories, Decoder],
     "data.dataset": [Dataset],
     "data.layout": [Layout],
+    "data.levels": [("Levels", Schema)],
     "data.nan_policy": [NanPolicy],
     "data.observations": [Observations],
     "data.units": [Units],

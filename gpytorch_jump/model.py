@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .boundaries import Boundary
 from .data.checks import check_choice
-from .data.levels import CatDims
+from .data.schema import CatDims
 from .data.training_data import NanPolicy
 from .inference.engine import Options
 from .inference.modules import Modules
@@ -180,7 +180,7 @@ class JumpGP(Surrogate):
 
     def _queries(self, method: str) -> JumpQueries:
         self._require_unbatched(method)
-        return JumpQueries.of(self._predictor(), self.input_names, self._config.levels, method)
+        return JumpQueries.of(self._predictor(), self.input_names, self._config.schema, method)
 
 
 class LocalGP(Surrogate):

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
+from gpytorch.constraints import Interval
+from gpytorch.priors import Prior
 from torch import Tensor
 from torch.nn import Module
 
@@ -16,6 +18,10 @@ from .inference.modules import GivenValues
 FORMAT_VERSION = 3
 UNIT_NAMES = ("x_low", "x_scale", "y_scale", "x_log_rate")
 
+_STRUCTURAL = "input_transform", "outcome_transform", "covar_module", "mean_module", "boundary"
+# The settings that decide a module's function, and that no state_dict holds.
+_SETTINGS = "nu", "power", "degree", "q", "reverse"
+
 
 class FittedState(Module):
     """The units and the empirical-Bayes values. Nothing here has the data's size, as Ax
@@ -24,6 +30,7 @@ class FittedState(Module):
 
     is_fitted: Tensor
     options_digest: Tensor
+    structure_digest: Tensor
     # Only where the modules are the default ones.
     given: GivenValues
 
@@ -33,9 +40,7 @@ class FittedState(Module):
         self._description = description
         device = units.x_low.device
         self.register_buffer("format_version", torch.tensor(FORMAT_VERSION, device=device))
-        # 24 bits, so that it survives a cast to float32.
-        digest = zlib.crc32(description.encode()) & 0xFFFFFF
-        self.register_buffer("options_digest", torch.tensor(digest, device=device))
+        self.register_buffer("options_digest", _digest(description).to(device))
         self.store(units, empirical_prior, is_fitted=False)
 
     def store(self, units: Units, empirical_prior: EmpiricalPrior, is_fitted: bool) -> None:
@@ -44,6 +49,16 @@ class FittedState(Module):
         self._buffers.update(
             {k: torch.as_tensor(v).to(device, copy=True) for k, v in values.items()}
         )
+
+    def record_structure(self, modules: Mapping[str, Any], options: Options) -> None:
+        """Note the kinds of the model's modules, under which alone its values mean anything."""
+        named = {name: modules.get(name) for name in _STRUCTURAL} | {
+            "base_kernel": options.base_kernel
+        }
+        self._structure = ", ".join(
+            f"{k}={_structure(v)}" for k, v in named.items() if v is not None
+        )
+        self.register_buffer("structure_digest", _digest(self._structure).to(self.is_fitted.device))
 
     @property
     def units(self) -> Units:
@@ -72,9 +87,10 @@ class FittedState(Module):
                 f"The state_dict has format version {version.item()}, and this release reads up "
                 f"to {FORMAT_VERSION}. Upgrade gpytorch-jump."
             )
-        digest = saved.get(f"{prefix}options_digest")
-        if isinstance(digest, Tensor) and digest.tolist() != self.options_digest.item():
-            raise _refusal(f"it was saved with other options than this model's {self._description}")
+        for name, text in (("options", self._description), ("structure", self._structure)):
+            digest, own = saved.get(f"{prefix}{name}_digest"), self.get_buffer(f"{name}_digest")
+            if isinstance(digest, Tensor) and digest.tolist() != own.item():
+                raise _refusal(f"it was saved with other options than this model's: {text}")
         return int(version)
 
 
@@ -87,6 +103,26 @@ def describe(options: Options) -> str:
         f"neighborhood={options.neighborhood}, base_kernel={name}, "
         f"boundary_degree={options.boundary_degree}, split_rule={options.split_rule})"
     )
+
+
+def _structure(module: Module) -> str:
+    """Its class and settings, with its children's. Saved models hold its digest: never reword
+    it.
+    """
+    settings = [
+        f"{k}={v:g}" for k in _SETTINGS if isinstance(v := vars(module).get(k), int | float)
+    ]
+    children = [
+        _structure(child)
+        for child in module._modules.values()
+        if child is not None and not isinstance(child, Prior | Interval)
+    ]
+    return f"{type(module).__name__}({', '.join(settings + children)})"
+
+
+def _digest(text: str) -> Tensor:
+    """24 bits, so that it survives a cast to float32."""
+    return torch.tensor(zlib.crc32(text.encode()) & 0xFFFFFF)
 
 
 def check_entries(

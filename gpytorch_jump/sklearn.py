@@ -20,8 +20,9 @@ except ImportError as error:
     ) from error
 
 from .boundaries import Boundary
-from .data.levels import has_levels
+from .data.columns import as_frame, is_all_numbers
 from .data.points import Array, to_numpy
+from .data.tables import as_tensor, check_same_index, check_width
 from .model import JumpGP
 from .posteriors.prediction import Prediction
 
@@ -31,7 +32,7 @@ __all__ = ["JumpGPRegressor"]
 class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """Gaussian process regression for functions that jump.
 
-    The data needs no scaling, and a frame's text and categorical columns need no encoding.
+    The data needs no scaling, and a frame's text, categories and dates need no encoding.
 
     Args:
         n_jobs: The number of joblib workers that a prediction uses.
@@ -91,6 +92,9 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         trial = copy.copy(self)
         validate_data(trial, X, y, skip_check_array=True)
+        check_same_index(X, y)
+        if as_frame(y, "y") is not None:
+            y = as_tensor(y, "y").numpy()
         finite = self.nan_policy == "raise" or "allow-nan"
         y = check_array(y, ensure_2d=False, dtype=float, ensure_all_finite=finite, input_name="y")
         # A fit writes into the modules, which scikit-learn expects to stay as they were given.
@@ -98,7 +102,7 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         del options["n_jobs"]
         model = JumpGP(trial._inputs(X, reset=True), y, progress=False, **options).fit()
         self.__dict__ = dict(vars(trial))
-        self.model_ = model
+        self.model_, self._refuses_times = model, True
         return self
 
     def predict(
@@ -149,8 +153,24 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self.model_.predict(X, observation_noise, n_jobs=self.n_jobs)
 
     def _inputs(self, X: Any, reset: bool) -> Any:
-        """A frame that names columns or levels stays one; scikit-learn checks all else."""
-        is_named = self.cat_dims is not None or has_levels(X)
-        if hasattr(X, "columns") and is_named:
+        """Levels and times stay as they came, for `JumpGP` to read. scikit-learn checks all
+        else.
+        """
+        frame = as_frame(X, "X")
+        if reset:
+            check_width(X)
+            is_coded = self.cat_dims is not None or _has_times(X)
+            is_coded = is_coded or (frame is not None and not is_all_numbers(frame))
+        else:
+            is_coded = bool(self.model_.input_levels or self.model_.input_times)
+        if is_coded and (frame is not None or _has_times(X)):
             return validate_data(self, X, reset=reset, skip_check_array=True)
-        return validate_data(self, X, reset=reset, dtype=None if is_named else np.float64)
+        # A regressor that a release pickled may have been fitted to the integers behind dates.
+        if (frame is not None or _has_times(X)) and (reset or hasattr(self, "_refuses_times")):
+            validate_data(self, X, reset=reset, skip_check_array=True)
+            return check_array(as_tensor(X, "X").numpy(), dtype=np.float64, estimator=self)
+        return validate_data(self, X, reset=reset, dtype=None if is_coded else np.float64)
+
+
+def _has_times(X: Any) -> bool:
+    return isinstance(X, np.ndarray) and X.dtype.kind in "mM"

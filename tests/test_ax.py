@@ -7,7 +7,8 @@ import pytest
 import torch
 from ax import ChoiceParameterConfig, Client, RangeParameterConfig
 from ax.adapter.cross_validation import cross_validate
-from gpytorch.kernels import MaternKernel, ScaleKernel
+from botorch.models.transforms import Log, Normalize
+from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 
 from gpytorch_jump import JumpGP, LinearBoundary
 from gpytorch_jump.ax import generation_strategy
@@ -244,3 +245,45 @@ def test_a_few_terrible_trials_keep_their_jump():
     client = attached("score", good + bad)
     proposal(client)
     assert client.predict([{"x": 9.3, "y": 5.0}])[0]["score"][0] == pytest.approx(-50, abs=3)
+
+
+def client_with(parameters, **options):
+    client = Client(random_seed=0)
+    client.configure_experiment([RangeParameterConfig("x", (0, 1), "float"), *parameters])
+    client.configure_optimization("score")
+    client.set_generation_strategy(generation_strategy(initialization_budget=4, **options))
+    return client
+
+
+def proposal_after(client, results):
+    for at, score in results:
+        client.complete_trial(client.attach_trial(at), {"score": score})
+    while client._generation_strategy.current_node_name != "MBM":
+        ((index, at),) = client.get_next_trials(1).items()
+        client.mark_trial_abandoned(index)
+    return at
+
+
+def test_a_level_that_gives_nan_is_avoided_though_its_number_lies_among_good_ones():
+    lots = [101, 102, 103, 9000]
+    client = client_with([ChoiceParameterConfig("lot", lots, "int", is_ordered=False)])
+    runs = [{"x": x, "lot": lot} for lot in lots for x in (0.1, 0.5, 0.9)]
+    at = proposal_after(client, [(at, torch.nan if at["lot"] == 102 else at["x"]) for at in runs])
+    function = client._generation_strategy.adapter.generator._acquisition.acqf
+    codes = client._generation_strategy.adapter.generator.search_space_digest.discrete_choices[1]
+    weights = function._log_weight(torch.tensor([[0.7, code] for code in codes]).double()).exp()
+    assert at["lot"] != 102 and weights[1] < 0.05 and weights[[0, 2]].min() > 0.3
+
+
+def test_modules_and_transforms_reach_the_model_also_after_saving(tmp_path):
+    modules = {
+        "covar_module": RBFKernel(),
+        "input_transform": Normalize(1),
+        "outcome_transform": Log(),
+    }
+    client_with([], **modules).save_to_json_file(str(tmp_path / "client.json"))
+    client = Client.load_from_json_file(str(tmp_path / "client.json"))
+    proposal_after(client, [({"x": x / 5}, 2.0**x) for x in range(6)])
+    model = client._generation_strategy.adapter.generator.surrogate.model
+    assert all(type(getattr(model, name)) is type(each) for name, each in modules.items())
+    assert client.predict([{"x": 0.5}])[0]["score"][0] == pytest.approx(2**2.5, rel=0.05)

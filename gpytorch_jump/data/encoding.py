@@ -8,7 +8,7 @@ import torch
 from botorch.models.transforms.input import InputTransform
 from torch import Tensor
 
-from .levels import Levels
+from .schema import Schema
 
 # With fewer levels, their own lengthscales can already say which two are alike.
 FEWEST_FOR_FAMILIES = 4
@@ -21,24 +21,25 @@ class Categories(torch.nn.Module):
 
     Attributes:
         slots: For each column, where its indicators are.
-        embedding: Multiplies the indicators, to draw the levels of a family together.
+        embedding: Multiplies the indicators in `indicator_slots`, to draw the levels of a family
+            together.
         embeds_unknown: Whether a level that has no indicator gets a place of its own.
     """
 
     embedding: Tensor | None
     embeds_unknown = False
 
-    def __init__(self, levels: Levels, like: Tensor, embeds_unknown: bool) -> None:
+    def __init__(self, schema: Schema, like: Tensor, embeds_unknown: bool) -> None:
         """``like`` is the training inputs, after the input transform."""
         super().__init__()
-        self.codes, self._flags, self.dim = levels.codes, levels.flags, like.shape[-1]
+        self.codes, self._flags, self.dim = schema.codes, schema.flags, like.shape[-1]
         self.embeds_unknown = embeds_unknown
         self.slots, width = dict[int, list[int]](), self.dim
         for column, codes in self.codes.items():
             more = len(codes) - 1 if len(codes) > 2 else 0
             self.slots[column], width = [column, *range(width, width + more)], width + more
         has_families = any(len(codes) >= FEWEST_FOR_FAMILIES for codes in self.codes.values())
-        identity = torch.eye(width, dtype=torch.float64, device=like.device)
+        identity = torch.eye(len(self.indicator_slots), dtype=torch.float64, device=like.device)
         self.register_buffer("embedding", identity if has_families else None)
 
     def places(self, X: Tensor) -> Tensor:
@@ -77,6 +78,10 @@ class Categories(torch.nn.Module):
         """The slots of the columns that have an indicator for each level."""
         return tuple(slots for slots in self.slots.values() if len(slots) > 1)
 
+    @property
+    def indicator_slots(self) -> list[int]:
+        return [slot for slots in self.blocks for slot in slots]
+
     def embedded(self, indicators: Tensor) -> Tensor:
         for slots in self.blocks if self.embeds_unknown else ():
             if (is_unknown := ~indicators[..., slots].detach().any(-1, keepdim=True)).any():
@@ -84,7 +89,11 @@ class Categories(torch.nn.Module):
                 corner = torch.zeros(indicators.shape[-1]).to(indicators)
                 corner[slots] = (1 - math.sqrt(len(slots) + 1)) / len(slots)
                 indicators = indicators + is_unknown * corner
-        return indicators if self.embedding is None else indicators @ self.embedding.to(indicators)
+        if self.embedding is None:
+            return indicators
+        slots = torch.tensor(self.indicator_slots, device=indicators.device)
+        embedded = indicators[..., slots] @ self.embedding.to(indicators)
+        return indicators.index_copy(-1, slots, embedded)
 
     def decoded(self, embedded: Tensor) -> dict[int, Tensor]:
         """The code of the nearest level, for each column but the boolean ones."""
@@ -98,7 +107,8 @@ class Categories(torch.nn.Module):
             elif self.embedding is None:
                 places = torch.eye(len(slots)).to(embedded)
             else:
-                places = self.embedding[slots][:, slots].to(embedded)
+                own = [self.indicator_slots.index(slot) for slot in slots]
+                places = self.embedding[own][:, own].to(embedded)
             distances = (embedded[..., None, slots] - places).square().sum(-1)
             decoded[column] = codes[distances.argmin(-1)]
         return decoded

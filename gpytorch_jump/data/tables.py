@@ -9,24 +9,26 @@ import torch
 from torch import Tensor
 
 from .checks import check_finite, check_responses, check_variance
+from .columns import (
+    Column,
+    Columns,
+    as_frame,
+    column_names,
+    columns_of,
+    is_all_numbers,
+    whole_table,
+)
+from .points import Array
 
-Columns = tuple[Hashable, ...] | None
 # Given a table and its name, puts numbers in place of its labels.
 Coder = Callable[[Any, str], Any]
+
+# Fingerprints and spectra have up to some 20,000.
+MAX_COLUMNS = 32_768
 
 
 def _as_it_is(values: Any, name: str) -> Any:
     return values
-
-
-def column_names(values: Any) -> Columns:
-    """A frame's column labels; None for anything else."""
-    if not hasattr(values, "columns"):
-        return None
-    names = tuple(values.columns)
-    if len(set(names)) < len(names):
-        raise ValueError(f"train_X has repeated column names: {list(names)}. Rename them.")
-    return names
 
 
 def column_position(key: Hashable, names: Columns, dim: int, argument: str) -> int:
@@ -48,48 +50,60 @@ def as_tensor(values: Any, name: str) -> Tensor:
     return values if values.dtype == torch.float32 else values.double()
 
 
-def _as_array(values: Any, name: str) -> np.ndarray:
-    if hasattr(values, "columns") and len(values.columns):
-        columns = [_as_array(values[c], f"Column {c!r} of {name}") for c in values.columns]
-        return np.column_stack(columns)
-    if isinstance(values, np.ma.MaskedArray):
-        values = np.ma.filled(values.astype(float), np.nan)
-    try:
-        array = np.asarray(values)
-    except ValueError as error:
-        raise ValueError(f"{name} has rows of different lengths. Make it rectangular.") from error
-    if array.dtype == object and hasattr(values, "isna"):
-        array = np.where(np.asarray(values.isna()), np.nan, array)
-    if array.dtype == object and not any(isinstance(v, str | bytes) for v in array.flat):
-        try:
-            array = array.astype(float)
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"{name} is not numeric: {error}. Convert it to numbers.") from error
-    if array.dtype.kind not in "biuf":
-        raise TypeError(
-            f"{name} is not numeric: its type is {getattr(values, 'dtype', array.dtype)}. Convert "
-            "it to real numbers (dates to seconds), drop it, or name an input's categories in "
-            "cat_dims."
+def _as_array(values: Any, name: str) -> Array:
+    if (frame := as_frame(values, name)) is None:
+        return whole_table(values, name).numbers()
+    # All at once is far faster for a wide table.
+    if is_all_numbers(frame) and (array := frame.to_numpy()).dtype != object:
+        return Column(name, array).numbers()
+    return np.column_stack([column.numbers() for column in columns_of(values, name)[0]])
+
+
+def check_width(X: Any) -> None:
+    """Refuse too many columns, before anything is spent on them."""
+    shape = getattr(X, "shape", None) or (np.shape(X[:1]) if isinstance(X, list) else ())
+    if len(shape) > 1 and shape[-1] > MAX_COLUMNS:
+        raise ValueError(
+            f"train_X has {shape[-1]:,} columns, and may have {MAX_COLUMNS:,}. Drop those that "
+            "never vary, or reduce them first. If its rows and columns are swapped, transpose it."
         )
-    # Always a copy: torch takes neither read-only nor reversed arrays.
-    return np.array(array, dtype=np.float32 if array.dtype == np.float32 else np.float64, order="C")
+
+
+def by_name(values: Any, names: Columns, name: str) -> Any:
+    """A frame of responses with its columns in this order, if it has any of these names."""
+    if names is not None and len(names) > 1 and hasattr(values, "iloc") and values.ndim == 1:
+        values = values.to_frame().T if set(names) & set(values.index) else values
+    if names is None or (frame := as_frame(values, name)) is None:
+        return values
+    return _selected(frame, names, name) if set(names) & set(frame.columns) else values
+
+
+def _selected(frame: Any, names: tuple[Hashable, ...], name: str) -> Any:
+    places = {column: i for i, column in enumerate(frame.columns)}
+    if missing := [column for column in names if column not in places]:
+        raise ValueError(f"{name} lacks the training columns {missing}. Add or rename them.")
+    return (frame if tuple(places) == names else frame[:, [places[c] for c in names]]).to_native()
 
 
 def training_data(
     X: Any, Y: Any, Yvar: Any, allows_nan: bool = False, code: Coder = _as_it_is
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """Copies of the data, ``batch x n x d``, ``batch x n x m`` and the same, of one type."""
-    _check_same_index(X, Y, Yvar)
+    check_same_index(X, Y, Yvar)
+    columns, outcomes = column_names(X), column_names(Y, "train_Y")
     X = as_tensor(code(X, "train_X"), "train_X")
     X = X.unsqueeze(-1) if X.dim() == 1 else X
     if X.dim() < 2 or X.numel() == 0:
         raise ValueError(f"train_X needs at least one row and column, got shape {tuple(X.shape)}.")
-    check_finite(X, "train_X")
+    _check_cells(X, columns, "train_X")
     Y = _responses(Y, "train_Y", X)
+    if outcomes is not None and not allows_nan:
+        for outcome, column in zip(outcomes, Y.split(1, -1), strict=False):
+            check_responses(column, f"Column {outcome!r} of train_Y", allows_nan)
     check_responses(Y, "train_Y", allows_nan)
     dtype = torch.promote_types(X.dtype, Y.dtype)
     if Yvar is not None:
-        Yvar = _responses(Yvar, "train_Yvar", X)
+        Yvar = _responses(by_name(Yvar, outcomes, "train_Yvar"), "train_Yvar", X)
         if Yvar.shape != Y.shape:
             raise ValueError(
                 f"train_Yvar must have train_Y's shape, {tuple(Y.shape)}, got {tuple(Yvar.shape)}."
@@ -100,15 +114,23 @@ def training_data(
     return X.detach().to(dtype, copy=True), Y.detach().to(X.device, dtype, copy=True), Yvar
 
 
-def _check_same_index(*tables: Any) -> None:
+def check_same_index(X: Any, *responses: Any) -> None:
     """Rows are paired by position, which misreads pandas objects that were sorted apart."""
-    indexes = [table.index for table in tables if hasattr(table, "iloc")]
+    indexes = [table.index for table in (X, *responses) if hasattr(table, "iloc")]
     for index in indexes[1:]:
         if not index.equals(indexes[0]) and set(index) == set(indexes[0]):
             raise ValueError(
-                "train_X and its responses have the same row labels in different orders. Align "
-                "them, as in y.loc[X.index], or pass arrays to pair the rows by position."
+                "The inputs and their responses have the same row labels in different orders. "
+                "Align them, as in y.loc[X.index], or pass arrays to pair the rows by position."
             )
+
+
+def _check_cells(X: Tensor, columns: Columns, name: str) -> None:
+    """`check_finite`, which for a frame also names the first column at fault."""
+    if columns is not None and X.dim() == 2 and not (is_whole := X.isfinite().all(0)).all():
+        first = int(is_whole.int().argmin())
+        check_finite(X[:, first, None], f"Column {columns[first]!r} of {name}")
+    check_finite(X, name)
 
 
 def _responses(values: Any, name: str, X: Tensor) -> Tensor:
@@ -134,12 +156,11 @@ def query_points(
     """
     if columns is not None and hasattr(X, "iloc") and X.ndim == 1 and dim > 1:
         X = X.to_frame().T
-    if columns is not None and hasattr(X, "columns"):
-        while may_lack_some and len(columns) > 1 and columns[-1] not in X.columns:
+    if columns is not None and (frame := as_frame(X, name)) is not None:
+        while may_lack_some and len(columns) > 1 and columns[-1] not in frame.columns:
             columns = columns[:-1]
-        if missing := [column for column in columns if column not in X.columns]:
-            raise ValueError(f"{name} lacks the training columns {missing}. Add or rename them.")
-        X = X[list(columns)]
+        X = _selected(frame, columns, name)
+    columns = column_names(X, name)
     X = as_tensor(code(X, name), name)
     if X.dim() < 2 and (dim == 1 or X.numel() in (0, dim)):
         X = X.reshape(-1, dim)
@@ -148,7 +169,7 @@ def query_points(
             f"{name} must have {dim} column{'s' * (dim > 1)}, like train_X, and a row for each "
             f"point, got shape {tuple(X.shape)}."
         )
-    check_finite(X, name)
+    _check_cells(X, columns, name)
     return X
 
 

@@ -75,6 +75,15 @@ class Transforms:
         pairs = zip(_TRANSFORM_NAMES, vars(self).values(), strict=True)
         return {name: transform for name, transform in pairs if transform is not None}
 
+    def refitted(
+        self, X: Tensor, Y: Tensor, Yvar: Tensor | None, keeps_input: bool
+    ) -> dict[str, Any]:
+        """The input and outcome transforms by name, once they have learned from these rows
+        instead.
+        """
+        inputs = self.input if keeps_input else fitted_input_transform(self.input, X)
+        return Transforms(inputs, fitted_outcome_transform(self.outcome, X, Y, Yvar)).named()
+
     @property
     def blocks(self) -> tuple[list[int], ...]:
         return () if self.categories is None else self.categories.blocks

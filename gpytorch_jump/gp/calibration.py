@@ -86,12 +86,15 @@ class Calibration:
         self.shares = np.r_[shares * (1 - unseen.rate), unseen.rate]
 
     def factors_at(self, local_scale: Tensor, variance: Tensor) -> Tensor:
-        """Each component's τ. Small residuals among the rows say nothing of places far from them."""
+        """Each component's τ. Small residuals among the rows say nothing of places far from
+        them.
+        """
         if self._local is not None:
-            remoteness = variance / (variance + _REMOTE * (self._typical + self._side.learned_noise))
+            remoteness = variance / (
+                variance + _REMOTE * (self._typical + self._side.learned_noise)
+            )
             local_scale = local_scale + (1 - local_scale).relu() * remoteness
         return local_scale.unsqueeze(-1) * variance.new_tensor(self.factors)
-
 
     def unseen_variance(self, variance: Tensor) -> Tensor:
         """What each component adds for other regions, given the GP's variance, ``... x 1``."""

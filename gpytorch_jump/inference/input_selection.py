@@ -76,47 +76,47 @@ class _Trial(NamedTuple):
     side: Side
 
 
-def choose_embedding(points: Points, columns: list[list[int]], solver: Solver) -> Array:
-    """For `Categories.embedding`, given where each column's indicators are among the inputs.
+def choose_embedding(points: Points, blocks: tuple[list[int], ...], solver: Solver) -> Array:
+    """`Categories.embedding`, given where each column's indicators are among the inputs.
 
     The responses suggest the families, so each grouping must earn its prior odds in evidence.
     """
-    embedding = np.eye(points.X.shape[1])
+    everywhere = [slot for slots in blocks for slot in slots]
+    embedding = np.eye(len(everywhere))
     # Rows come sorted by their levels, so even steps could keep in time with a factorial design.
     points = points[np.sort(np.argsort(np.arange(len(points)) * math.sqrt(2) % 1)[:_FAMILY_ROWS])]
     with one_thread():
         best = solver.fit(points)
-        for slots in columns:
+        for slots in blocks:
             seen = [slot for slot in slots if points.X[:, slot].any()]
-            if len(seen) < FEWEST_FOR_FAMILIES or not best.varies:
-                continue
-            embedding, best = _regrouped(points, embedding, seen, best, solver)
+            if len(seen) >= FEWEST_FOR_FAMILIES and best.varies:
+                _, _, block, best = _regrouped(seen, best, solver)
+                own = [everywhere.index(slot) for slot in seen]
+                embedding[np.ix_(own, own)] = block
     return embedding
 
 
-def _regrouped(
-    points: Points, embedding: Array, slots: list[int], start: Side, solver: Solver
-) -> tuple[Array, Side]:
-    """The embedding with one more column's likeliest families, and the side fitted in it."""
+def _regrouped(slots: list[int], start: Side, solver: Solver) -> _Trial:
+    """One column's likeliest families, and the side fitted with them drawn together."""
+    identity, closeness = np.eye(len(slots)), priors.FAMILY_CLOSENESS
 
     def tried(family: Array) -> _Trial:
-        trial, shared = embedding.copy(), family[:, None] == family
-        trial[np.ix_(slots, slots)] = shared * priors.FAMILY_CLOSENESS + (
-            1 - priors.FAMILY_CLOSENESS
-        ) * np.eye(len(slots))
-        side = solver.fit(replace(points, X=points.X @ trial), start)
-        return _Trial(side.log_evidence + _log_prior(family), family, trial, side)
+        embedding = closeness * (family[:, None] == family) + (1 - closeness) * identity
+        X = start.points.X.copy()
+        X[:, slots] = X[:, slots] @ embedding
+        side = solver.fit(replace(start.points, X=X), start)
+        return _Trial(side.log_evidence + _log_prior(family), family, embedding, side)
 
     score = attrgetter("score")
     best = max(map(tried, _groupings(start, slots)), key=score)
     if best.score <= start.log_evidence:
-        return embedding, start
+        return _Trial(start.log_evidence, np.arange(len(slots)), identity, start)
     # A level with few rows is predicted halfway between the families, and so was left on its own.
     for level in np.flatnonzero(np.bincount(best.family)[best.family] == 1):
         others = np.flatnonzero(np.bincount(best.family) > 1)
         moves = [np.where(np.arange(len(slots)) == level, other, best.family) for other in others]
         best = max([best, *map(tried, moves if len(others) > 1 else [])], key=score)
-    return best.embedding, best.side
+    return best
 
 
 def _groupings(side: Side, slots: list[int]) -> Iterator[Array]:

@@ -49,7 +49,7 @@ class Modules:
 
     @classmethod
     def of(cls, model: torch.nn.Module) -> Self:
-        return cls(*(getattr(model, field.name, None) for field in fields(cls)))
+        return cls(*(model._modules.get(field.name) for field in fields(cls)))
 
     def named(self) -> dict[str, Module]:
         return {name: module for name, module in vars(self).items() if module is not None}

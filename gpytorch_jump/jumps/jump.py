@@ -1,10 +1,14 @@
 """One jump, as a user gets it."""
 
+import datetime as dt
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
+
+from ..data.columns import TimeAxis
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -20,6 +24,8 @@ class Jump:
         level: The probability with which each interval holds the truth, if there is a jump.
         input_names: The training frame's column labels, or None.
         input_levels: The path's level in each column of words, by the column's position.
+        input_times: The columns of dates or durations, whose positions are in seconds: for a date,
+            since 1970 began in UTC.
     """
 
     probability: float
@@ -30,12 +36,16 @@ class Jump:
     level: float
     input_names: tuple[Hashable, ...] | None = None
     input_levels: dict[int, Hashable] = field(default_factory=dict)
+    input_times: dict[int, TimeAxis] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         columns = zip(self.position.tolist(), *self.position_interval.tolist(), strict=True)
         places = [_estimate(*column) for column in columns]
         for column, label in self.input_levels.items():
             places[column] = repr(label)
+        for column, axis in self.input_times.items():
+            ends = self.position_interval[:, column].tolist()
+            places[column] = _time_estimate(axis, self.position[column].item(), *ends)
         if self.input_names is not None:
             places = [f"{n} = {place}" for n, place in zip(self.input_names, places, strict=True)]
         return (
@@ -43,6 +53,10 @@ class Jump:
             f"{', '.join(places)}; probability {self.probability:.2f}, "
             f"{100 * self.level:g}% intervals"
         )
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        # Format 2 had no times.
+        vars(self).update({"input_times": {}} | attributes)
 
 
 def _estimate(value: float, start: float, end: float, sign: str = "") -> str:
@@ -54,3 +68,18 @@ def _estimate(value: float, start: float, end: float, sign: str = "") -> str:
     digits = min(max(first - math.floor(math.log10(width)), 0) + 2, 12)
     form = f"{sign}.{max(digits - 1 - first, 0)}f" if -4 <= first < 9 else f"{sign}.{digits - 1}e"
     return f"{value:{form}} ({start:{form}} to {end:{form}})"
+
+
+def _time_estimate(axis: TimeAxis, value: float, start: float, end: float) -> str:
+    """To the day, the minute or the second, if the interval is far wider than that."""
+    width = abs(end - start) or (math.inf if value % 86400 == 0 else 0)
+
+    def shown(seconds: float) -> str:
+        time = axis.value(round(seconds) if width >= 10 else seconds)
+        if isinstance(time, dt.timedelta):
+            return str(time)
+        if width >= 4 * 86400 and (start != end or not axis.zone):
+            return time.date().isoformat()
+        return time.isoformat(" ", "minutes" if width >= 600 else "auto")
+
+    return shown(value) + f" ({shown(start)} to {shown(end)})" * (start != end)

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..data.checks import check_finite
-from ..data.levels import Levels
 from ..data.points import Array
+from ..data.schema import Schema
 from ..gp.algebra import one_thread
 from ..inference.bayes import BayesEngine
 from ..surrogate.predictor import Predictor
@@ -35,11 +35,11 @@ class JumpQueries:
     engine: BayesEngine
     conversion: UnitConversion
     names: tuple[Hashable, ...] | None
-    levels: Levels
+    schema: Schema
 
     @classmethod
     def of(
-        cls, predictor: Predictor, names: tuple[Hashable, ...] | None, levels: Levels, method: str
+        cls, predictor: Predictor, names: tuple[Hashable, ...] | None, schema: Schema, method: str
     ) -> Self:
         engine, data = predictor.fitted_engine(method), predictor.data
         if not isinstance(engine, BayesEngine):
@@ -48,7 +48,7 @@ class JumpQueries:
                 "each point and has no posterior over any. Use the default inference."
             )
         conversion = UnitConversion(data.transforms, engine.spec.units, data.X)
-        return cls(predictor, engine, conversion, names, levels)
+        return cls(predictor, engine, conversion, names, schema)
 
     def jumps_between(self, a: Tensor, b: Tensor, level: Any, min_probability: Any) -> list[Jump]:
         level = _level(level)
@@ -57,7 +57,7 @@ class JumpQueries:
         start, end = _single(a, "a"), _single(b, "b")
         if torch.equal(start, end):
             raise ValueError(f"a and b must be different points, got {start.tolist()} for both.")
-        for column in self.levels.labels:
+        for column in self.schema.labels:
             if start[column] != end[column]:
                 raise ValueError(
                     f"a and b differ in the categorical column {self._name(column)!r}, and no path "
@@ -76,8 +76,10 @@ class JumpQueries:
 
     def _labelled(self, jump: Jump) -> Jump:
         codes = jump.position.round().long()
-        worded = {i: labels[codes[i]] for i, labels in self.levels.worded.items()}
-        return replace(jump, input_names=self.names, input_levels=worded)
+        worded = {i: labels[codes[i]] for i, labels in self.schema.worded.items()}
+        return replace(
+            jump, input_names=self.names, input_levels=worded, input_times=self.schema.times
+        )
 
     def regions(self, X: Tensor, connected: Any) -> Tensor:
         if not isinstance(connected, bool):

@@ -21,8 +21,8 @@ def mark_jumps(ax: Axes, line: Slice) -> None:
     model, (column,) = _with_sides(line, "jumps"), line.columns
     a, b = line.points()[[0, -1]]
     for i, jump in enumerate([] if torch.equal(a, b) else model.jumps_between(a, b)):
-        x, strength = jump.position[column].item(), 0.3 + 0.7 * jump.probability
-        start, end = jump.position_interval[:, column].tolist()
+        x, strength = line.shown(jump.position[column]).item(), 0.3 + 0.7 * jump.probability
+        start, end = line.shown(jump.position_interval[:, column])
         # Matplotlib keeps labels that start with an underscore out of the legend.
         hidden = "_" * (i > 0)
         ax.axvline(x, color="C3", lw=1, alpha=strength, label=f"{hidden}jump")
@@ -62,7 +62,7 @@ def show_regions(ax: Axes | None, plane: Slice) -> Axes:
 
 
 def mark_boundaries(ax: Axes, plane: Slice, prediction: Prediction) -> None:
-    segments = _boundary_segments(prediction, *plane.ticks)
+    segments = _boundary_segments(prediction, *plane.axes)
     ax.add_collection(LineCollection(segments, colors="red", linewidths=1.2, label="boundary"))
 
 
@@ -112,7 +112,7 @@ def mark_cutoff(ax: Axes, line: Slice, cutoff: float) -> None:
     jump = line.model.jump_at(point)
     low, high = jump.size_interval
     label = f"jump {jump.size:+.3g} ({low:+.3g} to {high:+.3g})"
-    ax.axvline(cutoff, color="C3", lw=1, label=label)
+    ax.axvline(line.shown(cutoff).item(), color="C3", lw=1, label=label)
 
 
 def bin_means(model: Model, cutoff: float) -> tuple[Array, Array]:

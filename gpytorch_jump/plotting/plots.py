@@ -58,31 +58,31 @@ def plot_fit(
     if cutoff is not None:
         ends = [cutoff - 1e-5 * np.ptp(x), cutoff]
         grid.ticks = [x := np.sort(np.r_[x[x != cutoff], ends])]
-    prediction, ax = grid.predict(), grid.labelled(ax)
+    prediction, ax, shown = grid.predict(), grid.labelled(ax), grid.shown(x)
     quantiles = to_numpy(prediction.quantile([0.025, 0.25, 0.5, 0.75, 0.975]))
     for i, side in enumerate([np.isfinite(x)] if cutoff is None else [x < cutoff, x >= cutoff]):
         # Matplotlib keeps labels that start with an underscore out of the legend.
         (low, lower, median, upper, high), hidden = quantiles[:, side], "_" * i
         band: dict[str, Any] = {"color": "C0", "lw": 0}
-        ax.fill_between(x[side], low, high, alpha=0.2, label=f"{hidden}95% interval", **band)
-        ax.fill_between(x[side], lower, upper, alpha=0.35, label=f"{hidden}50% interval", **band)
-        ax.plot(x[side], median, color="C0", label=f"{hidden}median")
+        ax.fill_between(shown[side], low, high, alpha=0.2, label=f"{hidden}95% interval", **band)
+        ax.fill_between(
+            shown[side], lower, upper, alpha=0.35, label=f"{hidden}50% interval", **band
+        )
+        ax.plot(shown[side], median, color="C0", label=f"{hidden}median")
     if (fails := to_numpy(prediction.failure_probability) > 0.5).any():
         across = ax.get_xaxis_transform()
-        ax.fill_between(x, 0, 1, where=fails, transform=across, color="0.85", zorder=2.1, **_VEIL)
+        ax.fill_between(
+            shown, 0, 1, where=fails, transform=across, color="0.85", zorder=2.1, **_VEIL
+        )
     if cutoff is not None:
         mark_cutoff(ax, grid, cutoff)
     if cutoff is not None and len(grid.at) == 1:
-        ax.plot(*bin_means(model, cutoff), "k.", ms=6, label="binned means")
+        centers, means = bin_means(model, cutoff)
+        ax.plot(grid.shown(centers), means, "k.", ms=6, label="binned means")
     elif grid.is_whole:
-        ax.plot(
-            to_numpy(model.train_inputs[0]),
-            to_numpy(user_responses(model)),
-            "k.",
-            ms=4,
-            label="data",
-        )
-        mark_failures(ax, model, model.train_inputs[0])
+        rows = grid.coordinates(model.train_inputs[0])
+        ax.plot(rows[0], to_numpy(user_responses(model)), "k.", ms=4, label="data")
+        mark_failures(ax, model, rows)
     if jumps and cutoff is None:
         mark_jumps(ax, grid)
     ax.set_ylabel("response")
@@ -121,7 +121,7 @@ def plot_surface(
     mark_boundaries(ax, grid, prediction)
     if (fails := to_numpy(prediction.failure_probability) > 0.5).any():
         veil = np.ma.masked_array(np.full(fails.shape, 0.85), ~fails)
-        ax.pcolormesh(*grid.ticks, veil, cmap="gray", vmin=0, vmax=1, **_VEIL)
+        ax.pcolormesh(*grid.axes, veil, cmap="gray", vmin=0, vmax=1, **_VEIL)
     return ax
 
 
@@ -153,9 +153,12 @@ def plot_failure_probability(
     if len(dims) == 2:
         return grid.image(ax, chance, label, cmap="Reds", vmin=0, vmax=1)
     ax = grid.labelled(ax)
-    ax.plot(*grid.ticks, to_numpy(chance), color="C3", label=label)
+    ax.plot(*grid.axes, to_numpy(chance), color="C3", label=label)
     if grid.is_whole:
-        x, failed = to_numpy(model.train_inputs[0][:, 0]), to_numpy(model.train_targets.isnan())
+        (x,), failed = (
+            grid.coordinates(model.train_inputs[0]),
+            to_numpy(model.train_targets.isnan()),
+        )
         ax.plot(x[~failed], np.zeros_like(x[~failed]), "k.", ms=4, label="succeeded")
         ax.scatter(x[failed], np.ones_like(x[failed]), **CROSS)
     ax.set(ylabel=label, ylim=(-0.05, 1.05))
@@ -213,30 +216,33 @@ def plot_neighborhood(
     one_input = neighbors.shape[-1] == 1
     dims = ([0] if one_input else [0, 1]) if dims is None else dims
     grid = Slice(model, dims if one_input else checked_pair(dims), None, 2)
+    if hasattr(model, "input_transform"):
+        grid.times = [None] * len(grid.columns)
     ax, columns = grid.labelled(ax), grid.columns
 
     def dots(X: Tensor, y: Tensor, **style: Any) -> None:
-        second = y if one_input else X[:, columns[1]]
-        ax.scatter(to_numpy(X[:, columns[0]]), to_numpy(second), linewidths=0, **style)
+        first, *second = grid.coordinates(X)
+        ax.scatter(first, to_numpy(y) if one_input else second[0], linewidths=0, **style)
 
     if len(everyone) <= MAX_DOTS:
         works = ~model.train_targets.isnan()
         dots(everyone[works], model.train_targets[works], s=8, c="lightgray")
-        mark_failures(ax, model, everyone[:, columns])
+        mark_failures(ax, model, grid.coordinates(everyone))
     same = _shares_side(gp, point, neighbors)
     for members, color, label in ((same, "C0", "its side"), (~same, "C1", "other side")):
         if members.any():
             dots(neighbors[members], gp.train_targets[members], s=22, c=color, label=label)
     if one_input:
-        ax.axvline(point.item(), color="k", ls=":", label="test point")
+        ax.axvline(grid.coordinates(point).item(), color="k", ls=":", label="test point")
         ax.set_ylabel("response")
     else:
-        ax.plot(*to_numpy(point[0, columns]), "k*", ms=13, label="test point")
+        ax.plot(*grid.coordinates(point), "k*", ms=13, label="test point")
         spans = torch.cat([neighbors, point])[:, columns].aminmax(dim=0)
         ticks = [np.linspace(low, high, 120) for low, high in to_numpy(torch.stack(spans, -1))]
         inside = _shares_side(gp, point, points_on(point[0], columns, ticks).flatten(0, 1))
         if inside.any() and not inside.all():
-            ax.contour(*ticks, to_numpy(inside.view(120, 120)), [0.5], colors="red", linewidths=1.2)
+            axes = map(grid.shown, ticks, (0, 1))
+            ax.contour(*axes, to_numpy(inside.view(120, 120)), [0.5], colors="red", linewidths=1.2)
     ax.legend()
     return ax
 

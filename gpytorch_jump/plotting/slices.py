@@ -5,8 +5,8 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-import torch
 from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter, date2num
 from torch import Tensor
 
 from ..data.points import Array, to_numpy
@@ -36,11 +36,11 @@ def user_responses(model: Model) -> Tensor:
     return Y
 
 
-def mark_failures(ax: Axes, model: Model, X: Tensor) -> None:
-    """Cross the failed rows of X. They have no response, so one column goes along the bottom."""
-    if not len(failed := to_numpy(X[model.train_targets.isnan()])):
+def mark_failures(ax: Axes, model: Model, coordinates: Array) -> None:
+    """Cross the failed runs. They have no response, so with one axis they go along the bottom."""
+    if not len(failed := coordinates.T[to_numpy(model.train_targets.isnan())]):
         return
-    if X.shape[1] == 1:
+    if len(coordinates) == 1:
         ax.update_datalim(np.c_[failed, failed], updatey=False)
         bottom = np.full(len(failed), 0.03)
         ax.scatter(failed[:, 0], bottom, transform=ax.get_xaxis_transform(), zorder=3, **CROSS)
@@ -63,10 +63,30 @@ class Slice:
         if len(set(self.columns)) < len(dims):
             raise ValueError(f"dims must name different inputs, got {list(dims)}.")
         self.labels = [str(names[i]) if names else f"input {i}" for i in self.columns]
+        self.times = [model.input_times.get(i) for i in self.columns]
         self.is_whole = len(dims) == X.shape[1] and len(X) <= MAX_DOTS
         self.at = X.median(0).values if at is None else single_point(model, at, "at")
         spans = [(X[:, i].min().item(), X[:, i].max().item()) for i in self.columns]
         self.ticks = [np.linspace(*span, resolution) for span in spans]
+
+    @property
+    def axes(self) -> list[Array]:
+        """`ticks`, in the axes' units."""
+        return [self.shown(ticks, axis) for axis, ticks in enumerate(self.ticks)]
+
+    def shown(self, values: Any, axis: int = 0) -> Array:
+        """An input's values in its axis's units, which for dates are Matplotlib's days."""
+        values, time = (
+            np.asarray(to_numpy(values) if isinstance(values, Tensor) else values),
+            self.times[axis],
+        )
+        if time is None or time.is_duration:
+            return values
+        return values / 86400 + date2num(np.datetime64(0, "s"))
+
+    def coordinates(self, X: Tensor) -> Array:
+        """Those of ``n x d`` points on the axes, a row for each axis."""
+        return np.array([self.shown(X[:, column], i) for i, column in enumerate(self.columns)])
 
     def points(self) -> Tensor:
         return points_on(self.at.detach(), self.columns, self.ticks)
@@ -83,33 +103,33 @@ class Slice:
     def labelled(self, ax: Axes | None) -> Axes:
         ax = ax or plt.subplots()[1]
         ax.set(**dict(zip(("xlabel", "ylabel"), self.labels, strict=False)))
+        for axis, time in zip((ax.xaxis, ax.yaxis), self.times, strict=False):
+            if time is not None and time.is_duration:
+                axis.set_label_text(f"{axis.get_label_text()} (s)")
+            elif time is not None:
+                axis.axis_date(time.zone)
+                axis.set_major_formatter(ConciseDateFormatter(axis.get_major_locator(), time.zone))
         return ax
 
     def image(
         self, ax: Axes | None, values: Tensor, label: str, ticks: Any = None, **style: Any
     ) -> Axes:
         ax = self.labelled(ax)
-        mesh = ax.pcolormesh(*self.ticks, to_numpy(values), **style)
+        mesh = ax.pcolormesh(*self.axes, to_numpy(values), **style)
         ax.figure.colorbar(mesh, ax=ax, label=label, ticks=ticks)
         if self.is_whole:
-            X = self.model.train_inputs[0][:, self.columns]
-            x, y = to_numpy(X[~self.model.train_targets.isnan()]).T
+            X = self.coordinates(self.model.train_inputs[0])
+            x, y = X[:, to_numpy(~self.model.train_targets.isnan())]
             ax.scatter(x, y, s=9, c="k", edgecolors="w", linewidths=0.4, zorder=2.5)
             mark_failures(ax, self.model, X)
         return ax
 
 
 def single_point(model: Model, x: Any, name: str) -> Tensor:
-    (X,), names = model.train_inputs, model.input_names
-    if names is not None and hasattr(x, "iloc") and (x.ndim == 2 or len(names) > 1):
-        x = x[list(names)]
-    if model.input_levels and not isinstance(x, Tensor):
-        values = enumerate(np.array(x, object).flatten())
-        x = [model.input_levels.get(column, {}).get(value, value) for column, value in values]
-    point = (x.detach() if isinstance(x, Tensor) else torch.tensor(np.array(x, float))).flatten()
-    if len(point) != X.shape[1]:
+    point, (X,) = model._points(x, name, is_training=True).detach(), model.train_inputs
+    if point.numel() != X.shape[1]:
         raise ValueError(f"{name} must be a single point with {X.shape[1]} values, got {x}.")
-    return point.to(X)
+    return point.flatten().to(X)
 
 
 def checked_pair(dims: Sequence[Hashable]) -> Sequence[Hashable]:

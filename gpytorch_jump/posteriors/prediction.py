@@ -11,11 +11,15 @@ from torch import Tensor
 from torch.special import ndtr, ndtri
 
 from ..data.batches import Layout
-from ..data.tables import as_tensor
+from ..data.columns import Columns
+from ..data.tables import as_tensor, by_name
 from .mixture import Mixture, OutcomeWarp, moments
 
 # Halving the count of floats between two ends takes 64 steps at most. Newton's may come between.
 _STEPS = 128
+
+# A side's bulk ends at this many of its standard deviations.
+_BULK = 3.0
 
 
 class Prediction:
@@ -52,7 +56,7 @@ class Prediction:
         self._log_weights = log_weights
         self._means = means.gather(-1, order)
         self._stddevs = stddevs.gather(-1, order)
-        self._sides = mixture
+        self._sides, self._order = mixture, order
         self._dtype = dtype
         self._warp = warp
         self._failure_probability = failure_probability
@@ -192,9 +196,25 @@ class Prediction:
         if self._warp is None:
             return self._means, self._stddevs
         nodes, weights = map(self._means.new_tensor, np.polynomial.hermite_e.hermegauss(48))
-        values = self._warp.to_user(self._means[..., None] + self._stddevs[..., None] * nodes)
+        values = self._tempered(
+            self._warp, self._means[..., None] + self._stddevs[..., None] * nodes
+        )
         mean = values @ weights / weights.sum()
         return mean, ((values - mean[..., None]) ** 2 @ weights / weights.sum()).sqrt()
+
+    def _tempered(self, warp: OutcomeWarp, values: Tensor) -> Tensor:
+        """Each component's values in the user's units, for its moments.
+
+        Under a logarithm, a wide component of tiny weight would make the variance astronomical. So
+        all but a side's bulk follow the transform's secant, once they are well outside that bulk.
+        """
+        sides, count = self._sides, self._sides.stddevs.shape[-1]
+        bulk = sides.means + sides.shifts[..., 0], sides.stddevs[..., 0]
+        center, stddev = (each.gather(-1, self._order // count)[..., None] for each in bulk)
+        inside = values.clamp(center - _BULK * stddev, center + _BULK * stddev)
+        inside = values.where((self._order % count == 0)[..., None], inside)
+        step, edge = stddev * torch.where(values < center, -1, 1), warp.to_user(inside)
+        return edge + (edge - warp.to_user(inside - step)) / step * (values - inside)
 
     def _as_variance(self, values: Tensor) -> Tensor:
         limits = torch.finfo(self._dtype)
@@ -252,8 +272,11 @@ def _each_component(name: str, padding: float | None) -> Any:
 class JoinedPrediction(Prediction):
     """The predictions of several sub-models: ``... x data sets x points``, then any outcomes."""
 
-    def __init__(self, parts: Sequence[Prediction], layout: Layout) -> None:
-        self._parts, self._layout = parts, layout
+    # For predictions that were pickled before outcomes had names.
+    _names: Columns = None
+
+    def __init__(self, parts: Sequence[Prediction], layout: Layout, names: Columns) -> None:
+        self._parts, self._layout, self._names = parts, layout, names
 
     mean = _each_point("mean")
     variance = _each_point("variance")
@@ -283,7 +306,7 @@ class JoinedPrediction(Prediction):
         return self._layout.join_values(values)
 
     def _at(self, function: Callable[[Prediction, Tensor], Tensor], y: Any) -> Tensor:
-        y = as_tensor(y, "y")
+        y = as_tensor(by_name(y, self._names, "y"), "y")
         if self._layout.num_outputs == 1 and y.shape != (*self.split_probability.shape, 1):
             y = y.unsqueeze(-1)
         pairs = zip(self._parts, self._layout.split(y, "y"), strict=True)

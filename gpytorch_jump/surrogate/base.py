@@ -24,15 +24,17 @@ from torch.nn import ModuleList
 
 from ..data.batches import subset_transform
 from ..data.checks import check_count, check_finite
+from ..data.columns import TimeAxis
 from ..data.encoding import LevelCounts
 from ..data.points import Observations
-from ..data.tables import as_tensor, query_points
+from ..data.tables import as_tensor, by_name, check_same_index, query_points
 from ..data.training_data import (
     Rows,
     TrainingData,
     checked_observations,
     is_fantasy,
     joined_rows,
+    successes,
     transformed_outcomes,
 )
 from ..data.transforms import Transforms
@@ -44,8 +46,8 @@ from ..migrations import upgrade_state_dict, upgrade_unpickled
 from ..posteriors.composed import transformed
 from ..posteriors.prediction import Prediction
 from ..saving import FittedState
-from .batched import SubModels, learned, show_noise
-from .config import ModuleFactory
+from .batched import BoundaryBatch, SubModels, learned, show_noise
+from .config import ModuleFactory, fitted_for_display
 from .fitting import Fit, Tensors, check_request, learn, restore_engine
 from .predictor import Predictor
 
@@ -148,6 +150,9 @@ class Surrogate(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
         if n_jobs is not None:
             check_count(n_jobs, "n_jobs", -(2**16), 2**16)
         X = self._points(X)
+        observation_noise = by_name(
+            observation_noise, self._config.outcome_names, "observation_noise"
+        )
         return (self._sub_models() or self._predictor()).predict(X, observation_noise, n_jobs)
 
     def posterior(  # type: ignore[override]
@@ -243,7 +248,9 @@ class Surrogate(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
         X = as_tensor(X, "X") if hasattr(self, "input_transform") else self._points(X)
         check_finite(X, "X")
         sub_models = self._sub_models()
-        return sub_models.latent(X) if sub_models else self._predictor().latent(X).distribution
+        if sub_models:
+            return sub_models.latent(X, self._transforms.input)
+        return self._predictor().latent(X).distribution
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         raise NotImplementedError(
@@ -287,8 +294,13 @@ class Surrogate(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
     @property
     def input_levels(self) -> dict[int, dict[Hashable, float]]:
         """For each categorical column's position, its levels and their numbers in a tensor."""
-        labels, codes = self._config.levels.labels, self._config.levels.codes
+        labels, codes = self._config.schema.labels, self._config.schema.codes
         return {i: dict(zip(labels[i], codes[i], strict=True)) for i in labels}
+
+    @property
+    def input_times(self) -> dict[int, TimeAxis]:
+        """The columns of dates or durations, by position. In a tensor they are in seconds."""
+        return dict(self._config.schema.times)
 
     @property
     def train_inputs(self) -> tuple[Tensor]:
@@ -311,12 +323,15 @@ class Surrogate(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
             strict: Whether the number of rows must stay the same.
         """
         inputs = inputs[0] if isinstance(inputs, tuple) and len(inputs) == 1 else inputs
+        check_same_index(inputs, targets)
+        was_waiting = self._is_waiting
         X = None if inputs is None else self._points(inputs, "inputs", is_training=True)
         if sub_models := self._sub_models():
             for model, rows in zip(
                 self._singles, sub_models.replaced(X, targets, strict), strict=True
             ):
                 model._replace_data(rows)
+            self._follow_first_success(was_waiting)
             self._gather()
         else:
             self._replace_data(self._data.replaced(X, targets, strict))
@@ -336,7 +351,9 @@ class Surrogate(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
         Returns:
             A new model. This one stays as it was.
         """
-        X = self._points(X, is_training=True)
+        check_same_index(X, Y, noise)
+        X, names = self._points(X, is_training=True), self._config.outcome_names
+        Y, noise = by_name(Y, names, "Y"), by_name(noise, names, "noise")
         if sub_models := self._sub_models():
             return self._with_sub_models(sub_models.conditioned(X, Y, noise))
         return self.get_fantasy_model(X, *transformed_outcomes(X, Y, noise, self._transforms))
@@ -432,7 +449,10 @@ class Surrogate(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
         """The sub-models, with whatever a user has since done to the batched modules; or None."""
         if not self._config.layout.shape:
             return None
-        sub_models, modules = SubModels(self._config.layout, self._singles), Modules.of(self)
+        sub_models, modules = (
+            SubModels(self._config.layout, self._singles, self._config.outcome_names),
+            Modules.of(self),
+        )
         if is_fitting or self._derived.get("gathered") != modules.values():
             sub_models.take_values(modules)
             self._derived["gathered"] = modules.values()
@@ -444,16 +464,41 @@ class Surrogate(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
         SubModels(self._config.layout, self._singles).show_values(self)
         self._derived["gathered"] = Modules.of(self).values()
 
+    @property
+    def _is_waiting(self) -> bool:
+        """Whether some outcome has yet to see a run succeed."""
+        return not all(model._data.has_succeeded for model in self._singles)
+
+    def _follow_first_success(self, was_waiting: bool) -> None:
+        """Sub-models learn their outcome transforms at their first success. Show those values."""
+        if was_waiting and (transform := self._transforms.outcome) is not None:
+            layout, m = self._config.layout, self.num_outputs
+            X = replace(layout, num_outputs=1).join([model._X for model in self._singles[::m]])
+            Y = layout.join([model._Y for model in self._singles])
+            self._modules["outcome_transform"] = fitted_for_display(transform, X, Y)
+
+    def __getattr__(self, name: str) -> Any:
+        # The sub-models hold the boundaries, which a user's class may have no way to batch.
+        if name == "boundary" and "members" in self._modules and hasattr(self.members[0], name):
+            return BoundaryBatch(
+                [each.boundary for each in self._singles], self._config.layout.shape
+            )
+        return super().__getattr__(name)
+
     def _with_sub_models(self, models: list[Self], outcomes: list[int] | None = None) -> Self:
         """A copy with these sub-models instead, which may be of only some outcomes."""
         model = copy.deepcopy(self, {id(self.members): ModuleList(models)})
         if outcomes is not None:
             layout = replace(self._config.layout, num_outputs=len(outcomes))
-            model._config = replace(self._config, layout=layout)
+            names = self._config.outcome_names
+            names = names and tuple(names[j] for j in outcomes)
+            model._config = replace(self._config, layout=layout, outcome_names=names)
             for name in learned(Modules.of(self)):
                 delattr(model, name)
             if (transform := self._transforms.outcome) is not None:
                 model.outcome_transform = subset_transform(transform, outcomes, self.num_outputs)
+        else:
+            model._follow_first_success(self._is_waiting)
         model._gather()
         return model
 
@@ -486,9 +531,13 @@ class Surrogate(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
 
     def _replace_data(self, rows: Rows) -> None:
         """Keep what `fit` learned, unless it had no success to learn from."""
-        needs_fit = self.state.is_fitted and not self._data.has_succeeded
+        is_first = not self._data.has_succeeded and not rows[1].isnan().all()
+        if is_first:
+            self._modules.update(
+                self._transforms.refitted(*successes(*rows), self._config.is_sub_model)
+            )
         self._store_data(*rows)
-        if needs_fit:
+        if is_first and self.state.is_fitted:
             self._take(self._learn())
 
     def _given(self, is_fitting: bool) -> Tensors:
@@ -564,15 +613,15 @@ class Surrogate(GPyTorchModel, gpytorch.models.GP, FantasizeMixin):
 
     def _points(self, X: Any, name: str = "X", is_training: bool = False) -> Tensor:
         """Checked points in the user's units. Test points lack what ``AppendFeatures`` appends."""
-        first, transform, levels = self._singles[0], self._transforms.input, self._config.levels
+        first, transform, schema = self._singles[0], self._transforms.input, self._config.schema
         links = () if is_training or transform is None else transform.modules()
         appends = any(isinstance(t, AppendFeatures) and not t.transform_on_train for t in links)
         dim = first._X.shape[-1]
         points = query_points(
-            X, dim, self._config.columns, name, partial(levels.coded, dim=dim), appends
+            X, dim, self._config.columns, name, partial(schema.coded, dim=dim), appends
         )
         if (categories := first._transforms.categories) is not None and not is_training:
-            levels.warn_of(categories.unknown_levels(points), name, isinstance(X, Tensor))
+            schema.warn_of(categories.unknown_levels(points), name, isinstance(X, Tensor))
         return points.to(first._X.device)
 
 

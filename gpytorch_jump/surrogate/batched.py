@@ -6,13 +6,16 @@ from functools import reduce
 from typing import Any
 
 import torch
+from botorch.models.transforms.input import InputTransform
 from botorch.posteriors import Posterior
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
-from torch.nn import Module
+from torch.nn import Module, ModuleList
 
-from ..data.batches import Layout, batch_entry, with_batch_shape, write_batch
+from ..boundaries import Boundary
+from ..data.batches import Layout, batch_entry, input_transform_entry, with_batch_shape, write_batch
+from ..data.columns import Columns
 from ..data.tables import as_tensor, response_columns
 from ..data.training_data import Rows
 from ..inference.modules import Modules
@@ -33,11 +36,14 @@ class SubModels:
 
     layout: Layout
     models: Sequence[Any]
+    outcome_names: Columns = None
 
     def predict(self, X: Tensor, noise: Noise, n_jobs: int | None) -> JoinedPrediction:
         noises = self.layout.split_noise(noise, list(range(self.layout.num_outputs)))
         each = zip(self._predictors(), self.layout.split_inputs(X, "X"), noises, strict=True)
-        return JoinedPrediction([f.predict(x, own, n_jobs) for f, x, own in each], self.layout)
+        return JoinedPrediction(
+            [f.predict(x, own, n_jobs) for f, x, own in each], self.layout, self.outcome_names
+        )
 
     def posterior(self, X: Tensor, outcomes: list[int], noise: Noise) -> Posterior:
         noises, k, parts = self.layout.split_noise(noise, outcomes), len(outcomes), []
@@ -46,9 +52,18 @@ class SubModels:
             parts.append(joint_posterior(predictors, points, noises[i * k : (i + 1) * k]))
         return DataSets(parts, self.layout.batch_shape) if self.layout.batch_shape else parts[0]
 
-    def latent(self, X: Tensor) -> MultivariateNormal:
-        each = zip(self._predictors(), self.layout.stacked.split_inputs(X, "X"), strict=True)
-        return DataSets([f.latent(points) for f, points in each], self.layout.shape).distribution
+    def latent(self, X: Tensor, transform: InputTransform | None) -> MultivariateNormal:
+        """X has been through the whole model's ``transform``, from which a learned one departs."""
+        parts, inputs = [], self.layout.stacked.split_inputs(X, "X")
+        for predictor, points, (data_set, _) in zip(
+            self._predictors(), inputs, self.layout.indices, strict=True
+        ):
+            own = predictor.data.transforms.input
+            shown = input_transform_entry(transform, data_set, self.layout.batch_shape)
+            if own is not None and shown is not None and not _is_same(own, shown):
+                points = own.transform(shown.untransform(points))
+            parts.append(predictor.latent(points))
+        return DataSets(parts, self.layout.shape).distribution
 
     def log_success_weight(self, X: Tensor) -> Tensor:
         weights = []
@@ -60,7 +75,7 @@ class SubModels:
 
     def leave_one_out(self, noise: bool, n_jobs: int | None) -> JoinedPrediction:
         each = [predictor.leave_one_out(noise, n_jobs) for predictor in self._predictors()]
-        return JoinedPrediction(each, self.layout)
+        return JoinedPrediction(each, self.layout, self.outcome_names)
 
     @property
     def inputs(self) -> Tensor:
@@ -133,6 +148,50 @@ class SubModels:
     def _data_sets(self, X: Tensor) -> list[tuple[Sequence[Any], Tensor]]:
         m, points = self.layout.num_outputs, self.layout.split_inputs(X, "X")
         return [(self.models[i : i + m], points[i]) for i in range(0, len(points), m)]
+
+
+class BoundaryBatch(Boundary):
+    """The boundaries of a model's outcomes and data sets, as one batch.
+
+    An index gives one of them, and an attribute gives their values stacked.
+    """
+
+    def __init__(self, entries: Sequence[Boundary], batch_shape: torch.Size) -> None:
+        super().__init__(entries[0].dim, batch_shape=batch_shape)
+        self.entries = ModuleList(entries)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self._at(x, "__call__")
+
+    def side(self, x: Tensor) -> Tensor:
+        return self._at(x, "side")
+
+    def __getitem__(self, index: Any) -> Any:
+        places = torch.arange(len(self.entries)).view(self.batch_shape)[index]
+        chosen: list[Any] = [self.entries[i] for i in places.flatten().tolist()]
+        return BoundaryBatch(chosen, places.shape) if places.dim() else chosen[0]
+
+    def __getattr__(self, name: str) -> Any:
+        entries = vars(self).get("_modules", {}).get("entries")
+        if (
+            entries
+            and not name.startswith("_")
+            and isinstance(getattr(entries[0], name, 0), Tensor)
+        ):
+            values = torch.stack([getattr(entry, name) for entry in entries])
+            return values.unflatten(0, self.batch_shape)
+        return super().__getattr__(name)
+
+    def _at(self, x: Tensor, method: str) -> Tensor:
+        layout = Layout(self.batch_shape, 1)
+        each = zip(
+            self.entries, layout.split_inputs(x[:, None] if x.dim() == 1 else x, "x"), strict=True
+        )
+        return layout.join_values([getattr(entry, method)(points) for entry, points in each])
+
+
+def _is_same(first: Module, second: Module) -> bool:
+    return all(map(torch.equal, first.state_dict().values(), second.state_dict().values()))
 
 
 def learned(modules: Modules) -> dict[str, Any]:

@@ -22,9 +22,10 @@ from ..data.batches import (
     outcome_transform_entry,
     with_batch_shape,
 )
+from ..data.columns import Columns, column_names
 from ..data.encoding import Categories
-from ..data.levels import CatDims, Levels
-from ..data.tables import Columns, column_names, column_position, training_data
+from ..data.schema import CatDims, Schema
+from ..data.tables import check_width, column_position, training_data
 from ..data.training_data import NanPolicy, Rows, successes
 from ..data.transforms import Transforms, Units, fitted_input_transform, fitted_outcome_transform
 from ..inference.bayes import BayesEngine
@@ -40,7 +41,7 @@ class Config:
 
     Attributes:
         has_own_sides: Whether the user gave a kernel, a mean or a likelihood.
-        columns: The training frame's column labels.
+        columns, outcome_names: The column labels of ``train_X`` and ``train_Y``, if they had any.
         is_sub_model: Whether it is one outcome of one data set among several. It then keeps the
             rows that have no response, to stay in step with the others.
     """
@@ -49,9 +50,10 @@ class Config:
     policy: NanPolicy
     has_own_sides: bool
     columns: Columns = None
-    levels: Levels = field(default_factory=Levels)
+    schema: Schema = field(default_factory=Schema)
     layout: Layout = SINGLE
     is_sub_model: bool = False
+    outcome_names: Columns = None
 
 
 @dataclass(frozen=True)
@@ -65,17 +67,13 @@ class ModuleFactory:
 
     def read(self, X: Any, Y: Any, Yvar: Any, cat_dims: CatDims) -> tuple[Rows, Self]:
         """The user's data as checked tensors, and a factory that knows its columns and levels."""
-        columns, levels, given = column_names(X), Levels.of(X, cat_dims), self.given
-        X, Y, _ = rows = training_data(X, Y, Yvar, self.config.policy.allows_nan, levels.coded)
-        if isinstance(cutoff := given.boundary, Threshold):
-            position = column_position(cutoff.column, columns, X.shape[-1], "Threshold")
-            if position in levels.worded:
-                raise ValueError(
-                    f"Threshold names column {cutoff.column!r}, whose levels have no order."
-                )
-            given = replace(given, boundary=cutoff.on(X, position))
-        layout = Layout(X.shape[:-2], Y.shape[-1])
-        config = replace(self.config, columns=columns, levels=levels, layout=layout)
+        check_width(X)
+        columns, schema, given = column_names(X), Schema.of(X, cat_dims), self.given
+        config = replace(self.config, columns=columns, outcome_names=column_names(Y, "train_Y"))
+        X, Y, _ = rows = training_data(X, Y, Yvar, config.policy.allows_nan, schema.coded)
+        config = replace(config, schema=schema, layout=Layout(X.shape[:-2], Y.shape[-1]))
+        if isinstance(given.boundary, Threshold):
+            given = replace(given, boundary=_placed(given.boundary, X, config))
         return rows, replace(self, config=config, given=given)
 
     def single(self, rows: Rows) -> tuple[dict[str, Any], Tensor | None]:
@@ -93,57 +91,65 @@ class ModuleFactory:
             transforms.inverse_for(X)
         if is_bayes:
             modules = self._completed(data.X.to(X), units, transforms.blocks)
-        described = self.given, config.policy, config.levels
+        described = self.given, config.policy, config.schema
         description = saving.describe(options) + "".join(each.describe() for each in described)
         prior = engine_class(options).initial_empirical_prior(data.X.shape[-1])
         state = saving.FittedState(units, prior, description)
         if is_bayes and not config.has_own_sides:
             state.given = GivenValues(modules)
         moved = {name: module.to(X.device) for name, module in modules.named().items()}
-        return transforms.named() | moved | {"state": state}, every_Yvar
+        state.record_structure(named := transforms.named() | moved, options)
+        return named | {"state": state}, every_Yvar
 
     def batched(self, rows: Rows) -> tuple[dict[str, Module], list[Self]]:
         """The modules of a model with several sub-models, and a factory for each of those."""
         (X, Y, _), layout, outcome = rows, self.config.layout, self._outcome_transform()
-        whole = Transforms(fitted_input_transform(self.input_transform, X), _fitted(outcome, X, Y))
+        whole = Transforms(
+            fitted_input_transform(self.input_transform, X), fitted_for_display(outcome, X, Y)
+        )
         noises = _known_noises(self.given.likelihood, layout, Y)
         modules = {
             name: with_batch_shape(module, layout.shape, name)
             for name, module in self.given.named().items()
             if name != "boundary" and not (name == "likelihood" and noises)
         }
-        config, factories = replace(self.config, layout=SINGLE, is_sub_model=True), []
+        config, factories = (
+            replace(self.config, layout=SINGLE, is_sub_model=True, outcome_names=None),
+            [],
+        )
         places = zip(layout.indices, layout.stacked.indices, strict=True)
         for i, ((data_set, j), (index, _)) in enumerate(places):
             own = {name: batch_entry(module, index) for name, module in modules.items()}
             own |= {"likelihood": fixed_noise(noises[i][:, 0])} if noises else {}
             transforms = (
                 outcome_transform_entry(outcome, j, layout.num_outputs),
-                input_transform_entry(self.input_transform, data_set, layout.batch_shape),
+                input_transform_entry(whole.input, data_set, layout.batch_shape),
             )
             factories.append(type(self)(config, *transforms, replace(self.given, **own)))
         return whole.named() | {name: module.to(X) for name, module in modules.items()}, factories
 
     def _transforms(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> Transforms:
-        config, inputs = self.config, fitted_input_transform(self.input_transform, X)
+        config, inputs = self.config, self.input_transform
+        # Sub-models share the whole model's, so that they all see the same inputs.
+        inputs = inputs if config.is_sub_model else fitted_input_transform(inputs, X)
         outcome = fitted_outcome_transform(self._outcome_transform(), X, Y, Yvar)
         transforms = Transforms(inputs, outcome)
         transforms.check_outcome(config.policy.failure_value, X, "failure_value")
-        if not config.levels.labels:
+        if not config.schema.labels:
             return transforms
         if (like := transforms.preprocessed(X)).shape[-1] < X.shape[-1]:
             raise ValueError(
                 "input_transform drops columns, so the categorical ones cannot be found. "
                 "Apply it to train_X yourself."
             )
-        categories = Categories(config.levels, like, config.options.inference == "bayes")
+        categories = Categories(config.schema, like, config.options.inference == "bayes")
         return replace(transforms, categories=categories)
 
     def _completed(self, X: Tensor, units: Units, blocks: tuple[list[int], ...]) -> Modules:
         try:
             return self.given.completed(X, units, blocks, self.config.options.base_kernel)
         except ValueError as error:
-            if self.config.levels.labels:
+            if self.config.schema.labels:
                 error.add_note(
                     "A column of three or more levels becomes an input for each, so a kernel or a "
                     f"mean sees {X.shape[-1]} inputs here."
@@ -163,8 +169,25 @@ def engine_class(options: Options) -> type[Engine]:
     return BayesEngine if options.inference == "bayes" else LikelihoodEngine
 
 
+def _placed(cutoff: Threshold, X: Tensor, config: Config) -> Threshold:
+    position = column_position(cutoff.column, config.columns, X.shape[-1], "Threshold")
+    if position in config.schema.worded:
+        raise ValueError(f"Threshold names column {cutoff.column!r}, whose levels have no order.")
+    kinds = [
+        str(axis or "numbers") for axis in (cutoff.time_axis, config.schema.times.get(position))
+    ]
+    if kinds[0] != kinds[1]:
+        raise ValueError(
+            f"Threshold is for {kinds[0]}, and column {cutoff.column!r} holds {kinds[1]}. Give "
+            "both the same kind."
+        )
+    return cutoff.on(X, position)
+
+
 @torch.inference_mode(False)
-def _fitted(transform: OutcomeTransform | None, X: Tensor, Y: Tensor) -> OutcomeTransform | None:
+def fitted_for_display(
+    transform: OutcomeTransform | None, X: Tensor, Y: Tensor
+) -> OutcomeTransform | None:
     """For users to read. The sub-models have transforms of their own."""
     if not isinstance(transform, OutcomeTransform):
         return fitted_outcome_transform(transform, X, Y, None)

@@ -138,6 +138,6 @@ def _learn_families(
     units = Units.from_data(rows.X, rows.y)
     points = Points.merged(Dataset.sorted(units.scale(rows)))[0]
     solver = solver_for(spec_in(units), points.X)
-    chosen = choose_embedding(points, list(categories.slots.values()), solver)
+    chosen = choose_embedding(points, categories.blocks, solver)
     categories.embedding = embedding.new_tensor(chosen)
     return categories

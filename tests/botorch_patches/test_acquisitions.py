@@ -15,7 +15,6 @@ from botorch.acquisition import (
 )
 from botorch.acquisition import multi_objective as moo
 from botorch.acquisition.joint_entropy_search import qJointEntropySearch
-from botorch.acquisition.preference import qExpectedUtilityOfBestOption
 from botorch.acquisition.max_value_entropy_search import qMultiFidelityLowerBoundMaxValueEntropy
 from botorch.acquisition.multi_objective import multi_output_risk_measures as moo_risks
 from botorch.acquisition.multi_objective.joint_entropy_search import (
@@ -31,6 +30,7 @@ from botorch.acquisition.multi_objective.predictive_entropy_search import (
 from botorch.acquisition.multi_objective.utils import compute_sample_box_decomposition
 from botorch.acquisition.penalized import L2Penalty, PenalizedAcquisitionFunction
 from botorch.acquisition.predictive_entropy_search import qPredictiveEntropySearch
+from botorch.acquisition.preference import qExpectedUtilityOfBestOption
 from botorch.exceptions import UnsupportedError
 from botorch.generation.sampling import (
     BoltzmannSampling,

@@ -1,4 +1,4 @@
-"""Which columns hold categories, and the number that stands for each of their levels."""
+"""Which columns hold categories or times, and the numbers that stand for their values."""
 
 import warnings
 from collections import Counter
@@ -10,8 +10,18 @@ from typing import Any, Self
 import numpy as np
 from torch import Tensor
 
+from .columns import (
+    Column,
+    TimeAxis,
+    as_frame,
+    column_names,
+    columns_of,
+    is_all_numbers,
+    listed,
+    whole_table,
+)
 from .points import Array
-from .tables import as_tensor, column_names, column_position
+from .tables import column_position
 
 CatDims = Sequence[Hashable] | Mapping[Any, Sequence[Hashable]] | None
 
@@ -22,40 +32,46 @@ _MANY_ROWS = 20
 
 
 @dataclass(frozen=True)
-class Levels:
-    """The levels of each categorical column, by its position.
+class Schema:
+    """The columns that are no plain numbers, by their positions.
 
-    In a tensor, a level that is a number stands for itself, and any other for its place here.
+    In a tensor, a level that is a number stands for itself, and any other for its place among its
+    column's levels. A time is in seconds.
 
     Attributes:
+        labels: Each categorical column's levels.
         flags: The boolean columns, which stay single inputs of 0 and 1.
+        times: The columns of dates or durations.
     """
 
     labels: dict[int, tuple[Hashable, ...]] = field(default_factory=dict)
     flags: tuple[int, ...] = ()
+    times: dict[int, TimeAxis] = field(default_factory=dict)
 
     @classmethod
     def of(cls, train_X: Any, cat_dims: CatDims) -> Self:
-        if cat_dims is None and not hasattr(train_X, "columns"):
+        frame = as_frame(train_X, "train_X")
+        if cat_dims is None and _is_plain(train_X, frame):
             return cls()
-        columns, names = _columns(train_X), column_names(train_X)
-        named, labels, flags = _named(cat_dims, names, len(columns)), {}, []
+        columns, names = columns_of(train_X, "train_X")[0], column_names(train_X)
+        named, labels, flags, times = _named(cat_dims, names, len(columns)), {}, [], {}
         for i, column in enumerate(columns):
-            name = f"Column {i if names is None else names[i]!r} of train_X"
-            if i in named or _is_categorical(column):
-                labels[i] = _levels(column, named.get(i), name)
-            elif _is_flag(column):
+            if i in named or (names is not None and column.is_categorical):
+                labels[i] = _levels(column, named.get(i))
+            elif column.is_time:
+                times[i] = _time_axis(column)
+            elif column.is_flag and (names is not None or cat_dims is not None):
                 labels[i] = False, True
                 flags.append(i)
-            elif names is not None and _has_text(column):
-                _check_text(_values(column, name), name)
-                labels[i] = _levels(column, None, name)
+            elif names is not None and column.has(str):
+                _check_text(column.labels(), column.title)
+                labels[i] = _levels(column, None)
         if (count := sum(map(len, labels.values())) - 2 * len(flags)) > MAX_LEVELS:
             raise ValueError(
                 f"train_X's categorical columns have {count} levels in all, and may have "
                 f"{MAX_LEVELS}. Merge the rare ones, or describe them by numbers."
             )
-        return cls(labels, tuple(flags))
+        return cls(labels, tuple(flags), times)
 
     @property
     def codes(self) -> dict[int, tuple[float, ...]]:
@@ -68,7 +84,8 @@ class Levels:
             for i, labels in self.labels.items()
             if i not in self.flags
         }
-        return f" with levels {shown}" if shown else ""
+        times = {i: str(axis) for i, axis in self.times.items()}
+        return f" with levels {shown}" * bool(shown) + f" with {times}" * bool(times)
 
     @property
     def worded(self) -> dict[int, tuple[Hashable, ...]]:
@@ -76,23 +93,21 @@ class Levels:
         return {i: labels for i, labels in self.labels.items() if not _are_numbers(labels)}
 
     def coded(self, X: Any, name: str, dim: int = 1) -> Any:
-        """X with a number for each label; an unknown label gets one that no level has.
+        """X with a number for each label and time; an unknown label gets one that no level has.
 
         A vector is a single point, if it has ``dim`` entries.
         """
-        if not (worded := self.worded) or isinstance(X, Tensor):
+        if not ((worded := self.worded) or self.times) or isinstance(X, Tensor):
             return X
-        is_frame = hasattr(X, "columns")
-        table = X if is_frame else np.array(X, dtype=object)
-        table = table[None] if not is_frame and table.shape == (dim,) and dim > 1 else table
-        columns = _columns(table)
+        (columns, shape), is_frame, numbers = columns_of(X, name, dim), hasattr(X, "columns"), []
         for i, column in enumerate(columns):
-            title = f"Column {list(X.columns)[i] if is_frame else i!r} of {name}"
             if i in worded:
-                column = _looked_up(_values(column, title), worded[i], is_frame, title)
-            columns[i] = as_tensor(column, title).numpy()
-        whole = np.stack(columns, -1)
-        return whole if is_frame else whole.reshape(table.shape)
+                numbers.append(_looked_up(column.labels(), worded[i], is_frame, column.title))
+            elif i in self.times:
+                numbers.append(seconds_on(self.times[i], column))
+            else:
+                numbers.append(column.numbers())
+        return np.stack(numbers, -1).reshape(*shape, len(numbers))
 
     def warn_of(self, columns: list[int], name: str, is_tensor: bool) -> None:
         """Of numbers that stand for no level; `coded` has warned of unknown labels."""
@@ -106,20 +121,6 @@ class Levels:
                 )
 
 
-def has_levels(X: Any) -> bool:
-    """Whether X is a frame with text, boolean or categorical columns."""
-    tests = _is_categorical, _is_flag, _has_text
-    return hasattr(X, "columns") and any(test(c) for c in _columns(X) for test in tests)
-
-
-def _columns(X: Any) -> list[Any]:
-    if hasattr(X, "columns"):
-        return [X[name] for name in X.columns]
-    table = X.numpy(force=True) if isinstance(X, Tensor) else X
-    table = table if isinstance(table, np.ndarray) else np.array(table, dtype=object)
-    return list(table.reshape(-1, table.shape[-1] if table.ndim > 1 else 1).T)
-
-
 def _named(cat_dims: Any, names: tuple[Hashable, ...] | None, dim: int) -> dict[int, Any]:
     """Each named column's position, with its levels if they were declared."""
     if cat_dims is None:
@@ -129,69 +130,58 @@ def _named(cat_dims: Any, names: tuple[Hashable, ...] | None, dim: int) -> dict[
             f"cat_dims must be a list of columns, or a dict of their levels, got {cat_dims!r}."
         )
     named = {}
-    for key in _listed(cat_dims):
+    for key in listed(cat_dims):
         if isinstance(key, bool):
             raise TypeError(f"cat_dims must name columns, and cannot be a mask, got {cat_dims}.")
         position = column_position(key, names, dim, "cat_dims")
         if position in named:
             raise ValueError(f"cat_dims names column {key!r} twice. Name it once.")
-        named[position] = _listed(cat_dims[key]) if isinstance(cat_dims, Mapping) else None
+        named[position] = listed(cat_dims[key]) if isinstance(cat_dims, Mapping) else None
     return named
 
 
-def _listed(values: Any) -> list[Any]:
-    values = values.tolist() if hasattr(values, "tolist") else values
-    return [value.item() if isinstance(value, np.generic) else value for value in values]
-
-
-def _is_categorical(column: Any) -> bool:
-    """Numbers that are declared to be in order stay numbers."""
-    categories = getattr(column.dtype, "categories", None)
-    if categories is None or not hasattr(column, "iloc"):
-        return False
-    return not (column.dtype.ordered and _are_numbers(_listed(categories)))
-
-
-def _is_flag(column: Any) -> bool:
-    array = np.asarray(column)
-    if array.dtype == object and array.size:
-        return all(isinstance(value, bool | np.bool_) for value in array.flat)
-    return array.dtype.kind == "b"
-
-
-def _has_text(column: Any) -> bool:
-    array = np.asarray(column)
-    return array.dtype.kind in "OU" and any(isinstance(value, str) for value in array.flat)
-
-
-def _values(column: Any, name: str) -> list[Any]:
-    values = _listed(np.asarray(column, dtype=object))
-    if hasattr(column, "isna"):
-        missing = np.flatnonzero(column.isna()).tolist()
-    else:
-        missing = [i for i, value in enumerate(values) if value is None or value != value]
-    if missing:
+def seconds_on(axis: TimeAxis, column: Column) -> Array:
+    """A column's times, if they are of the axis's kind."""
+    if not len(column.values):
+        return np.empty(0)
+    seconds, found = column.seconds()
+    if str(found) != str(axis):
         raise ValueError(
-            f"{name} has no level in {len(missing)} of its rows, first row {missing[0]}. Drop "
-            'those rows, or give them a level such as "none".'
+            f"{column.title} holds {found}, and train_X has {axis} there. Give both the same kind."
         )
-    return values
+    return seconds
 
 
-def _levels(column: Any, declared: list[Any] | None, name: str) -> tuple[Hashable, ...]:
-    present = set(_values(column, name))
-    if declared is None and _is_categorical(column):
-        declared = _listed(column.dtype.categories)
+def _time_axis(column: Column) -> TimeAxis:
+    seconds, axis = column.seconds()
+    if column.values.dtype != object and len(np.unique(seconds)) < len(np.unique(column.values)):
+        raise ValueError(
+            f"{column.title} has times under a microsecond apart, which would be taken for one. "
+            "Subtract its first value, to make durations."
+        )
+    return axis
+
+
+def _is_plain(X: Any, frame: Any) -> bool:
+    """Whether its type alone shows that it has neither levels nor times."""
+    if frame is not None:
+        return is_all_numbers(frame)
+    return isinstance(X, Tensor) or not whole_table(X, "train_X").is_time
+
+
+def _levels(column: Column, declared: list[Any] | None) -> tuple[Hashable, ...]:
+    present, name = set(column.labels()), column.title
+    declared = column.declared if declared is None else declared
     if declared is None:
         return tuple(sorted(present, key=None if _are_numbers(present) else str))
     if len(set(declared)) < len(declared):
         raise ValueError(f"{name} is given a level twice in cat_dims: {declared}.")
     if _are_numbers(declared) and _are_numbers(present):
-        unknown_levels = [v for v in present if not np.isclose(v, declared, 1e-6, 0).any()]
+        unknown = [v for v in present if not np.isclose(v, declared, 1e-6, 0).any()]
     else:
-        unknown_levels = list(present - set(declared))
-    if unknown_levels:
-        raise ValueError(f"{name} holds {unknown_levels[0]!r}, which its levels {declared} lack.")
+        unknown = list(present - set(declared))
+    if unknown:
+        raise ValueError(f"{name} holds {unknown[0]!r}, which its levels {declared} lack.")
     return tuple(sorted(declared) if _are_numbers(declared) else declared)
 
 
@@ -228,6 +218,13 @@ def _reads_as_number(value: Any) -> bool:
 def _looked_up(values: list[Any], labels: tuple[Any, ...], is_frame: bool, name: str) -> Array:
     places: dict[Any, float] = {label: i for i, label in enumerate(labels)}
     if not is_frame and _are_numbers(values) and not places.keys() & set(values):
+        written = {str(label): code for label, code in places.items()}
+        if clashes := [v for v in values if written.get(f"{v:g}", v) != v]:
+            warnings.warn(
+                f"{name} holds the number {clashes[0]:g}, which is read as a code of input_levels, "
+                f"and not as the level '{clashes[0]:g}'. Pass levels as text.",
+                stacklevel=2,
+            )
         return np.array(values, float)
     known = len(places)
     codes = [places.setdefault(value, len(places)) for value in values]
