@@ -11,6 +11,8 @@ from botorch.models.model import Model
 from botorch.optim import optimize_acqf
 from torch import Tensor
 
+from gpytorch_jump.test_functions import Cliff
+
 from .optimization import MODELS, Fit
 from .report import command, print_table
 
@@ -36,11 +38,22 @@ STEPS: dict[str, tuple[Propose, int, int]] = {
 }
 
 
-def seconds(fit: Fit, propose: Propose, n: int, dim: int, jump: float, seed: int) -> float:
+def terraced(X: Tensor, height: float) -> Tensor:
+    y = torch.sin(4 * X[:, 0]) - (X - 0.6).square().sum(-1) + 0.05 * torch.randn(len(X))
+    return y + height * (X[:, 0] + 0.5 * X[:, 1] < 0.8)
+
+
+FUNCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "cliff": lambda X: Cliff(negate=True, noise_std=0.02)(X[:, :2]),
+    "terrace": lambda X: terraced(X, 5),
+    "smooth": lambda X: terraced(X, 0),
+}
+
+
+def seconds(fit: Fit, propose: Propose, n: int, dim: int, function: str, seed: int) -> float:
     torch.manual_seed(seed)
     X = torch.rand(n, dim, dtype=torch.float64)
-    y = torch.sin(4 * X[:, 0]) - (X - 0.6).square().sum(-1) + 0.05 * torch.randn(n)
-    y += jump * (X[:, 0] + 0.5 * X[:, 1] < 0.8)
+    y = FUNCTIONS[function](X)
     start = time.perf_counter()
     propose(fit(X, y.unsqueeze(-1)), X)
     return time.perf_counter() - start
@@ -48,20 +61,20 @@ def seconds(fit: Fit, propose: Propose, n: int, dim: int, jump: float, seed: int
 
 def main() -> None:
     args = command(__doc__).parse_args()
-    n, jumps = (12, [5.0]) if args.quick else (100, [5.0, 0.0])
+    n, functions = (12, ["cliff"]) if args.quick else (100, list(FUNCTIONS))
 
-    def row(name: str, jump: float) -> list[object]:
+    def row(name: str, function: str) -> list[object]:
         propose, dim, count = STEPS[name]
         seeds = range(1 if args.quick else count)
-        times = [[seconds(f, propose, n, dim, jump, s) for f in MODELS.values()] for s in seeds]
+        times = [[seconds(f, propose, n, dim, function, s) for f in MODELS.values()] for s in seeds]
         theirs, ours = np.mean(times, 0)
-        return [name, jump, theirs, ours, ours / theirs]
+        return [name, function, theirs, ours, ours / theirs]
 
     for fit in () if args.quick else MODELS.values():
         # The first step of all pays for imports.
-        seconds(fit, noisy_improvement, 8, 2, 0.0, 0)
-    rows = (row(name, jump) for name in STEPS for jump in jumps)
-    print_table(["seconds a step", "jump", *MODELS, "ratio"], rows)
+        seconds(fit, noisy_improvement, 8, 2, "smooth", 0)
+    rows = (row(name, function) for name in STEPS for function in functions)
+    print_table(["seconds a step", "function", *MODELS, "ratio"], rows)
 
 
 if __name__ == "__main__":

@@ -353,8 +353,12 @@ class PolynomialBoundary(Boundary):
         features = self._monomials(x).double()
         y = y.double() - y.double().mean(-1, keepdim=True)
         centered = features - features.mean(-2, keepdim=True)
-        ridge = 1e-8 * torch.eye(features.shape[-1]).to(features)
-        slope = torch.linalg.solve(centered.mT @ centered + ridge, centered.mT @ y.unsqueeze(-1))
+        # With more terms than rows, the same ridge regression needs only an n x n system.
+        is_wide, targets = centered.shape[-1] > centered.shape[-2], y.unsqueeze(-1)
+        gram = centered @ centered.mT if is_wide else centered.mT @ centered
+        gram = gram + 1e-8 * torch.eye(gram.shape[-1]).to(gram)
+        slope = torch.linalg.solve(gram, targets if is_wide else centered.mT @ targets)
+        slope = centered.mT @ slope if is_wide else slope
         length = slope.squeeze(-1).norm(dim=-1, keepdim=True)
         direction = torch.where(length > 0, slope.squeeze(-1) / length, features.shape[-1] ** -0.5)
         # Just past the kink at length 1, where rounding would choose the gradient.

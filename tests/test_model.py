@@ -98,3 +98,11 @@ def test_the_order_of_rows_changes_nothing(name, data):
         MODELS[name](X[r], y[r]).fit().predict(points) for r in (order, np.sort(order))
     )
     assert torch.equal(first.mean, second.mean) and torch.equal(first.variance, second.variance)
+
+
+def test_a_wide_table_with_levels_is_fitted_and_saves_nothing_square():
+    X = (uniform(12, 3000) < 0.02).double()
+    X[:, 0] = torch.arange(12) % 4
+    model = JumpGP(X, X[:, 0] + X[:, 1:].sum(1) / 50, cat_dims=[0]).fit()
+    assert (model.predict(X[:4]).mean.diff() > 0.5).all()
+    assert max(value.numel() for value in model.state_dict().values()) < 4 * 3003

@@ -1,5 +1,7 @@
 """A `JumpGP` and a ``SingleTaskGP`` that should agree, and a ledge on which they should not."""
 
+import copy
+
 import torch
 from botorch.models import SingleTaskGP
 from gpytorch.kernels import MaternKernel
@@ -10,6 +12,7 @@ from gpytorch_jump import JumpGP
 from tests.examples import tensor
 
 BOUNDS = tensor([[0, 0], [1, 1]])
+NAMES = "covar_module", "mean_module", "likelihood"
 
 
 def design(n, dim=2, seed=0):
@@ -53,3 +56,13 @@ def edge_of(model, outcome=None):
 def share_between(draws, low=-4.0, high=-1.0):
     """Of the draws in the ledge's drop, where a Gaussian would put about 45% at its edge."""
     return ((draws > low) & (draws < high)).double().mean()
+
+
+def default_twins(X, Y):
+    """The same, with the default kernel, and so with the fast solver."""
+    ours = JumpGP(X, Y)
+    ours.covar_module.outputscale, ours.likelihood.noise = 1.0, 0.01
+    ours.mean_module.constant = 2.0
+    modules = {name: copy.deepcopy(getattr(ours, name)) for name in NAMES}
+    theirs = SingleTaskGP(X, Y, outcome_transform=None, **modules).requires_grad_(False)
+    return ours.requires_grad_(False).fit(), theirs.eval()

@@ -1,7 +1,9 @@
 """Training rows as inference reads them: tensors with batches, and sorted, merged arrays."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -125,6 +127,12 @@ class Points:
 
     def __len__(self) -> int:
         return len(self.y)
+
+    @cached_property
+    def center_and_width(self) -> tuple[float, float]:
+        """The responses' median, and the deviation from it, which is 1 for a standard normal."""
+        center = float(np.median(self.y))
+        return center, math.sqrt(math.pi / 2) * float(np.abs(self.y - center).mean()) + 1e-300
 
     def __getitem__(self, rows: Array | slice) -> Self:
         noise = None if self.noise is None else self.noise[rows]

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 from scipy.spatial.distance import cdist
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
@@ -17,6 +17,9 @@ from .covariance import RBF
 
 # Up to this squared norm, rounding in a squared distance is far below the least noise.
 _PRECISE = 1e3
+
+# Up to this size, LAPACK inverts a triangular matrix as fast as halving it would.
+_SMALL = 96
 
 
 def correlation_and_slope(Z: Array, nu: float) -> tuple[Array, Array]:
@@ -78,11 +81,40 @@ def lengthscale_gradient(weighted_slope: Array, Z: Array) -> Array:
 
 
 def inverse_root(matrix: Array) -> Array:
-    """L⁻¹, where L Lᵀ is the matrix. The matrix is overwritten."""
-    factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
-    if failed:
-        raise np.linalg.LinAlgError("A local covariance matrix is not positive definite.")
-    return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+    """L⁻¹, where L Lᵀ is the matrix, in Fortran order. The matrix may be overwritten.
+
+    It is taken by halves, as LAPACK's own triangular inverse is slow at these sizes:
+
+        L⁻¹ = [[A, 0], [−B C A, B]],    C = K₂₁ Aᵀ,    A, B = L⁻¹ of K₁₁ and of K₂₂ − C Cᵀ
+    """
+    if (count := len(matrix)) <= _SMALL:
+        factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+        if failed:
+            raise np.linalg.LinAlgError("A local covariance matrix is not positive definite.")
+        return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+    half, root = count // 2, np.zeros((count, count), order="F")
+    root[:half, :half] = first = inverse_root(matrix[:half, :half].copy())
+    cross = blas.dtrmm(1.0, first, matrix[:half, half:].T, side=1, lower=True, trans_a=True)
+    schur = blas.dsyrk(-1.0, cross, 1.0, matrix[half:, half:].T, lower=True)
+    root[half:, half:] = second = inverse_root(schur.T)
+    cross = blas.dtrmm(1.0, first, cross, side=1, lower=True, overwrite_b=True)
+    root[half:, :half] = blas.dtrmm(-1.0, second, cross, lower=True, overwrite_b=True)
+    return root
+
+
+def inverse_from_root(root: Array) -> Array:
+    """rootᵀ root, for a lower triangular root."""
+    lower = lapack.dlauum(root, lower=True)[0]
+    inverse = np.add(lower.T, lower, order="C")
+    inverse.flat[:: len(root) + 1] /= 2
+    return inverse
+
+
+def ridge_slope(X: Array, y: Array, ridge: float) -> Array:
+    """The ridge regression of y on X, through whichever of XᵀX and XXᵀ is smaller."""
+    if X.shape[1] <= len(X):
+        return np.linalg.solve(X.T @ X + ridge * np.eye(X.shape[1]), X.T @ y)
+    return np.linalg.solve(X @ X.T + ridge * np.eye(len(X)), y) @ X
 
 
 def log_prior(deviation: Array, width: Array | float) -> tuple[float, Array]:

@@ -3,6 +3,7 @@
 import copy
 import math
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,9 @@ from .exact import Prior, Side, Solver
 _FAILURES = np.linalg.LinAlgError, torch.linalg.LinAlgError, NanError, NotPSDError, ValueError
 # GPyTorch unsets a kernel's active_dims while it evaluates it, which other threads would see.
 _EVALUATING = threading.RLock()
+
+# Given the gradient in a covariance matrix, a scalar whose gradient in the modules follows from it.
+Chain = Callable[[Array], Tensor]
 
 
 class Parameters:
@@ -82,7 +86,7 @@ def _bounds(module: Module, raw: Tensor, constraint: Interval | None) -> Array:
     return np.stack([to_numpy(end).ravel() for end in (low, high)], 1).astype(float)
 
 
-class _Modules(Module):
+class SideModules(Module):
     """One side's copy of the modules."""
 
     def __init__(self, kernel: Kernel, mean: Mean, likelihood: Any) -> None:
@@ -95,7 +99,7 @@ class _Modules(Module):
 class AutogradPrior(Prior):
     """The prior that the user's modules define. ``scale`` is one of their units."""
 
-    def __init__(self, modules: _Modules, units: Units, signal: float, dim: int) -> None:
+    def __init__(self, modules: SideModules, units: Units, signal: float, dim: int) -> None:
         self.own, self._units, self.signal = modules, units, signal
         self.has_constant, self.scale = modules.has_constant, 1 / units.y_scale.item()
         self.noise = 0.0 if modules.likelihood is None else modules.likelihood.noise.item()
@@ -105,6 +109,13 @@ class AutogradPrior(Prior):
         with torch.no_grad():
             mean, variance, cross = self.at(torch.from_numpy(X[:, None]), train_X)
         return to_numpy(mean[:, 0]), to_numpy(variance[:, 0, 0]), to_numpy(cross[:, 0])
+
+    def mean_at(self, X: Tensor) -> Tensor:
+        """At ``m x d`` points, with a gradient only if they need one."""
+        if isinstance(self.own.mean, ZeroMean):
+            return torch.zeros_like(X[:, 0])
+        with torch.set_grad_enabled(torch.is_grad_enabled() and X.requires_grad):
+            return self.own.mean(self._units.restore_inputs(X)).to(X, copy=True)
 
     def at(self, X: Tensor, train_X: Array) -> tuple[Tensor, Tensor, Tensor]:
         x, train = map(self._units.restore_inputs, (X, torch.from_numpy(train_X)))
@@ -131,7 +142,7 @@ class AutogradSolver(Solver):
     def __init__(
         self, kernel: Kernel, mean: Mean, likelihood: Any, units: Units, has_empirical_prior: bool
     ) -> None:
-        self._mean, self._units, self._modules = mean, units, _Modules(kernel, mean, likelihood)
+        self._mean, self._units, self._modules = mean, units, SideModules(kernel, mean, likelihood)
         self.has_empirical_prior = has_empirical_prior
         free = Parameters(self._modules)
         self._center = free.get().clip(*free.bounds.T)
@@ -139,6 +150,9 @@ class AutogradSolver(Solver):
 
     def fit(self, points: Points, like: Any = None) -> Side:
         return self._fit(points, like, self._ties_whole or like is not None)
+
+    def fit_roughly(self, points: Points) -> Side:
+        return self._fit(points, None, is_tied=True)
 
     def fit_part(self, points: Points, whole: Side, like: Any, resolution: float) -> Side:
         return self._fit(points, like, is_tied=True)
@@ -171,7 +185,7 @@ class AutogradSolver(Solver):
             return total, is_tied * stiffness * (values - self._center) - gradient
 
         if len(start):
-            options = {"maxiter": 60, "ftol": 1e-5} if is_tied else {"maxiter": 300, "ftol": 1e-8}
+            options = {"maxiter": 60, "ftol": 1e-4} if is_tied else {"maxiter": 300, "ftol": 1e-8}
             best = minimize(
                 loss, start, method="L-BFGS-B", jac=True, bounds=free.bounds, options=options
             )
@@ -187,27 +201,27 @@ class AutogradSolver(Solver):
         modules.eval()
         return side
 
-    def _side(self, points: Points, modules: _Modules) -> tuple[Side, Tensor, Tensor]:
+    def _side(self, points: Points, modules: SideModules) -> tuple[Side, Tensor, Chain]:
+        """The side, its prior mean, and the way from a gradient in its covariance to the
+        modules.
+        """
         X = self._units.restore_inputs(torch.from_numpy(points.X))
         with _EVALUATING:
             mean, covariance = modules.mean(X), to_dense(modules.kernel(X))
         signal = covariance.diagonal().mean().item() + 1e-300
         prior = AutogradPrior(modules, self._units, signal, X.shape[1])
-        return Side(points, prior, to_numpy(mean), to_numpy(covariance).copy()), mean, covariance
+        side = Side(points, prior, to_numpy(mean), to_numpy(covariance).copy())
+        return side, mean, lambda W: (torch.from_numpy(W) * covariance).sum()
 
     @torch.enable_grad()
     def _log_posterior(
-        self, points: Points, modules: _Modules, free: Parameters
+        self, points: Points, modules: SideModules, free: Parameters
     ) -> tuple[float, Array]:
-        side, mean, covariance = self._side(points, modules)
+        side, mean, chain = self._side(points, modules)
         # A linear function with the likelihood's gradient, which spares autograd the Cholesky.
         slope = (np.outer(side.alpha, side.alpha) - side.precision) / 2
         total = own_priors = free.log_prior()
-        total = (
-            total
-            + (torch.from_numpy(slope) * covariance).sum()
-            + mean @ torch.from_numpy(side.alpha)
-        )
+        total = total + chain(slope) + mean @ torch.from_numpy(side.alpha)
         if modules.likelihood is not None:
             repeats = (side.scatter - side.repeats) / (2 * side.prior.noise)
             total = total + modules.likelihood.noise[0] * (

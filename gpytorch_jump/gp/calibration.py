@@ -37,6 +37,10 @@ _MOST_SHIFT = 0.7
 # A place is remote where the GP's variance is this many times that of a left-out row.
 _REMOTE = 100.0
 
+# Noise counts as next to none below this share of a left-out row's variance.
+_QUIET = 0.01
+
+
 # The most observations whose residuals are read.
 _MOST_RESIDUALS = 384
 # A side's constant has a prior variance this many times what its data leaves: flat, in effect.
@@ -59,14 +63,14 @@ class Calibration:
 
     Attributes:
         shares: The components' weights.
-        factors: Each one's τ, before s(x).
+        factors: Each one's τ before s(x), for the function and then for an observation.
         tail_noise: A variance that only the tail's noise has: that of rounding and of outliers.
     """
 
     def __init__(self, side: Side, unseen: UnseenRegion) -> None:
         self._side, self._spread = side, unseen.spread
         self._local: tuple[Array, Array, Array, Array] | None = None
-        self.shares, self.factors, self.tail_noise = np.ones(1), np.ones(1), np.zeros(1)
+        self.shares, self.factors, self.tail_noise = np.ones(1), np.ones((2, 1)), np.zeros(1)
         if side.effective_parameters is None:
             return
         observations, outliers = side.rows or side.points, side.outliers
@@ -78,7 +82,12 @@ class Calibration:
             local = self._fit_local_scale(rows.X, side.prior.lengthscale, squares)
             factors = inflation(side) * scale_mixture(squares / local)
         between = np.maximum(variance - side.prior.scale**2 * side.noises_at(latent), 0)
-        self._typical, self.factors = float(np.median(between)) + 1e-300, factors[[0, 1, 2, 2]]
+        self._typical = float(np.median(between)) + 1e-300
+        # As under a Student-t likelihood, the shoulder is the noise's, unless there is next to
+        # none.
+        noise = side.learned_noise / (side.learned_noise + _QUIET * self._typical)
+        shoulder = factors[1] + noise * (factors[0] - factors[1])
+        self.factors = np.array([[factors[0], shoulder, *factors[[2, 2]]], factors[[0, 1, 2, 2]]])
         squared = np.mean((outliers.y - side.mean(outliers.X)) ** 2) if outliers else 0.0
         self.tail_noise = np.array([0, 0, observations.step**2 + squared, 0])
         tail = max(SHARES[2], len(outliers or ()) / (len(outliers or ()) + len(observations)))
@@ -86,15 +95,14 @@ class Calibration:
         self.shares = np.r_[shares * (1 - unseen.rate), unseen.rate]
 
     def factors_at(self, local_scale: Tensor, variance: Tensor) -> Tensor:
-        """Each component's τ. Small residuals among the rows say nothing of places far from
-        them.
-        """
+        """Each component's τ, for the function and for an observation: ``... x 2 x components``."""
         if self._local is not None:
+            # Small residuals among the rows say nothing of places far from them.
             remoteness = variance / (
                 variance + _REMOTE * (self._typical + self._side.learned_noise)
             )
             local_scale = local_scale + (1 - local_scale).relu() * remoteness
-        return local_scale.unsqueeze(-1) * variance.new_tensor(self.factors)
+        return local_scale[..., None, None] * variance.new_tensor(self.factors)
 
     def unseen_variance(self, variance: Tensor) -> Tensor:
         """What each component adds for other regions, given the GP's variance, ``... x 1``."""
@@ -246,11 +254,12 @@ class SidePosterior:
         factors = calibration.factors_at(values.local_scale, variance - self.floor)
         unseen = calibration.unseen_variance((variance - self.floor).unsqueeze(-1))
         if side.prior.warp is None:
-            within, noises = variance.unsqueeze(-1) * factors, side.learned_noise * factors
+            within, observed = (variance[..., None, None] * factors).unbind(-2)
+            noises = observed - within + side.learned_noise * factors[..., 1, :]
             shifts = noise_shifts = torch.zeros_like(within)
         else:
             mean, *moments = side.prior.warp.moments(mean, variance, side.learned_noise)
-            both_shifts, both = calibration.skewed(factors.unsqueeze(-2), *moments)
+            both_shifts, both = calibration.skewed(factors, *moments)
             (shifts, observed_shifts), (within, observed) = both_shifts.unbind(-2), both.unbind(-2)
             noise_shifts, noises = observed_shifts - shifts, (observed - within).relu()
         noises = noises + mean.new_tensor(side.known_noise + calibration.tail_noise + 1e-300)

@@ -14,7 +14,7 @@ from torch import Tensor
 from .. import priors
 from ..data.points import Array, Points, in_backend
 from ..data.transforms import Units
-from .algebra import inverse_root
+from .algebra import inverse_from_root, inverse_root
 from .warping import OutputWarp
 
 # Noise variance that is always there, as a share of the signal's.
@@ -56,6 +56,11 @@ class Prior(ABC):
     def has_offset_for(self, X: Array, members: Array) -> bool:
         """Whether a main effect can shift these of the rows of X, and no others."""
         return False
+
+    def weighted_sum(self, X: Array, train_X: Array, weights: Array) -> Array:
+        """m(x) + k(x, X) · weights, which a prior may find without forming k."""
+        mean, _, cross = self.between(X, train_X)
+        return mean + cross @ weights
 
     @abstractmethod
     def between(self, X: Array, train_X: Array) -> tuple[Array, Array, Array]:
@@ -176,7 +181,7 @@ class Side:
     def precision(self) -> Array:
         """P."""
         pull = self.whitened_ones @ self.root
-        inverse = self.root.T @ self.root
+        inverse = inverse_from_root(self.root)
         return blas.dger(-1 / self.constant_precision, pull, pull, a=inverse.T, overwrite_a=True).T
 
     @cached_property
@@ -194,12 +199,14 @@ class Side:
 
     def mean(self, X: Array) -> Array:
         """The function's posterior median, in the responses' units."""
-        blocks = (
-            self.prior.between(X[i : i + _BLOCK], self.points.X) for i in range(0, len(X), _BLOCK)
-        )
-        means = np.concatenate([mean + cross @ self.alpha for mean, _, cross in blocks])
-        means = self.constant + self.prior.scale * means
+        means = self.constant + self.prior.scale * self._centered_mean(X)
         return means if self.prior.warp is None else self.prior.warp.inverse(means)[0]
+
+    def _centered_mean(self, X: Array) -> Array:
+        blocks = (X[i : i + _BLOCK] for i in range(0, len(X), _BLOCK))
+        return np.concatenate(
+            [self.prior.weighted_sum(x, self.points.X, self.alpha) for x in blocks]
+        )
 
     def conditional(self, prior_mean: Any, cross: Any, xp: Any = np) -> Conditional:
         """The posterior, from the prior's mean and its covariance with the points, ``... x n``.
@@ -263,29 +270,21 @@ class Side:
         return mean, variance
 
     def _predict_new(self, latent: Points, is_rough: bool) -> tuple[Array, Array]:
-        scale, noises, usual = self.prior.scale, self.noises_at(latent), None
+        scale, noises, exact = self.prior.scale, self.noises_at(latent), np.arange(len(latent))
+        means, variances = np.empty((2, len(latent)))
         if is_rough and len(latent) > 4 * _BLOCK:
             sample = latent[:: len(latent) // _BLOCK]
-            variances = self._predict_new(sample, False)[1]
-            usual = np.median(variances / scale**2 - self.noises_at(sample))
-        means, variances = np.zeros(len(latent)), np.full(len(latent), usual or 0.0)
-        targets = (latent.y - self.constant) / scale
-        for start in range(0, len(latent), _BLOCK):
-            block = slice(start, start + _BLOCK)
-            mean, variance, cross = self.prior.between(latent.X[block], self.points.X)
-            means[block] = mean + cross @ self.alpha
-            rows: Array | slice = slice(None)
-            if usual is not None:
-                limit = np.sqrt(UNUSUAL * (noises[block] + usual))
-                rows = np.abs(targets[block] - means[block]) > limit
-            variances[block][rows] = self._variance(variance[rows], cross[rows])
-        return self.constant + scale * means, scale**2 * (variances + noises)
-
-    def _variance(self, prior_variance: Array, cross: Array) -> Array:
-        _, whitened, constant = self.conditional(0.0, cross)
-        return np.maximum(
-            prior_variance - np.einsum("ij,ij->i", whitened, whitened) + constant**2, 0
-        )
+            usual = np.median(
+                self._predict_new(sample, False)[1] / scale**2 - self.noises_at(sample)
+            )
+            means, variances[:] = self.constant + scale * self._centered_mean(latent.X), usual
+            exact = exact[np.abs(latent.y - means) > scale * np.sqrt(UNUSUAL * (noises + usual))]
+        for start in range(0, len(exact), _BLOCK):
+            rows = exact[start : start + _BLOCK]
+            mean, variance, cross = self.prior.between(latent.X[rows], self.points.X)
+            means[rows], whitened, constant = self.conditional(mean, cross)
+            variances[rows] = variance - np.einsum("ij,ij->i", whitened, whitened) + constant**2
+        return means, scale**2 * (np.maximum(variances, 0) + noises)
 
     def log_predictive(self, everyone: Points, members: Array) -> Array:
         """Each point's leave-one-out log density under this side; ``members`` marks its own."""
@@ -315,6 +314,10 @@ class Solver(ABC):
     def unwarped(self) -> "Solver":
         """One that never warps the responses, and so gets their mean right under any noise."""
         return self
+
+    def fit_roughly(self, points: Points) -> Side:
+        """A quick GP for points that plainly hold a jump, which no GP fits well."""
+        return self.fit(points)
 
     @abstractmethod
     def fit(self, points: Points, like: Side | None = None) -> Side:

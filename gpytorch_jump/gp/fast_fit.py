@@ -3,7 +3,7 @@
 import copy
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ..data.points import Array, Points, to_numpy
 from ..data.transforms import Units
 from ..defaults import DefaultKernel, theta_of
 from .algebra import weighted_median
-from .covariance import STRETCH, Inputs
+from .covariance import RBF, STRETCH, Inputs
 from .exact import Side, Solver
 from .fast_prior import Family, FastPrior, FastSide
 from .hyperprior import AMPLITUDE, NOISE, SKEW, TAIL_WEIGHT, Curvature, Hyperprior
@@ -20,10 +20,16 @@ from .hyperprior import AMPLITUDE, NOISE, SKEW, TAIL_WEIGHT, Curvature, Hyperpri
 _STEPS = 25
 # A search ends when the next step promises fewer nats than this; for a candidate side, sooner.
 _TOLERANCE, _PART_TOLERANCE = 0.1, 0.5
+# Past this many points, that tolerance grows with their number.
+_FEW = 90
 # Equal responses get a GP of this share of the usual scale.
 _CONSTANT_SCALE = 1e-6
 # Responses whose deviation is under this many rounding steps are not warped.
 _COARSE = 2.0
+
+# A warp is tried unless the unwarped fit puts its log odds this far below zero.
+_HOPELESS_WARP = 0.5
+
 _SCALES, _WARP = [AMPLITUDE, NOISE], [SKEW, TAIL_WEIGHT]
 
 
@@ -92,7 +98,7 @@ class FastSolver(Solver):
             # Main effects have no lengthscale, and would stand in for the one that was asked for.
             self._prior = self._prior.fixing(main_effects, self._prior.low[main_effects])
 
-    def unwarped(self) -> Solver:
+    def unwarped(self) -> Self:
         solver = copy.copy(self)
         solver._prior = self._prior.fixing(_WARP, 0.0)
         return solver
@@ -102,14 +108,24 @@ class FastSolver(Solver):
         if self._given.nu or self.has_empirical_prior:
             side = self._fit(points, self._family.nu, like, 0.0, _TOLERANCE)
             return self._with_detail(side) if self.has_empirical_prior else side
+        if like is not None and like.has_chosen_order:
+            side = self.fit_part(points, like, like, 0.0)
+            side.has_chosen_order = True
+            return side
         fits = []
         for nu, log_odds in priors.ORDER_LOG_ODDS.items():
             like = self._fit(points, nu, like, 0.0, _TOLERANCE)
             like.log_evidence += log_odds
             fits.append(like)
-        return max(fits, key=lambda side: round(side.log_evidence, 6))
+        best = max(fits, key=lambda side: round(side.log_evidence, 6))
+        best.has_chosen_order = len(points) > _FEW
+        return best
 
-    def fit_part(self, points: Points, whole: Any, like: Any, resolution: float) -> Side:
+    def fit_roughly(self, points: Points) -> Side:
+        nu = self._family.nu if self._given.nu or self.has_empirical_prior else RBF
+        return self.unwarped()._fit(points, nu, None, 0.0, len(points) / 20)
+
+    def fit_part(self, points: Points, whole: Any, like: Any, resolution: float) -> FastSide:
         nu = whole.prior.family.nu
         side = self._fit(points, nu, like, resolution, _PART_TOLERANCE)
         if not (self._given.nu or self.has_empirical_prior):
@@ -158,17 +174,10 @@ class FastSolver(Solver):
             theta[_SCALES] = theta[_SCALES].clip(np.log([0.7, 1e-2]), np.log([5.0, 0.7]))
             given = _rescaled(self._given.theta, 1 / scale)
             theta = np.where(np.isnan(given), theta, given)
-        if prior.scale[SKEW] and not theta[_WARP].any():
-            # The warp must exist for it to have a gradient.
-            theta[SKEW] = 1e-9
         theta = np.where(prior.scale > 0, theta, prior.center).clip(prior.low, prior.high)
-        search = _Search(self._family._replace(nu=nu), points, basis, scale, prior, tolerance)
-        side, curvature = search.climb(theta)
-        if prior.scale[SKEW] and (unwarped := _without_warp(side, prior, curvature)) is not None:
-            side = replace(search, prior=prior.fixing(_WARP, 0.0)).climb(unwarped)[0]
-        elif prior.scale[SKEW]:
-            side.log_evidence += priors.WARP_LOG_ODDS
-        return side
+        family = self._family._replace(nu=nu)
+        tolerance = max(tolerance, _TOLERANCE * (len(points) / _FEW) ** 1.5)
+        return _Search(family, points, basis, scale, prior, tolerance).best(theta)
 
     def _prior_for(self, points: Points, scale: float, resolution: float) -> Hyperprior:
         prior = self._prior
@@ -219,20 +228,42 @@ class _Search:
         log_prior, position, precision = self.prior.log_density(theta, shared)
         return _Fit(side, shared, side.log_likelihood + log_prior, position, precision)
 
-    def climb(self, theta: Array) -> tuple[FastSide, Curvature]:
-        """Damped Newton steps within the bounds. The side gets its Laplace evidence,
+    def best(self, theta: Array) -> FastSide:
+        """The side at the mode, with its responses warped if that has the greater evidence."""
+        if not self.prior.scale[SKEW]:
+            return self.climb(theta)[0]
+        plain = replace(self, prior=self.prior.fixing(_WARP, 0.0))
+        if not theta[_WARP].any():
+            side, slopes = plain.climb(theta)
+            if _warp_posterior(side.prior.theta, self.prior, *slopes)[0] < -_HOPELESS_WARP:
+                return side
+            theta = side.prior.theta
+        warped, slopes = self.climb(theta)
+        log_odds, unwarped = _warp_posterior(
+            warped.prior.theta, self.prior, 0 * slopes[0], slopes[1]
+        )
+        if log_odds <= 0:
+            return side if not theta[_WARP].any() else plain.climb(unwarped)[0]
+        warped.log_evidence += priors.WARP_LOG_ODDS
+        return warped
 
-        log p(y | θ) + log p(θ) − log |H| / 2, with H the curvature in units of the prior's.
+    def climb(self, theta: Array) -> tuple[FastSide, tuple[Array, Array]]:
+        """Damped Newton steps within the bounds. Also returns the last `FastSide.derivatives`.
+
+        The side gets its Laplace evidence, log p(y | θ) + log p(θ) − log |H| / 2, with H the
+        curvature in units of the prior's.
         """
         prior = self.prior
         best, reach, improved = self.at(theta, prior.shared_at(theta)), 1.0, True
         if not len(prior.free):
             best.side.effective_parameters = None
-            return best.side, Curvature(np.zeros((1, 1)), np.ones(1))
+            return best.side, (np.empty(0), np.empty(0))
+        history = [-math.inf] * 3
         for attempt in range(_STEPS + 1):
             theta = best.side.prior.theta
             if improved:
-                gradient, root = map(prior.pulled_back, best.side.derivatives())
+                slopes = best.side.derivatives()
+                gradient, root = map(prior.pulled_back, slopes)
                 gradient -= best.precision * best.position
                 own = gradient[: len(prior.free)]
                 is_held = np.where(
@@ -244,7 +275,9 @@ class _Search:
             damping[: len(own)][is_held] = 1e12
             step = Curvature(root, best.precision + damping).solve(gradient)
             step = step.clip(-2 * reach, 2 * reach)
-            if attempt == _STEPS or step @ gradient < self.tolerance:
+            history.append(best.log_posterior)
+            gain = min(step @ gradient, history[-1] - history[-4])
+            if attempt == _STEPS or gain < self.tolerance:
                 break
             trial = self.at(*prior.moved(theta, best.shared, step))
             improved = trial.log_posterior > best.log_posterior
@@ -253,28 +286,30 @@ class _Search:
         best.side.log_evidence = best.log_posterior - curvature.log_determinant / 2
         best.side.effective_parameters = curvature.effective_parameters
         best.side.trim()
-        return best.side, curvature
+        return best.side, slopes
 
 
 def _at_bounds(theta: Array, prior: Hyperprior) -> tuple[Array, Array]:
     return theta <= prior.low, theta >= prior.high
 
 
-def _without_warp(side: FastSide, prior: Hyperprior, curvature: Curvature) -> Array | None:
-    """θ given that there is no warp, if that is likelier by the Savage–Dickey ratio."""
+def _warp_posterior(
+    theta: Array, prior: Hyperprior, gradient: Array, root: Array
+) -> tuple[float, Array]:
+    """The log odds of a warp by the Savage–Dickey ratio, and θ given that there is none.
+
+    Both come from the quadratic approximation at θ, where only the warp may be off its mode.
+    """
     count, free = len(prior.free) + prior.loadings.shape[1], len(prior.free)
-    axes = np.zeros((2, count))
+    curvature, axes = Curvature(prior.pulled_back(root), np.ones(count)), np.zeros((2, count))
     axes[[0, 1], [free - 2, free - 1]] = 1
     columns = np.array([curvature.solve(axis) for axis in axes])
-    covariance, theta = columns @ axes.T, side.prior.theta
-    position = theta[_WARP] / prior.scale[_WARP]
-    pull = np.linalg.solve(covariance, position)
-    log_bayes_factor = (position @ pull + np.linalg.slogdet(covariance)[1]) / 2
-    if log_bayes_factor + priors.WARP_LOG_ODDS > 0:
-        return None
+    covariance, scale = columns @ axes.T, prior.scale[_WARP]
+    mode = theta[_WARP] / scale + covariance @ (gradient[_WARP] * scale)
+    pull = np.linalg.solve(covariance, mode)
     theta = prior.moved(theta, np.zeros(count - free), -(pull @ columns).clip(-1, 1))[0]
     theta[_WARP] = 0
-    return theta
+    return (mode @ pull + np.linalg.slogdet(covariance)[1]) / 2 + priors.WARP_LOG_ODDS, theta
 
 
 def _rescaled(theta: Array, factor: float) -> Array:

@@ -1,7 +1,6 @@
 """A side under the default covariance, with its likelihood's derivatives in closed form."""
 
 import math
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -29,7 +28,7 @@ from .exact import JITTER, Prior, Side
 from .hyperprior import AMPLITUDE, NOISE, SKEW, TAIL_WEIGHT, TREND, unpacked
 from .warping import OutputWarp
 
-# The step of the finite differences through the two warps.
+# The step of the finite differences through the input warp.
 _STEP = 1e-5
 # The mean squared slope of a main effect's polynomials.
 _STEEPNESS = 16.0
@@ -105,6 +104,11 @@ class FastPrior(Prior):
         variance = self.interactions + np.einsum("ij,ij->i", basis, weighted)
         return np.full(len(X), self.offset), variance, cross
 
+    def weighted_sum(self, X: Array, train_X: Array, weights: Array) -> Array:
+        Z, _, weighted, own, own_basis = self._embedded(X, train_X, np)
+        interactions = correlation_between(Z, own, self.family.nu) @ weights
+        return self.offset + self.interactions * interactions + weighted @ (weights @ own_basis)
+
     def at(self, X: Tensor, train_X: Array) -> tuple[Tensor, Tensor, Tensor]:
         Z, basis, weighted, own, own_basis = self._embedded(X, train_X, torch)
         form = self.family.nu, torch
@@ -131,6 +135,8 @@ class FastSide(Side):
     """
 
     prior: FastPrior
+    # Whether enough points chose its Matérn order for a side that starts from it to keep that.
+    has_chosen_order = False
 
     def __init__(self, points: Points, prior: FastPrior, basis: Array) -> None:
         Z, nu = prior.stretched(points.X), prior.family.nu
@@ -169,9 +175,7 @@ class FastSide(Side):
         moved, traces = moved[:-1], moved[-1]
         gradient = (alpha @ moved - traces) / 2
         gradient[NOISE] += self.scatter - self.repeats
-        if prior.warp is not None:
-            for index in (SKEW, TAIL_WEIGHT):
-                gradient[index], moved[:, index] = self._warp_terms(index)
+        gradient[SKEW:], moved[:, SKEW:] = self._warp_terms()
         root = self.root @ moved
         root -= np.outer(self.whitened_ones / self.constant_precision, self.whitened_ones @ root)
         of_repeats = np.zeros((1, len(gradient)))
@@ -217,19 +221,15 @@ class FastSide(Side):
         of_warps[:, numeric] = terms[:, dim:]
         return prior.interactions * terms[:, :dim], prior.interactions * of_warps
 
-    def _warp_terms(self, index: int) -> tuple[float, Array]:
-        """The gradient in ε or log δ, and the column whose product with P is its curvature."""
-        theta, scale, warp = self.prior.theta.copy(), self.prior.scale, self.prior.warp
-        assert warp is not None
-        theta[index] += _STEP
-        # Centred, as the difference would magnify the rounding of a large level.
-        points = replace(self.points, y=self.points.y - warp.center)
-        latent, _ = OutputWarp.over(points, theta[SKEW], math.exp(theta[-1])).applied(points)
+    def _warp_terms(self) -> tuple[Array, Array]:
+        """The gradient in ε and log δ, and the columns whose product with P is their curvature."""
+        prior, latent = self.prior, self.latent
+        warp = prior.warp or OutputWarp.over(self.points, 0.0, 1.0)
         # The warp keeps its slopes' geometric mean, so their sum of logarithms has no derivative.
-        shift = (latent.y - replace(warp, center=0.0)(points.y)[0]) / (scale * _STEP)
-        noises = (self.noises_at(latent) - self.noises) / _STEP
-        gradient = (self.alpha**2 - self.precision.diagonal()) @ noises / 2 - self.alpha @ shift
-        if points.noise is None:
-            scatter = latent.scatter.sum() / (scale**2 * self.prior.noise)
-            gradient -= (scatter - self.scatter) / (2 * _STEP)
-        return gradient, math.sqrt(2) * shift
+        shifts, log_slopes = warp.derivatives(self.points)
+        if latent.noise is None:
+            pull = -latent.scatter / prior.noise
+        else:
+            pull = (self.alpha**2 - self.precision.diagonal()) * latent.noise
+        gradient = pull @ log_slopes / prior.scale**2 - self.alpha @ shifts / prior.scale
+        return gradient, math.sqrt(2) * shifts / prior.scale

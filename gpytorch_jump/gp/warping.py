@@ -9,14 +9,14 @@ Ghahramani 2003), with u the standardised response:
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.points import Points
+from ..data.points import Array, Points
 
 
 def _gauss_hermite(count: int) -> tuple[Any, Any]:
@@ -47,12 +47,21 @@ class OutputWarp:
 
     @classmethod
     def over(cls, points: Points, skew: float, tail_weight: float) -> Self:
-        center = float(np.median(points.y))
-        width = math.sqrt(math.pi / 2) * float(np.abs(points.y - center).mean()) + 1e-300
-        low, high = (float(end - center) / width for end in (points.y.min(), points.y.max()))
-        warp = cls(skew, tail_weight, center, width, low, high)
-        weight = 1 + points.freedom * (points.noise is None)
-        return replace(warp, gain=math.exp(-weight @ np.log(warp(points.y)[1]) / weight.sum()))
+        center, width = points.center_and_width
+        u, weight = (points.y - center) / width, _counts(points)
+        slope = tail_weight * np.cosh(tail_weight * np.asinh(u) + skew) / np.sqrt(1 + u * u)
+        gain = math.exp(-weight @ np.log(slope) / weight.sum())
+        return cls(skew, tail_weight, center, width, float(u.min()), float(u.max()), gain)
+
+    def derivatives(self, points: Points) -> tuple[Array, Array]:
+        """Of z and of its log slope at the training points, in ε and in log δ: ``n x 2`` each."""
+        stretch, weight = np.asinh((points.y - self.center) / self.width), _counts(points)
+        angle = (self.tail_weight * stretch + self.skew)[:, None]
+        moves = np.stack([np.ones(len(points)), self.tail_weight * stretch], 1)
+        log_slopes = np.tanh(angle) * moves + [0, 1]
+        log_gain = -weight @ log_slopes / weight.sum()
+        values = self.gain * self.width * (np.cosh(angle) * moves + np.sinh(angle) * log_gain)
+        return values, log_slopes + log_gain
 
     def _curve(self, u: Any, xp: Any) -> tuple[Any, Any]:
         angle = self.tail_weight * xp.asinh(u) + self.skew
@@ -78,7 +87,8 @@ class OutputWarp:
         """The warped points, and the slope at each. Scatter and known noise follow that slope."""
         z, slope = self(points.y)
         noise = None if points.noise is None else points.noise * slope**2
-        return replace(points, y=z, scatter=points.scatter * slope**2, noise=noise), slope
+        scatter, rest = points.scatter * slope**2, (points.ids, points.step)
+        return Points(points.X, z, points.count, scatter, points.freedom, noise, *rest), slope
 
     def smoothed_inverse(self, z: Tensor, stddev: float) -> tuple[Tensor, Tensor]:
         """The means of `inverse` and of its slope, under normal errors of this size in z."""
@@ -107,3 +117,8 @@ class OutputWarp:
         unit = second.rsqrt()
         cubes = (deviations * unit[..., :1]) ** 3, (errors * unit[..., 1:, None]) ** 3 @ e_weights
         return average, second, torch.stack(cubes, -2) @ f_weights
+
+
+def _counts(points: Points) -> Array:
+    """How many observations each point's slope counts for in the likelihood."""
+    return 1 + points.freedom * (points.noise is None)

@@ -22,6 +22,7 @@ from ..gp.classifier import ProbitGP
 from ..gp.covariance import Inputs
 from ..gp.exact import Side, Solver
 from ..gp.fast_fit import FastSolver
+from ..gp.stationary_fit import StationarySolver, is_stationary
 from ..neighborhoods.boxes import MOST_GATHERED, Box, Refinement
 from ..neighborhoods.cover import Cover
 from ..neighborhoods.subsets import NeighborIndex
@@ -40,6 +41,10 @@ from .modules import ModelSpec, in_units
 _EMPIRICAL_POINTS = 1024
 _CACHE_BYTES = 2**29
 _TILED_POINTS = 512
+
+# A chunk of test points has at most this many values, which bounds the memory of a wide table.
+_CHUNK_ENTRIES = 2**20
+
 # Under a fixed boundary, a neighbourhood has at least this many points of each side.
 _SIDE_POINTS = 32
 
@@ -50,9 +55,8 @@ def solver_for(spec: ModelSpec, X: Array, empirical_prior: EmpiricalPrior | None
     """
     kernel, mean, units = spec.modules.covar_module, spec.modules.mean_module, spec.units
     if spec.has_own_sides:
-        return AutogradSolver(
-            kernel, mean, spec.modules.likelihood, units, empirical_prior is not None
-        )
+        kind = StationarySolver if is_stationary(kernel) else AutogradSolver
+        return kind(kernel, mean, spec.modules.likelihood, units, empirical_prior is not None)
     given = in_units(spec.given, units, kernel, spec.nu)
     noise = None if empirical_prior is None else float(empirical_prior["noise"])
     solver = FastSolver(kernel, mean, units, Inputs.of(X, spec.categories), given, noise)
@@ -77,6 +81,7 @@ class BayesEngine(Engine):
         self._solvers: dict[bool, Solver] = {}
         self._fits: BoundedCache[Neighborhood] = BoundedCache(_CACHE_BYTES)
         size = round(np.clip(256 * (data.X.shape[1] / 2) ** 1.5, 256, 1024))
+        self.chunk_size = min(self.chunk_size, max(_CHUNK_ENTRIES // data.X.shape[1], 1))
         self._size = options.num_neighbors or size
         self._is_fixed = options.num_neighbors is not None or options.neighborhood == "greedy"
 

@@ -24,6 +24,10 @@ from ..gp.exact import Side, Solver
 _LOG_SCALE_ROWS = 160
 # An input is a candidate if half of its values lie in this share of its range, at either end.
 _CROWDED = 0.2
+
+# More candidates than this, as in a spectrum, are judged only all together.
+_TRIED_ALONE = 12
+
 _FAMILY_ROWS, _MOST_FAMILIES = 256, 4
 
 
@@ -49,7 +53,7 @@ def choose_log_rates(points: Points, units: Units, solver: Solver) -> Array:
     # One input that is left on the wrong scale can hide the gain from another. So start from all.
     log_rates[columns] = candidates[columns]
     best = evidence(log_rates)
-    for column in columns:
+    for column in columns if len(columns) <= _TRIED_ALONE else ():
         trial = np.where(np.arange(len(log_rates)) == column, 0.0, log_rates)
         if (score := evidence(trial)) > best:
             log_rates, best = trial, score

@@ -1,9 +1,12 @@
 """Runs an engine over many points a chunk at a time, here or through joblib."""
 
+import ctypes
 import hashlib
+import os
 import pickle
 import uuid
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +24,10 @@ from .engine import Engine
 
 # Work shorter than this shows no progress bar.
 QUIET_SECONDS = 3.0
+
+# The numbers of two of glibc's malloc parameters.
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+
 
 # In a worker process, the engine of the latest call, with its index and its fitted local models.
 _received: dict[str, Engine] = {}
@@ -126,4 +133,29 @@ def _work(key: str, payload: tuple[Any], chunks: tuple[_Chunk, ...]) -> list[lis
         engine = pickle.loads(payload[0])
         _received.clear()
         _received[key] = engine
-    return [list(map(to_numpy, vars(chunk.run(engine)).values())) for chunk in chunks]
+    with _memory_kept():
+        return [list(map(to_numpy, vars(chunk.run(engine)).values())) for chunk in chunks]
+
+
+@contextmanager
+def _memory_kept() -> Iterator[None]:
+    """Let glibc keep freed matrices for a while, in a process that was told not to.
+
+    Dask tells its workers so, and fetching each matrix afresh then costs a third of the time.
+    """
+    limit = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    mallopt = (
+        getattr(ctypes.CDLL(None), "mallopt", None)
+        if limit.isdigit() and os.name == "posix"
+        else None
+    )
+    if mallopt is None:
+        yield
+        return
+    mallopt(_TRIM_THRESHOLD, 2**28)
+    mallopt(_MMAP_THRESHOLD, 2**25)
+    try:
+        yield
+    finally:
+        mallopt(_TRIM_THRESHOLD, int(limit))
+        mallopt(_MMAP_THRESHOLD, int(os.environ.get("MALLOC_MMAP_THRESHOLD_", 2**17)))

@@ -68,7 +68,7 @@ class DenseSearch:
             node = grow(points, self._solver)
         else:
             subset = spread_subset(points.X * relevance, self._subset_size)
-            node = self._extended(grow(points[subset], self._solver), rows, 0)
+            node = self._extended(grow(points[subset], self._solver, None, True), rows, 0)
         return SearchResult(node, self._residuals, self._is_misplaced)
 
     def _extended(self, node: Node, rows: Array, depth: int) -> Node:
@@ -191,15 +191,16 @@ def gather(
         groups = plain.grouped(group, np.zeros(len(plain)))
         groups = replace(groups, y=groups.y + plain.y[0], scatter=0 * groups.scatter)
     else:
-        groups = _averaged(plain, group, guide)
+        means = mean[is_plain] if guide.prior.warp is None else guide.mean(plain.X)
+        groups = _averaged(plain, group, guide, means)
         # The groups know the curvature better than the guide did.
         better = guide.on(groups) if guide.varies else guide
-        groups = _averaged(plain, group, better)
+        groups = _averaged(plain, group, better, better.mean(plain.X))
     return replace(groups.joined(points[stands_out]), step=0.0), is_outlier
 
 
-def _averaged(points: Points, group: Array, guide: Side) -> Points:
-    groups = points.grouped(group, points.y - guide.mean(points.X))
+def _averaged(points: Points, group: Array, guide: Side, means: Array) -> Points:
+    groups = points.grouped(group, points.y - means)
     return replace(groups, y=groups.y + guide.mean(groups.X))
 
 

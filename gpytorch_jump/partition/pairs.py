@@ -10,10 +10,14 @@ import numpy as np
 from .. import priors
 from ..data.points import Array, Points
 from ..gp.exact import Side, Solver
-from .proposals import Graph
+from .proposals import MANY_POINTS, Graph
 
 # Nats of evidence that are given up to keep plain pieces whole.
 _INTACT = 30.0
+
+# A faint split that is this many nats behind is not refined.
+_HOPELESS = 2.5
+
 # The share of the rows that lie in a band, and the fewest rows from which one is taken.
 _BAND, _BAND_ROWS = 0.25, 100
 
@@ -176,19 +180,30 @@ def is_one_place(side: Side, whole: Side) -> bool:
 
 def best_pair(whole: Side, proposals: list[Array], graph: Graph, fit_pair: Fitter) -> Pair | None:
     """Refine each proposal by hard EM, which moves points to the likelier side; keep the best."""
-    points, found = whole.points, dict[bytes, Pair]()
-    for is_high in proposals:
-        sides = None
-        for _ in range(4):
-            if is_high.tobytes() in found or is_high.all() or not is_high.any():
-                break
-            found[is_high.tobytes()] = sides = fit_pair(is_high, sides)
-            is_high = graph.relabel(sides.log_ratio(points), is_high)
+    points, found, needed = whole.points, dict[bytes, Pair](), evidence_to_beat(whole)
 
     def score(sides: Pair) -> float:
         return sides.log_evidence - graph.cost(sides.is_high)
 
-    best = max(found.values(), key=score, default=None)
+    best = None
+    for is_high in proposals:
+        # Among many points, sides with no plain jump between them are much like the whole.
+        is_faint = len(points) >= MANY_POINTS and not graph.shows_jump(is_high)
+        sides = Pair(is_high, whole, whole) if is_faint else None
+        for _ in range(4):
+            if is_high.tobytes() in found or is_high.all() or not is_high.any():
+                break
+            found[is_high.tobytes()] = sides = fit_pair(is_high, sides)
+            best = sides if best is None or score(sides) > score(best) else best
+            if is_faint and sides.log_evidence - graph.cost(is_high) / 2 < needed - _HOPELESS:
+                break
+            is_high = graph.relabel(sides.log_ratio(points), is_high)
+        if (
+            best
+            and not graph.has_many_pieces
+            and score(best) > needed + max(len(points), MANY_POINTS)
+        ):
+            break
     if best is None or not graph.has_many_pieces:
         return best
     # While each side still holds jumps, its evidence is a poor guide. So break no plain piece.

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
 from ..data.points import Array, snap
+from ..gp.algebra import ridge_slope
 from ..gp.exact import Side
 
 _LINKS = 6
@@ -20,8 +21,8 @@ _CROSSING_COST = 1.4
 _SCATTERED_COST = 7.0
 # A link along which y changes by this many times the usual amount looks like a jump.
 _UNUSUAL = 5.0
-# Among this many points, one outlier cannot pass for noise.
-_MANY = 100
+# Among this many points, one outlier cannot pass for noise, and fits are worth sparing.
+MANY_POINTS = 100
 
 
 class Graph:
@@ -117,7 +118,11 @@ def propose(whole: Side, graph: Graph, has_empirical_prior: bool) -> list[Array]
         score = np.where(np.diff(key[order]) > 1e-12 * np.ptp(key), gain - cost, -np.inf)
         is_high = rank > score.argmax()
         is_scattered = graph.mixing(is_high) > 0.6 or min(is_high.sum(), n - is_high.sum()) == 1
-        if (has_empirical_prior or n >= _MANY) and is_scattered and score.max() < _SCATTERED_COST:
+        if (
+            (has_empirical_prior or n >= MANY_POINTS)
+            and is_scattered
+            and score.max() < _SCATTERED_COST
+        ):
             # Every neighbourhood has a few extremes of noise, and among many they take most time.
             continue
         if score.max() > 0 or (score.max() > -3 and graph.shows_jump(is_high)):
@@ -145,7 +150,7 @@ def _orderings(whole: Side, graph: Graph) -> Iterator[tuple[Array, float]]:
     X, y = graph.points - graph.points.mean(0), whole.points.y
     n, dim = X.shape
     yield y, np.inf
-    slope = solve(X.T @ X + (1e-9 * (X**2).sum() + 1e-30) * np.eye(dim), X.T @ (y - y.mean()))
+    slope = ridge_slope(X, y - y.mean(), 1e-9 * (X**2).sum() + 1e-30)
     yield _jump_part(y - (n > 2 * dim + 4) * (X @ slope), graph), np.inf
     # A single outlier need not be the largest or the smallest.
     surprise = np.abs(whole.left_out_residuals)

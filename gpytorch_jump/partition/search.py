@@ -22,7 +22,7 @@ from .pairs import (
     level_shift,
     pair_fitter,
 )
-from .proposals import Graph, propose
+from .proposals import MANY_POINTS, Graph, propose
 from .tree import NEGLIGIBLE, SEPARATED, Node, Split
 
 # A split this far behind is still followed, as its sides may gain by splitting in turn.
@@ -40,9 +40,28 @@ _PLAIN_CONFUSION = 0.06
 _PLAIN_GAIN = 0.8
 
 
-def grow(points: Points, solver: Solver, like: Side | None = None) -> Node:
-    """The tree of these points. ``like`` is a side to start from."""
-    return _Search(solver).grow(points, like, 0.0)
+def grow(
+    points: Points, solver: Solver, like: Side | None = None, is_preliminary: bool = False
+) -> Node:
+    """The tree of these points.
+
+    Args:
+        like: A side to start from.
+        is_preliminary: Whether its sides will be searched again among more points, so that only
+            plain jumps need be sought in them.
+    """
+    search = _Search(solver, is_preliminary)
+    if like is None and len(points) >= MANY_POINTS and _is_plainly_in_pieces(points):
+        # A careful fit of one GP would take longer than all the rest, and lose anyway.
+        node = search.split(solver.fit_roughly(points), 0.0)
+        if node.is_surely_split and node.split_log_odds > len(points):
+            return node
+    return search.grow(points, like, 0.0)
+
+
+def _is_plainly_in_pieces(points: Points) -> bool:
+    sizes = np.bincount(Graph(points.X, points.y, np.ones(points.X.shape[1])).pieces)
+    return bool(np.sum(sizes > len(points) / 8) > 1)
 
 
 @dataclass(frozen=True)
@@ -50,9 +69,13 @@ class _Search:
     """The recursion. `_explain` is where a split is accepted or refused."""
 
     solver: Solver
+    is_preliminary: bool
 
     def grow(self, points: Points, like: Side | None, depth: float) -> Node:
-        whole = self.solver.fit(points, like)
+        return self.split(self.solver.fit(points, like), depth)
+
+    def split(self, whole: Side, depth: float) -> Node:
+        points = whole.points
         if depth >= _MAX_DEPTH or len(points) < 4 or np.ptp(points.y) == 0 or not whole.varies:
             return Node(whole)
         graph = Graph(points.X, points.y, whole.prior.relevance)
@@ -62,6 +85,8 @@ class _Search:
         proposals = propose(whole, graph, self.solver.has_empirical_prior) + level_shift(whole)
         if depth == 0 and not any(map(graph.shows_jump, proposals)):
             proposals += across_the_steepest(whole, self.solver)
+        if self.is_preliminary and depth >= 1 and not graph.has_many_pieces:
+            proposals = [labels for labels in proposals if graph.shows_jump(labels)]
         sides = best_pair(whole, proposals, graph, fit_pair)
         if sides is None or any(is_one_place(side, whole) for side in sides.by_size()):
             return Node(whole)

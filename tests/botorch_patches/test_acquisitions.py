@@ -54,7 +54,7 @@ from torch.testing import assert_close
 
 from gpytorch_jump import JumpGP
 from tests.examples import normal, sobol, tensor, uniform
-from tests.twins import design, edge_of, hills, ledge, share_between, twins
+from tests.twins import default_twins, design, edge_of, hills, ledge, share_between, twins
 
 pytestmark = pytest.mark.filterwarnings("ignore::botorch.exceptions.NumericsWarning")
 
@@ -69,6 +69,8 @@ OPTIMA = 0.4 + 0.05 * normal(4, 2)
 
 @cache
 def models(kind):
+    if kind == "default":
+        return default_twins(X, Y[:, :1])
     if kind == "list":
         return tuple(map(ModelListGP, twins(X, Y[:, :1]), twins(X, Y[:, 1:])))
     if kind == "perturbed":
@@ -313,6 +315,12 @@ def assert_alike(ours, theirs, tolerance):
 @pytest.mark.parametrize("name", [*EXACT, *SAMPLED])
 def test_values_and_gradients_are_single_task_gps(name):
     for ours, theirs in zip(*values_of(*(EXACT | SAMPLED)[name]), strict=True):
+        assert_alike(ours, theirs, 0.01 if name in EXACT else 0.1)
+
+
+@pytest.mark.parametrize("name", ["LogEI", "UCB", "joint PI", "JES", "qLogEI", "qLogNEI", "qUCB"])
+def test_the_default_solver_gives_them_too(name):
+    for ours, theirs in zip(*values_of("default", *(EXACT | SAMPLED)[name][1:]), strict=True):
         assert_alike(ours, theirs, 0.01 if name in EXACT else 0.1)
 
 
