@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test setup tutorials
+.PHONY: demo test docs test-bofire setup tutorials
 
 demo: .venv/demo.installed
 	$(BIN)/python -m benchmarks.demo
@@ -11,6 +11,16 @@ test: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
+
+docs: setup
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . output/site
+
+# BoFire and the benchmarks need different versions of formulaic.
+test-bofire:
+	$(PYTHON) -m venv .venv-bofire
+	.venv-bofire/bin/pip install --quiet torch==2.13.0
+	.venv-bofire/bin/pip install --quiet --editable ".[bofire-tests]"
+	OMP_NUM_THREADS=1 .venv-bofire/bin/pytest tests/test_bofire.py
 
 setup: .venv/dev.installed
 

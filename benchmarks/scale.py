@@ -65,7 +65,6 @@ def measure_alone(job: Job) -> tuple[float, float, float, float]:
 
 
 def parallel_seconds(n: int) -> dict[str, float]:
-    import dask
     from distributed import Client, LocalCluster
 
     X, y, X_test, _ = Job(n).sample()
@@ -79,11 +78,7 @@ def parallel_seconds(n: int) -> dict[str, float]:
         return time.perf_counter() - start
 
     seconds = {"one process": timed(1), "joblib, two processes": timed(2)}
-    # By default, Dask's workers hand every freed matrix back to the system, and then ask again.
-    with dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}):
-        cluster = LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-        )
+    cluster = LocalCluster(2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
     with cluster, Client(cluster), joblib.parallel_config("dask"):
         return seconds | {"Dask, two workers": timed(2)}
 

@@ -77,7 +77,7 @@ class FailureAwareGenerator(BoTorchGenerator):
             search_space_digest.discrete_choices,
             search_space_digest.categorical_features,
         )
-        levels = Schema.of(X, {i: {*choices[i], *X[:, i].tolist()} for i in unordered})
+        levels = Schema.of(X, {i: sorted({*choices[i], *X[:, i].tolist()}) for i in unordered})
         encode = Transforms(
             None, None, Categories(levels, X, False) if unordered else None
         ).training_indicators

@@ -175,7 +175,8 @@ def _condition_each(
     noise = kwargs.pop("noise", None)
     if not _is_ours(self) or not len(X) == Y.shape[-1] == self.num_outputs:
         return stock(self, X, Y, **kwargs, **({} if noise is None else {"noise": noise}))
-    models, start = [], 0
+    models: list[Any] = []
+    start = 0
     for model in self.models:
         own, start = slice(start, start + model.num_outputs), start + model.num_outputs
         given = {} if noise is None else {"noise": noise[..., own]}

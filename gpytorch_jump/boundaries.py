@@ -285,7 +285,7 @@ def _soft_start(constraint: Interval, prior: Prior | None) -> Tensor | float:
 
 
 class PolynomialBoundary(Boundary):
-    """B(x) = bias + weight · φ(x) / max(1, |weight|), with φ the monomials up to ``degree``.
+    """B(x) = bias + weight · φ(x) / max(1, ‖weight‖), with φ the monomials up to ``degree``.
 
     The weight starts at zero, so that the first gradients choose the direction. Until it has moved,
     ``center`` and ``scale`` follow the training inputs, and the boundary is born in their middle.
@@ -367,7 +367,7 @@ class PolynomialBoundary(Boundary):
 
 
 class LinearBoundary(PolynomialBoundary):
-    """B(x) = bias + weight · x / max(1, |weight|): a `PolynomialBoundary` of degree 1.
+    """B(x) = bias + weight · x / max(1, ‖weight‖): a `PolynomialBoundary` of degree 1.
 
     Args:
         dim: The number of inputs that the boundary reads.

@@ -168,7 +168,7 @@ class JumpGP(Surrogate):
                 common neighbour by much the same jump, as islands do, are one region.
 
         Returns:
-            An integer for each point: 0 for the region with the most training points, and so on.
+            An integer for each point, 0 for the region with the most training points, and so on.
 
         Example:
             >>> import torch

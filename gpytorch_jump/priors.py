@@ -1,4 +1,4 @@
-"""Every prior of the default model. docs/method.md states the model that they belong to.
+"""The priors of the default model. docs/method.md states the model that they belong to.
 
 Inputs span [0, 1], and a side's responses have a standard deviation of 1. D is the effective
 number of inputs, `gp.covariance.Inputs.count`.
@@ -7,63 +7,8 @@ number of inputs, `gp.covariance.Inputs.count`.
 import math
 from typing import NamedTuple
 
+# The degrees of freedom of each `StudentT`.
 FREEDOM = 4.0
-INDICATOR_LENGTHSCALE = 0.6
-# The levels of one category have this share of their own deviation in common.
-LEVELS_IN_COMMON = 0.65
-# The standard deviation of a main effect's polynomial of degree k falls as k to this power.
-MAIN_EFFECT_DECAY = 1.0
-# The log odds of each Matérn order. Measured responses are seldom as smooth as a formula.
-ORDER_LOG_ODDS = {1.5: 0.0, math.inf: -2.0}
-# The log odds that a side's responses are warped at all.
-WARP_LOG_ODDS = 0.0
-# In a large data set, each neighbourhood's lengthscales, amplitude and noise lie this near to
-# the empirical-Bayes values of all.
-LOCAL_DEVIATION = 0.25
-# With a kernel of the user's own, each side's raw parameters lie this near to the model's.
-OWN_DEVIATION = 1.5
-# The chance that a row is a pasted copy of another.
-PASTED_ROW_RATE = 0.05
-# The log of a factor on the GP's variance is normal. Its mean has a normal prior, with this mean
-# and deviation, and its own deviation a half-normal one.
-VARIANCE_OFFSET, VARIANCE_SPREAD = (0.1, 0.2), 1.0
-# The mean's change from place to place has an inverse-gamma prior, worth so many observations.
-LOCAL_VARIANCE_STRENGTHS = 1.0, 3.0, 10.0
-# Far from a plateau's rows, the variances of the bulk, the shoulder, the tail and an unseen region.
-PLATEAU_END_VARIANCES = 1.0, 3.0, 9.0, 9.0
-# The least and the greatest chance that a point is in a region which no row has met.
-UNSEEN_REGION_RATES = 1e-7, 0.02
-# The log odds that an input whose values crowd at one end is on a logarithmic scale.
-LOG_SCALE_LOG_ODDS = -2.0
-# The odds that a category's levels form families, and the share of its place that a level has in
-# common with its family.
-FAMILY_ODDS, FAMILY_CLOSENESS = 1 / 20, 0.8
-# The evidence of a split already charges for its boundary and its second side.
-SPLIT_LOG_ODDS = -0.5
-# The chances that a split's sides have their own hyperparameters; that they share them; and that
-# they are two constants with one noise. An unsplit side is a constant with that last chance too.
-OWN_SIDES, SHARED_SIDES, CONSTANT_SIDES = 0.35, 0.35, 0.3
-# Sides that are not plainly apart need these log odds, and have at most this weight.
-AMBIGUOUS_SPLIT_LOG_ODDS, AMBIGUOUS_SPLIT_WEIGHT = 8.0, 0.6
-# A boundary is the zero set of a latent GP of variance 1, plus a constant of this variance.
-BOUNDARY_OFFSET = 1.0
-# The log odds of a boundary with much shorter lengthscales than that.
-WINDING_LOG_ODDS = -10.0
-# The Beta prior on the share of outliers, and the standard deviations at which they begin.
-OUTLIER_RATE, OUTLIER_DEVIATIONS = (0.5, 25.0), 5.0
-# While a side may not yet hold the right points, its residuals are Student-t with this freedom.
-RESIDUAL_FREEDOM = 10.0
-# A jump's size is read from sides with this many times their fitted signal variance.
-UNDERSMOOTHING = 9.0
-FAILURE_HYPOTHESES = {
-    "sharp region": 0.4,
-    "gradual region": 0.15,
-    "region and background": 0.15,
-    "background alone": 0.3,
-}
-FAILURE_EDGE_NOISES = 1e-3, 0.4
-# The Beta prior on the rate of failures that happen anywhere.
-BACKGROUND_FAILURE_RATE = 1.0, 4.0
 
 
 class StudentT(NamedTuple):
@@ -81,12 +26,19 @@ class StudentT(NamedTuple):
 
 # One side's GP
 
-# Over √D. An indicator's two values are a whole range apart, so it has a longer one.
+# An RBF's lengthscale over √D; a Matérn's is longer, by `gp.covariance.STRETCH`.
 LENGTHSCALE = StudentT(0.2, 0.6, shared=0.5)
+# The median for an indicator, whose two values are a whole range apart.
+INDICATOR_LENGTHSCALE = 0.6
+# The levels of one category have this share of their own deviation in common.
+LEVELS_IN_COMMON = 0.65
 # A main effect's standard deviation over the interactions', times √D.
 MAIN_EFFECT = StudentT(1.0, 0.6, shared=0.6)
+# The standard deviation of a main effect's polynomial of degree k falls as k to this power.
+MAIN_EFFECT_DECAY = 1.0
 # A linear trend's standard deviation, over that of the rest of its main effect.
 TREND = StudentT(0.1, 1.5)
+# The standard deviations of the function and of the noise.
 AMPLITUDE = StudentT(1.0, 0.5)
 NOISE = StudentT(0.15, 1.0)
 # An input warp's slope at 0, over that at 1.
@@ -94,25 +46,86 @@ INPUT_WARP = StudentT(1.0, 1.3)
 # The exponential of the sinh-arcsinh warp's skew, and its tail weight.
 SKEW = StudentT(1.0, 0.7)
 TAIL_WEIGHT = StudentT(1.0, 0.1)
+# The log odds that a side's responses are warped at all.
+WARP_LOG_ODDS = 0.0
+# The log odds of each Matérn order. Measured responses are seldom as smooth as a formula.
+ORDER_LOG_ODDS = {1.5: 0.0, math.inf: -2.0}
+# In a large data set, each neighbourhood's lengthscales, amplitude and noise lie this near to
+# the empirical-Bayes values of all.
+LOCAL_DEVIATION = 0.25
+# With a kernel of the user's own, each side's raw parameters lie this near to the model's.
+OWN_DEVIATION = 1.5
 
 
 # Calibration
 
+# The log of a factor on the GP's variance is normal. Its mean has a normal prior, with this mean
+# and deviation, and its own deviation a half-normal one.
+VARIANCE_OFFSET, VARIANCE_SPREAD = (0.1, 0.2), 1.0
+# The local scale of the variance has an inverse-gamma prior, worth so many observations.
+LOCAL_VARIANCE_STRENGTHS = 1.0, 3.0, 10.0
+# Far from a plateau's rows, the variances of the bulk, the shoulder, the tail and an unseen region.
+PLATEAU_END_VARIANCES = 1.0, 3.0, 9.0, 9.0
+# The least and the greatest chance that a point is in a region which no row has met.
+UNSEEN_REGION_RATES = 1e-7, 0.02
 
-# The inputs
+
+# The rows and the inputs
+
+# The chance that a row is a pasted copy of another.
+PASTED_ROW_RATE = 0.05
+# The log odds that an input whose values crowd at one end is on a logarithmic scale.
+LOG_SCALE_LOG_ODDS = -2.0
+# The odds that a category's levels form families, and the share of its place that a level has in
+# common with its family.
+FAMILY_ODDS, FAMILY_CLOSENESS = 1 / 20, 0.8
 
 
 # The partition
 
-# Over the points' extent: boundaries are mostly near straight.
+# The evidence of a split already charges for its boundary and its second side.
+SPLIT_LOG_ODDS = -0.5
+# The chances that a split's sides have their own hyperparameters; that they share them; and that
+# they are two constants with one noise. An unsplit side is a constant with that last chance too.
+OWN_SIDES, SHARED_SIDES, CONSTANT_SIDES = 0.35, 0.35, 0.3
+# Sides that are not plainly apart need these log odds, and have at most this weight.
+AMBIGUOUS_SPLIT_LOG_ODDS, AMBIGUOUS_SPLIT_WEIGHT = 8.0, 0.6
+# A boundary is the zero set of a latent GP of variance 1, plus a constant of this variance.
+BOUNDARY_OFFSET = 1.0
+# Its lengthscale, over the points' extent: boundaries are mostly near straight.
 BOUNDARY_LENGTHSCALE = StudentT(0.8, 0.5, shared=1.5)
+# The log odds of a boundary with much shorter lengthscales than that.
+WINDING_LOG_ODDS = -10.0
+# The noise on the latent GP, which lets a label disagree with it.
 BOUNDARY_NOISE = StudentT(3e-3, 1.5)
 # Tied responses may mingle with the others, at a rate that is the probit of a latent GP. These are
 # the log odds of that, against a plateau, and the prior on its noise.
 MINGLED_TIES_LOG_ODDS, MINGLED_TIES_NOISE = -1.0, StudentT(0.6, 0.8)
+# The Beta prior on the share of outliers, and the standard deviations at which they begin.
+OUTLIER_RATE, OUTLIER_DEVIATIONS = (0.5, 25.0), 5.0
+# While a side may not yet hold the right points, its residuals are Student-t with this freedom.
+RESIDUAL_FREEDOM = 10.0
+
+
+# Reading a jump
+
+# A jump's size is read from sides with this many times their fitted signal variance.
+UNDERSMOOTHING = 9.0
+# The chance that a jump between two readings is right at one of them, as round numbers are.
+JUMP_AT_A_READING = 0.1
 
 
 # Failed runs
 
-# The latent GP's lengthscale in a unit square, and its noise at a sharp edge and at a gradual one.
+FAILURE_HYPOTHESES = {
+    "sharp region": 0.4,
+    "gradual region": 0.15,
+    "region and background": 0.15,
+    "background alone": 0.3,
+}
+# The latent GP's lengthscale in a unit square.
 FAILURE_LENGTHSCALE = StudentT(0.5, 0.7, shared=1.0)
+# The latent GP's noise at a sharp edge, and at a gradual one.
+FAILURE_EDGE_NOISES = 1e-3, 0.4
+# The Beta prior on the rate of failures that happen anywhere.
+BACKGROUND_FAILURE_RATE = 1.0, 4.0

@@ -36,8 +36,8 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     Args:
         n_jobs: The number of joblib workers that a prediction uses.
-        cat_dims, nan_policy, covar_module, mean_module, likelihood, boundary, inference,
-        num_neighbors, neighborhood, base_kernel, boundary_degree, split_rule: As for `JumpGP`.
+        cat_dims, nan_policy, covar_module, mean_module, likelihood, boundary: As for `JumpGP`.
+        inference, num_neighbors, neighborhood, base_kernel, boundary_degree, split_rule: Likewise.
 
     Attributes:
         model_: The fitted `JumpGP`, with fitted copies of the modules.

@@ -1,5 +1,6 @@
 """Data and models that several test files use."""
 
+import re
 from functools import partial
 
 import gpytorch
@@ -140,3 +141,7 @@ class Circle(Boundary):
 
     def forward(self, x):
         return self.sign * (self.radius - (x - self.middle).norm(dim=-1))
+
+
+def code_of(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)

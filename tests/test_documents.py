@@ -12,32 +12,25 @@ import pytest
 from nbclient import NotebookClient
 
 import gpytorch_jump
+from tests.examples import code_of
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MODULES = [
     module.name
-    for module in pkgutil.iter_modules(gpytorch_jump.__path__, "gpytorch_jump.")
+    for module in pkgutil.walk_packages(gpytorch_jump.__path__, "gpytorch_jump.")
     if ">>>" in Path(importlib.import_module(module.name).__file__).read_text()
 ]
 
 
-def code_of(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
-
-
-@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if code_of(p) and p.stem != "bofire"], ids=lambda page: page.name
+)
 def test_a_pages_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     exec(compile("\n".join(code_of(page)), page.name, "exec"), names)
     assert names["model"].state.is_fitted
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
 def test_the_api_page_names_everything_public():

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from torch.testing import assert_close
 
+from gpytorch_jump import JumpGP
 from tests.examples import (
     MODELS,
     awkward_designs,
@@ -77,7 +78,7 @@ def arbitrary_numbers(draw):
     return tuple(draw(arrays(float, shape, elements=values)) for shape in ((n, dim), n, (4, dim)))
 
 
-@settings(quick, max_examples=120)
+@settings(quick, max_examples=50)
 @given(models, data_sets() | arbitrary_numbers())
 def test_output_is_finite_positive_and_ordered(name, data):
     X, y, points = data

@@ -1,5 +1,6 @@
 """Saved models, of this format and of every earlier one."""
 
+import ast
 import copy
 import pickle
 import subprocess
@@ -163,17 +164,20 @@ print(*(model.posterior(saved["points"]).mean.sum().item() for model in saved["m
     assert list(map(float, output_of(program, "models_1.pkl").split())) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("name", sorted(path.name for path in SAVED.glob("ax_client_*.json")))
-def test_a_released_ax_client_predicts_and_goes_on(name):
+def test_every_released_ax_client_predicts_and_goes_on():
     program = """
-import sys, ax, gpytorch_jump.ax
-client = ax.Client.load_from_json_file(sys.argv[1])
-((trial, at),) = client.get_next_trials(1).items()
-model = client._generation_strategy.adapter.generator.surrogate.model
-print(trial, type(model).__name__, client.predict([at | {"x": 0.2, "y": 0.4}])[0]["score"][0])
+import pathlib, sys, ax, gpytorch_jump.ax
+found = []
+for path in pathlib.Path(sys.argv[1]).glob("ax_client_*.json"):
+    client = ax.Client.load_from_json_file(str(path))
+    ((trial, at),) = client.get_next_trials(1).items()
+    model = client._generation_strategy.adapter.generator.surrogate.model
+    score = client.predict([at | {"x": 0.2, "y": 0.4}])[0]["score"][0]
+    found.append((trial, type(model).__name__, float(score)))
+print(found)
 """
-    trial, model, score = output_of(program, name).split()
-    assert (trial, model) == ("14", "JumpGP") and float(score) == pytest.approx(0.2, abs=0.5)
+    found = ast.literal_eval(output_of(program, "."))
+    assert len(found) >= 4 and found == [(14, "JumpGP", pytest.approx(0.2, abs=0.5))] * len(found)
 
 
 @pytest.mark.parametrize("nested", [False, True])

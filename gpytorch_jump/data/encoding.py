@@ -91,9 +91,9 @@ class Categories(torch.nn.Module):
                 indicators = indicators + is_unknown * corner
         if self.embedding is None:
             return indicators
-        slots = torch.tensor(self.indicator_slots, device=indicators.device)
-        embedded = indicators[..., slots] @ self.embedding.to(indicators)
-        return indicators.index_copy(-1, slots, embedded)
+        index = torch.tensor(self.indicator_slots, device=indicators.device)
+        embedded = indicators[..., index] @ self.embedding.to(indicators)
+        return indicators.index_copy(-1, index, embedded)
 
     def decoded(self, embedded: Tensor) -> dict[int, Tensor]:
         """The code of the nearest level, for each column but the boolean ones."""

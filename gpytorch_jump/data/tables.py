@@ -61,7 +61,7 @@ def _as_array(values: Any, name: str) -> Array:
 
 def check_width(X: Any) -> None:
     """Refuse too many columns, before anything is spent on them."""
-    shape = getattr(X, "shape", None) or (np.shape(X[:1]) if isinstance(X, list) else ())
+    shape: Any = getattr(X, "shape", None) or (np.shape(X[:1]) if isinstance(X, list) else ())
     if len(shape) > 1 and shape[-1] > MAX_COLUMNS:
         raise ValueError(
             f"train_X has {shape[-1]:,} columns, and may have {MAX_COLUMNS:,}. Drop those that "

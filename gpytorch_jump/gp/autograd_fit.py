@@ -1,4 +1,4 @@
-"""A GPyTorch module's free parameters as one vector."""
+"""The solver for a user's own kernel, mean and likelihood, which it fits through autograd."""
 
 import copy
 import math
@@ -139,6 +139,9 @@ class AutogradSolver(Solver):
     Until the modules hold empirical-Bayes values, an unsplit side is fitted as in ``SingleTaskGP``.
     """
 
+    # L-BFGS stops at this relative gain, where the parameters are tied to the model's.
+    tolerance = 1e-5
+
     def __init__(
         self, kernel: Kernel, mean: Mean, likelihood: Any, units: Units, has_empirical_prior: bool
     ) -> None:
@@ -185,7 +188,11 @@ class AutogradSolver(Solver):
             return total, is_tied * stiffness * (values - self._center) - gradient
 
         if len(start):
-            options = {"maxiter": 60, "ftol": 1e-4} if is_tied else {"maxiter": 300, "ftol": 1e-8}
+            options = (
+                {"maxiter": 60, "ftol": self.tolerance}
+                if is_tied
+                else {"maxiter": 300, "ftol": 1e-8}
+            )
             best = minimize(
                 loss, start, method="L-BFGS-B", jac=True, bounds=free.bounds, options=options
             )

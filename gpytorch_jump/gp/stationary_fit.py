@@ -73,6 +73,9 @@ class StationarySolver(AutogradSolver):
     ∂v.
     """
 
+    # So few parameters have no long valleys.
+    tolerance = 1e-4
+
     def _side(self, points: Points, modules: SideModules) -> tuple[Side, Tensor, Chain]:
         lengthscale, outputscale, nu = values = _values(modules.kernel)
         prior = StationaryPrior(modules, self._units, points.X.shape[1], values)

@@ -9,6 +9,7 @@ from scipy.special import expit, ndtr, softmax
 from scipy.stats import t as student
 from torch import Tensor
 
+from .. import priors
 from ..data.points import Array
 from ..gp.classifier import ProbitGP
 from ..gp.exact import Side, log_density
@@ -26,9 +27,6 @@ _POSITIONS = 32
 _FREEDOM, _WIDER = 5.0, 1.3
 # For each place, the probability that it is past the crossing.
 Passage = Callable[[Array], Array]
-# The prior chance that a jump between two observations is right at one of them, as round numbers
-# are.
-_AT_A_READING = 0.1
 _HALVINGS = 22
 
 
@@ -235,7 +233,8 @@ def _among_readings(
     if (misled := np.sum(np.where(is_before, log_ratio, -log_ratio) < -1)) > 2:
         log_ratio = log_ratio.clip(-np.log(len(x) / misled), np.log(len(x) / misled))
     gaps = softmax(np.cumsum(log_ratio)[:-1] + np.log(np.diff(x) + 1e-300))
-    parts = np.outer(gaps, [_AT_A_READING / 2, 1 - _AT_A_READING, _AT_A_READING / 2])
+    at_an_end = priors.JUMP_AT_A_READING
+    parts = np.outer(gaps, [at_an_end / 2, 1 - at_an_end, at_an_end / 2])
     knots = np.c_[x[:-1], x[1:] - 1e-12, x[1:]] + [1e-12, 0, 0]
     knots, cumulative = np.r_[x[0], knots.ravel()], np.r_[0, parts.cumsum()]
     return lambda X: np.interp(sign * X[:, 0], knots, cumulative)

@@ -20,6 +20,8 @@ from .gap import Gap
 _REFITTED = 256
 # Nats by which an observation must prefer a side to overrule the boundary.
 _OVERRULES = 8.0
+# Log odds beyond which a boundary has placed an observation.
+_PLACED = 1.0
 _BLOCK = 4096
 
 
@@ -88,6 +90,7 @@ class Partition:
                 for node, child in pairwise(line):
                     wanted = child == self.children(node)[1]
                     points = points[self._is_high(node, points) == wanted] if points else points
+                    points = self._placed(node, points) if points else points
                 side = self._fitted(points) if points else side
             self._sides[leaf] = side
         return self._sides[leaf]
@@ -119,6 +122,11 @@ class Partition:
             uncertain = points[is_uncertain]
             odds[is_uncertain] += split.log_ratio(uncertain)
         return np.where(own < 0, odds > 0, split.is_high[own])
+
+    def _placed(self, node: int, points: Points) -> Points:
+        """Less the few that a mingled boundary may have misplaced, which would bend an edge."""
+        is_sure = np.abs(high_log_odds(self.nodes[node], points.X)) > _PLACED
+        return points[is_sure] if self.split(node).mingles and is_sure.mean() > 0.9 else points
 
     def _fitted(self, points: Points) -> Side:
         solver = self.solver.unwarped()

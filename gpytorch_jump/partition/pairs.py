@@ -187,9 +187,8 @@ def best_pair(whole: Side, proposals: list[Array], graph: Graph, fit_pair: Fitte
 
     best = None
     for is_high in proposals:
-        # Among many points, sides with no plain jump between them are much like the whole.
         is_faint = len(points) >= MANY_POINTS and not graph.shows_jump(is_high)
-        sides = Pair(is_high, whole, whole) if is_faint else None
+        sides = None
         for _ in range(4):
             if is_high.tobytes() in found or is_high.all() or not is_high.any():
                 break

@@ -110,7 +110,7 @@ class Prediction:
 
     @property
     def side_probability(self) -> Tensor:
-        """The probability of the likeliest side: near 1/2 on a boundary, and 1 far from any.
+        """The probability of the likeliest side, near 1/2 on a boundary, and 1 far from any.
 
         Overlapping local models each speak of the same side, so those whose means lie within
         three standard deviations of each other count as one.

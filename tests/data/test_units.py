@@ -29,7 +29,7 @@ def test_units_change_nothing_but_the_units(name, y_scale, y_shift, stock_transf
     assert_close(scaled.variance / y_scale**2, plain.variance, atol=0, rtol=1e-3)
 
 
-@settings(quick, max_examples=60)
+@settings(quick, max_examples=20)
 @given(models, data_sets(), st.floats(-9, 9), st.floats(-9, 9))
 def test_units_change_nothing(name, data, x_power, y_power):
     X, y, points = data

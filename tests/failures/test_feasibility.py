@@ -149,14 +149,16 @@ def test_a_few_draws_price_a_long_shot_and_keep_the_mean(sign, options):
     )
     weight = model.log_success_weight(points)[:, 0].exp()
     points = points[(weight > 1e-5) & (weight < 1e-3)]
-    sampler = SobolQMCNormalSampler(torch.Size([512]), seed=0)
+    samplers = [SobolQMCNormalSampler(torch.Size([512]), seed=seed) for seed in range(3)]
     towards = ScalarizedPosteriorTransform(tensor([sign]))
-    sampled = qLogExpectedImprovement(model, BEST, sampler, None, towards, tau_relu=1e-9)(points)
+    each = [qLogExpectedImprovement(model, BEST, s, None, towards, tau_relu=1e-9) for s in samplers]
+    # About a dozen of a sampler's draws succeed, so one alone may be out by half.
+    sampled = torch.stack([function(points) for function in each]).mean(0)
     exact = MixtureLogExpectedImprovement(model, sign * BEST, maximize=sign > 0)(points)
     assert len(points) > 2
     assert_close(sampled, exact, atol=0.4, rtol=0)
     posterior = model.posterior(points)
-    assert_close(sampler(posterior).mean(0), posterior.mean, atol=0.05, rtol=0)
+    assert_close(samplers[0](posterior).mean(0), posterior.mean, atol=0.05, rtol=0)
 
 
 NEGATED = {"objective": GenericMCObjective(lambda Y, X: -Y[..., 0])}

@@ -9,7 +9,8 @@ from gpytorch.priors import GammaPrior
 from torch.testing import assert_close
 
 from gpytorch_jump import JumpGP
-from gpytorch_jump.gp.stationary_fit import is_stationary
+from gpytorch_jump.gp.autograd_fit import AutogradSolver
+from gpytorch_jump.gp.stationary_fit import StationarySolver, is_stationary
 from tests.examples import clear_of_step, step_data
 
 KERNELS = {
@@ -22,7 +23,8 @@ KERNELS = {
 
 
 @pytest.mark.parametrize("name", KERNELS)
-def test_both_solvers_give_one_posterior(name):
+def test_both_solvers_give_one_posterior(name, monkeypatch):
+    monkeypatch.setattr(StationarySolver, "tolerance", AutogradSolver.tolerance)
     # Naming every column changes nothing but the solver.
     kernels, points = (KERNELS[name](), KERNELS[name](active_dims=[0, 1])), clear_of_step(8)
     assert [is_stationary(kernel) for kernel in kernels] == [True, False]

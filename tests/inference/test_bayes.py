@@ -9,23 +9,24 @@ from gpytorch_jump import JumpGP
 from tests.examples import clear_of_step, doubtful_point, normal, step, step_data, tensor, uniform
 
 
+# Each limit is this seed's figure, plus the standard error of the benchmark's mean over six seeds.
 @pytest.mark.parametrize(
     ("name", "mae", "nlpd"),
     [
-        ("curve", 16, 2.2),
-        ("corner", 15, 2.2),
-        ("bands", 13, 2.2),
-        ("islands", 13, 2.2),
-        ("junction", 9, 2.2),
-        ("checkers", 12, 2.2),
-        ("small_jump", 2.8, 2.4),
-        ("fading", 0.4, 0),
-        ("buried", 0.4, 0),
-        ("unequal", 1.5, 0),
-        ("stairs_1d", 1.3, 1.2),
-        ("sparse_10d", 4.5, 1.8),
-        ("smooth", 0.9, 1.5),
-        ("water", 13, 1.8),
+        ("curve", 8.15, 1.45),
+        ("corner", 9.22, 1.55),
+        ("bands", 12.4, 1.58),
+        ("islands", 8.46, 1.42),
+        ("junction", 6.02, 1.47),
+        ("checkers", 4.6, 1.41),
+        ("small_jump", 1.6, 1.44),
+        ("fading", 0.219, -0.57),
+        ("buried", 0.265, -0.29),
+        ("unequal", 0.571, -6.89),
+        ("stairs_1d", 0.623, 0.51),
+        ("sparse_10d", 1.09, 0.89),
+        ("smooth", 0.626, 1.07),
+        ("water", 6.24, -1.73),
     ],
 )
 def test_accuracy_and_calibration(name, mae, nlpd):
