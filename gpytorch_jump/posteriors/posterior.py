@@ -20,6 +20,8 @@ from .prediction import Prediction
 # The most covariance entries, batch x q x q, that a posterior will form: 1 GiB in float64.
 MAX_JOINT_ENTRIES = 2**27
 _DIGITS = 4099
+# Among this many points, one whose other sides have less than this probability counts as sure.
+_MANY_POINTS, _SURE = 1024, 1e-7
 
 
 class JumpPosterior(GPyTorchPosterior):
@@ -153,11 +155,20 @@ def mixture_draws(
     uniform = (ndtr(base[..., :1, :].double()) * _DIGITS).frac()
     draws = _side_draws(mixture, 0, value, uniform)
     if mixture.means.shape[-1] > 1:
-        side = correlate(side_correlation, base[..., ::2, :])
+        side = _side_normals(mixture.log_weights, side_correlation, base[..., ::2, :])
         for higher, threshold in enumerate(thresholds(mixture.log_weights).unbind(-1), 1):
             above = _side_draws(mixture, higher, value, uniform)
             draws = torch.lerp(draws, above, _eased(side - threshold.unsqueeze(-1), softness))
     return draws
+
+
+def _side_normals(log_weights: Tensor, correlation: Tensor, normals: Tensor) -> Tensor:
+    """Among many points, those that are sure of their side are left out of the factorisation."""
+    if log_weights.dim() > 2 or len(log_weights) < _MANY_POINTS:
+        return correlate(correlation, normals)
+    unsure = (log_weights.amax(-1) < -_SURE).nonzero()[:, 0]
+    correlated = correlate(correlation[unsure[:, None], unsure], normals[unsure])
+    return normals.double().index_copy(0, unsure, correlated)
 
 
 def passed(excess: Tensor, softness: float) -> Tensor:

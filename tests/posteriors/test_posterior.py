@@ -126,3 +126,14 @@ def test_model_list_keeps_each_mixture_and_keeps_them_independent(step_model):
     samples = sampler(posterior)[:, 0]
     assert (step_model.predict(X).log_prob(samples[..., None]) < -12).double().mean() < 0.01
     assert samples.T.corrcoef()[0, 1].abs() < 0.1
+
+
+def test_among_many_points_neighbours_in_a_gap_change_side_together():
+    x = torch.cat([torch.linspace(0, 0.45, 20), torch.linspace(0.55, 1, 20)]).double()
+    model = JumpGP(x, x + 10 * (x > 0.5)).fit()
+    points = torch.cat([torch.tensor([0.5, 0.5001]), torch.linspace(0, 1, 1100)]).double()
+    torch.manual_seed(0)
+    is_high = model.posterior(points[:, None]).rsample(torch.Size([200]))[..., 0] > 5
+    assert 0.3 < is_high[:, 0].double().mean() < 0.7
+    assert (is_high[:, 0] == is_high[:, 1]).double().mean() > 0.95
+    assert is_high[:, -1].all() and not is_high[:, 2].any()
