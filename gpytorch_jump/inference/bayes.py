@@ -39,7 +39,7 @@ from .modules import ModelSpec, in_units
 
 # The empirical-Bayes values come from neighbourhoods with about this many points in all.
 _EMPIRICAL_POINTS = 1024
-_CACHE_BYTES = 2**29
+_CACHE_BYTES = 320 * 2**20
 _TILED_POINTS = 512
 
 # A chunk of test points has at most this many values, which bounds the memory of a wide table.
