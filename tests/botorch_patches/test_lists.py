@@ -4,6 +4,7 @@ import pytest
 import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.models import ModelList, ModelListGP, SingleTaskGP
+from botorch.models.transforms import Standardize
 from torch.testing import assert_close
 
 from gpytorch_jump import JumpGP
@@ -66,3 +67,13 @@ def test_a_list_of_other_models_is_untouched(theirs):
     stock = ModelListGP.posterior.__wrapped__(model, POINTS)
     assert type(model.posterior(POINTS)) is type(stock)
     assert_close(sobol(4)(model.posterior(POINTS)), sobol(4)(stock), atol=0, rtol=0)
+
+
+def test_conditioning_a_list_takes_noise_in_the_outcomes_units():
+    Y, noise = 100 * hills(X[:13])[:, :1], torch.full((13, 1), 400.0).double()
+    member = JumpGP(X[:12], Y[:12], noise[:12], outcome_transform=Standardize(1)).fit()
+    grown = ModelListGP(member).condition_on_observations([X[12:13]], Y[12:], noise=noise[12:])
+    # BoTorch's single models take it after the transform.
+    standardised = noise[12:] / member.outcome_transform.stdvs**2
+    alone = member.condition_on_observations(X[12:13], Y[12:], noise=standardised)
+    assert_close(*(model.posterior(X[12:13]).variance for model in (grown, alone)))

@@ -142,3 +142,13 @@ def test_the_plot_has_binned_means_two_fits_and_the_size(ages):
     x, y = lines["binned means"].T
     assert len(x) == 10 and y == pytest.approx(x / 10 - 3 * (x >= 65), abs=0.1)
     assert any(f"{jump.size:+.3g} ({jump.size_interval[0]:+.3g} to" in label for label in lines)
+
+
+def test_noise_that_peaks_at_the_cutoff_widens_the_interval():
+    x = torch.linspace(-1, 1, 240).double()
+    noise, is_near = normal(240), x.abs() < 0.25
+    peaked, elsewhere = (
+        np.ptp(at_cutoff(x, x + noise * (0.1 + rows), 0.0).jump_at(0.0).size_interval)
+        for rows in (is_near, x.abs() > 0.75)
+    )
+    assert peaked > 2 * elsewhere
