@@ -12,14 +12,12 @@ from ..data.points import Array, Points, to_numpy
 from ..gp.classifier import log_odds
 from ..gp.exact import Side, Solver
 from ..neighborhoods.subsets import spread_subset
-from ..partition.dense import gather
+from ..partition.dense import OVERRULES, gather
 from ..partition.tree import Node, Split
 from .gap import Gap
 
 # The most points of a side that is fitted again.
 _REFITTED = 256
-# Nats by which an observation must prefer a side to overrule the boundary.
-_OVERRULES = 8.0
 # Log odds beyond which a boundary has placed an observation.
 _PLACED = 1.0
 _BLOCK = 4096
@@ -117,7 +115,7 @@ class Partition:
         if split.mingles:
             return odds > 0
         own = split.points.places_of(points.ids)
-        is_uncertain = (np.abs(odds) < _OVERRULES) & (own < 0)
+        is_uncertain = (np.abs(odds) < OVERRULES) & (own < 0)
         if is_uncertain.any():
             uncertain = points[is_uncertain]
             odds[is_uncertain] += split.log_ratio(uncertain)

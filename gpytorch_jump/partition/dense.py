@@ -28,7 +28,7 @@ _GATHERED = 1.5
 # has much to learn from a row within the second, and it misplaces one within the third.
 _UNCERTAIN_Z, _INSTRUCTIVE, _MISPLACED = 2.5, 1.0, 0.3
 # Nats by which a response must prefer a side to overrule the boundary.
-_OVERRULES = 8.0
+OVERRULES = 8.0
 # A log-likelihood ratio of fewer nats than this could come from noise that is not Gaussian.
 _BEYOND_NOISE = 14.0
 # A response that is this many nats less likely than usual, on both sides, prefers neither.
@@ -271,7 +271,7 @@ def _learn_near(
 
 
 def _posterior_odds(log_ratio: Array, z: Array) -> Array:
-    return log_ratio + log_odds(z).clip(-_OVERRULES, _OVERRULES)
+    return log_ratio + log_odds(z).clip(-OVERRULES, OVERRULES)
 
 
 def _tempered(log_ratio: Array, z: Array, unwatched: int) -> Array:

@@ -59,7 +59,7 @@ class Pair:
 Fitter = Callable[[Array, Pair | None], Pair]
 
 
-def pair_fitter(whole: Side, solver: Solver, graph: Graph) -> Fitter:
+def pair_fitter(whole: Side, solver: Solver) -> Fitter:
     """What fits a labelling of the whole's points, starting from a pair like it if there is one."""
     resolution = _resolution(whole)
 

@@ -287,7 +287,7 @@ def _fitter(points: Points, solver: Solver) -> tuple[Side, Fitter, Graph, list[A
     graph = Graph(points.X, points.y, whole.prior.relevance)
     return (
         whole,
-        pair_fitter(whole, solver, graph),
+        pair_fitter(whole, solver),
         graph,
         propose(whole, graph, has_empirical_prior=False),
     )

@@ -79,7 +79,7 @@ class _Search:
         if depth >= _MAX_DEPTH or len(points) < 4 or np.ptp(points.y) == 0 or not whole.varies:
             return Node(whole)
         graph = Graph(points.X, points.y, whole.prior.relevance)
-        fit_pair = pair_fitter(whole, self.solver, graph)
+        fit_pair = pair_fitter(whole, self.solver)
         if (node := self._without_ties(whole, graph, fit_pair, depth)) is not None:
             return node
         proposals = propose(whole, graph, self.solver.has_empirical_prior) + level_shift(whole)
