@@ -1,8 +1,9 @@
 """Linear algebra that the sides' GPs and the boundaries' share."""
 
+import math
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -20,6 +21,10 @@ _PRECISE = 1e3
 
 # Up to this size, LAPACK inverts a triangular matrix as fast as halving it would.
 _SMALL = 96
+
+# Fewer values do not repay a call to torch; and on more, torch would wake its other threads.
+_FEW_VALUES, _SERIAL = 1024, 2**15
+_LOG2_E = math.log2(math.e)
 
 
 def correlation_and_slope(Z: Array, nu: float) -> tuple[Array, Array]:
@@ -41,26 +46,38 @@ def correlation_and_slope(Z: Array, nu: float) -> tuple[Array, Array]:
 def correlation_between(Z: Array, others: Array, nu: float) -> Array:
     """`covariance.correlation`, worked out in place: fresh arrays cost more than the arithmetic."""
     if nu == RBF:
-        exponent = _squared_distances(Z, others, -0.5)
-        return np.exp(exponent.clip(-100.0, 0.0, out=exponent), out=exponent)
+        exponent = _squared_distances(Z, others, -_LOG2_E / 2)
+        return _exp2(exponent.clip(-100 * _LOG2_E, 0.0, out=exponent))
     r, decay = _distance_and_decay(Z, others, nu)
     return decay if nu == 0.5 else _times_polynomial(r, nu, decay)
 
 
 def _squared_distances(Z: Array, others: Array, factor: float) -> Array:
     """Times the factor. One matrix product gives them, where its rounding does no harm."""
-    norms, other_norms = (np.einsum("ij,ij->i", part, part) for part in (Z, others))
+    other_norms = np.vecdot(others, others)
     # The roughest kernel, whose factor is 1, takes the square root of any rounding.
     if factor == 1 or other_norms.max(initial=0) > _PRECISE:
         return factor * cdist(Z, others, "sqeuclidean")
-    left = np.column_stack([Z, norms, np.ones(len(Z))])
-    return left @ (factor * np.vstack([-2 * others.T, np.ones(len(others)), other_norms]))
+    left, right = np.ones((Z.shape[1] + 2, len(Z))), np.ones((Z.shape[1] + 2, len(others)))
+    left[2:], right[2:], right[1] = Z.T, -2 * others.T, other_norms
+    np.einsum("ij,ij->j", left[2:], left[2:], out=left[0])
+    right *= factor
+    return left.T @ right
 
 
 def _distance_and_decay(Z: Array, others: Array, nu: float) -> tuple[Array, Array]:
     r = _squared_distances(Z, others, 2 * nu)
-    decay = np.negative(np.sqrt(r.clip(0.0, 1e4, out=r), out=r))
-    return r, np.exp(decay, out=decay)
+    return r, _exp2(np.sqrt(r.clip(0.0, 1e4, out=r), out=r) * -_LOG2_E)
+
+
+def _exp2(values: Array) -> Array:
+    """In place. Without AVX-512, NumPy's takes three times as long as torch's."""
+    if values.size < _FEW_VALUES:
+        return np.exp2(values, out=values)
+    flat = values.ravel("K")
+    for start in range(0, len(flat), _SERIAL):
+        torch.from_numpy(flat[start : start + _SERIAL]).exp2_()
+    return values
 
 
 def _times_polynomial(r: Array, nu: float, decay: Array) -> Array:
@@ -108,6 +125,34 @@ def inverse_from_root(root: Array) -> Array:
     inverse = np.add(lower.T, lower, order="C")
     inverse.flat[:: len(root) + 1] /= 2
     return inverse
+
+
+class LowRank(NamedTuple):
+    """K ≈ F Fᵀ, by a pivoted Cholesky factorisation (Fine and Scheinberg 2001).
+
+    A smooth kernel in a few inputs needs some dozens of columns, however many points there are.
+
+    Attributes:
+        factor: F, ``n x r``.
+        pivots: The r points whose rows of F are a triangular root of their own covariance.
+    """
+
+    factor: Array
+    pivots: Array
+
+    @classmethod
+    def of(cls, covariance: Array, tolerance: float) -> Self | None:
+        """It leaves out at most this variance at any point. None if it would not halve the size."""
+        lower, order, rank, _ = lapack.dpstrf(covariance.T, tolerance, lower=True)
+        if not 0 < rank <= len(covariance) / 2:
+            return None
+        factor = np.empty((len(covariance), rank))
+        factor[order - 1] = np.tril(lower[:, :rank])
+        return cls(factor, order[:rank] - 1)
+
+    def interpolation(self) -> Array:
+        """G, ``n x r``, such that k(X, x) ≈ G k(pivots, x) at any x: Nyström's approximation."""
+        return blas.dtrsm(1.0, self.factor[self.pivots], self.factor, side=1, lower=True)
 
 
 def ridge_slope(X: Array, y: Array, ridge: float) -> Array:

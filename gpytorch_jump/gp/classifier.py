@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 from scipy.special import log_ndtr
 from torch import Tensor
 
@@ -20,9 +20,12 @@ from .. import priors
 from ..data.points import Array, in_backend
 from .algebra import (
     Gaussian,
+    LowRank,
     correlation_and_slope,
     correlation_between,
     gram,
+    inverse_from_root,
+    inverse_root,
     lengthscale_gradient,
     log_prior,
 )
@@ -39,6 +42,12 @@ _STEPS = 14
 _PLAIN = 2.5
 # A boundary that misses this many such points gets a winding rival.
 _MISSED = 6
+# A low-rank covariance leaves out this variance, far less than the least probit noise's.
+_LEFT_OUT = 1e-12
+# Up to this many points, a low rank saves nothing.
+_FEW_POINTS = 64
+# Covariances with this many points at a time stay in the processor's cache.
+_BLOCK = 1024
 
 
 def log_odds(z: Array) -> Array:
@@ -140,7 +149,8 @@ class ProbitGP:
         Z = (X - in_backend(self.center, xp)) / in_backend(self.lengthscale, xp)
         own = in_backend((others - self.center) / self.lengthscale, xp)
         if xp is np:
-            return correlation_between(Z, own, self.nu) + OFFSET
+            values = correlation_between(Z, own, self.nu)
+            return np.add(values, OFFSET, out=values)
         return correlation(squared_distances(Z, own), self.nu, xp) + OFFSET
 
     def conditional(self, X: Any, xp: Any = np) -> tuple[Any, Any]:
@@ -152,11 +162,23 @@ class ProbitGP:
     def z(self, X: Array) -> Array:
         """The latent mean over its standard deviation, noise included."""
         blocks = [np.empty(0)]
-        for start in range(0, len(X), 512):
-            mean, whitened = self.conditional(X[start : start + 512])
-            variance = np.maximum(1 + OFFSET - np.einsum("ij,ij->i", whitened, whitened), 0)
-            blocks.append(mean / np.sqrt(variance + self.probit_noise**2))
+        points, weights, root = self._compressed if len(X) > _BLOCK else self.support
+        for start in range(0, len(X), _BLOCK):
+            cross = self.covariance(X[start : start + _BLOCK], points)
+            whitened = cross @ root.T
+            variance = np.maximum(1 + OFFSET - np.vecdot(whitened, whitened), 0)
+            blocks.append(cross @ weights / np.sqrt(variance + self.probit_noise**2))
         return np.concatenate(blocks)
+
+    @cached_property
+    def _compressed(self) -> tuple[Array, Array, Array]:
+        """`support` on as few points as give the same means and variances."""
+        points, weights, root = self.support
+        low_rank = len(root) and LowRank.of(self.covariance(points, points), _LEFT_OUT)
+        if not low_rank:
+            return self.support
+        spread = low_rank.interpolation()
+        return points[low_rank.pivots], weights @ spread, np.linalg.qr(root @ spread).R
 
     def latent(self, X: Tensor, own: Tensor | None = None) -> Gaussian:
         """B at ``b x q x d`` points. ``own`` is the training point that each leaves out, or −1."""
@@ -176,46 +198,57 @@ class ExpectationPropagation:
 
     def __init__(self, log_ratio: Array) -> None:
         self.sites = Sites(log_ratio)
+        self._before = self.sites.precision.copy(), self.sites.shift.copy()
 
-    def sweep(self, covariance: Array, probit_noise: float) -> float:
-        """Update every site. Only those with a precision are factorised, which most lack."""
-        sites = self.sites
-        self.active = active = np.flatnonzero(sites.precision > 0)
-        self.scaling, self.factor = np.sqrt(sites.precision[active]), np.ones((0, 0))
-        self.weights = sites.shift.copy()
-        mean, variance = covariance @ sites.shift, covariance.diagonal()
+    def settle(
+        self, covariance: Array | LowRank, probit_noise: float, sweeps: int, tolerance: float
+    ) -> None:
+        """Update every site, until they change by less than the tolerance."""
+        for _ in range(sweeps):
+            self._before = self.sites.precision.copy(), self.sites.shift.copy()
+            if self.sites.update(*self.marginals(covariance), probit_noise) < tolerance:
+                break
+
+    def marginals(self, covariance: Array | LowRank) -> tuple[Array, Array]:
+        """The means and variances under the sites as they were before their last update."""
+        precision, shift = self._before
+        if isinstance(covariance, LowRank):
+            return self._marginals_of_weights(covariance.factor, precision, shift)
+        # Only the sites with a precision are factorised.
+        self._active = active = np.flatnonzero(precision > 0)
+        self._scaling, self._root = np.sqrt(precision[active]), np.ones((0, 0))
+        self._weights, self._loadings = shift.copy(), None
+        mean, variance = covariance @ shift, covariance.diagonal()
         if len(active):
             scaled = covariance[active]
-            scaled *= self.scaling[:, None]
-            inner = scaled[:, active]
-            inner *= self.scaling
+            scaled *= self._scaling[:, None]
+            inner = scaled.take(active, 1)
+            inner *= self._scaling
             inner.flat[:: len(inner) + 1] += 1
-            self.factor = lapack.dpotrf(inner, lower=True, overwrite_a=True)[0]
-            whitened = blas.dtrsm(
-                1.0, self.factor, scaled.T, side=1, lower=True, trans_a=1, overwrite_b=True
+            self._root = inverse_root(inner)
+            whitened = blas.dtrmm(
+                1.0, self._root, scaled.T, side=1, lower=True, trans_a=1, overwrite_b=True
             )
             variance = np.maximum(variance - np.einsum("ij,ij->i", whitened, whitened), 1e-14)
-            pulled = sites.shift @ whitened
+            pulled = shift @ whitened
             mean -= whitened @ pulled
-            self.weights[active] -= self.scaling * blas.dtrsv(self.factor, pulled, lower=1, trans=1)
-        return sites.update(mean, variance, probit_noise)
+            self._weights[active] -= self._scaling * (pulled @ self._root)
+        return mean, variance
+
+    def _marginals_of_weights(
+        self, F: Array, precision: Array, shift: Array
+    ) -> tuple[Array, Array]:
+        """For B = F w, with standard normal w, whose posterior precision is I + Fᵀ diag(τ) F."""
+        inner = (F.T * precision) @ F
+        inner.flat[:: len(inner) + 1] += 1
+        whitened = F @ inverse_root(inner).T
+        mean = whitened @ (shift @ whitened)
+        self._weights, self._loadings = shift - precision * mean, whitened * precision[:, None]
+        return mean, np.vecdot(whitened, whitened)
 
     @property
     def log_evidence(self) -> float:
-        return self.sites.log_normalizer - np.log(self.factor.diagonal()).sum()
-
-    def settle(self, covariance: Array, probit_noise: float, sweeps: int, tolerance: float) -> None:
-        """Sweep until the sites change by less than the tolerance."""
-        for _ in range(sweeps):
-            if self.sweep(covariance, probit_noise) < tolerance:
-                break
-
-    def root(self) -> Array:
-        """A row for each site that has weight, and a column for each point."""
-        root = np.zeros((len(self.active), len(self.weights)))
-        if len(root):
-            root[:, self.active] = lapack.dtrtri(self.factor, lower=True)[0] * self.scaling
-        return root
+        return self.sites.log_normalizer + np.log(self._root.diagonal()).sum()
 
     def posterior(
         self,
@@ -227,17 +260,25 @@ class ExpectationPropagation:
         log_prior: float = 0,
     ) -> ProbitGP:
         """The classifier as it stands. Its evidence includes its hyperparameters' ``log_prior``."""
-        precision, evidence = np.zeros(len(X)), self.log_evidence + log_prior
-        precision[self.active] = self.scaling**2
-        fit = self.weights, self.root(), precision, self.sites, evidence
+        root = np.zeros((len(self._active), len(X)))
+        root[:, self._active] = self._root * self._scaling
+        fit = self._weights, root, self._before[0], self.sites, self.log_evidence + log_prior
         return ProbitGP(X, center, lengthscale, nu, noise, *fit)
 
     def lengthscale_gradient(self, slope: Array, Z: Array) -> Array:
         """Of the log evidence in each log lengthscale (Rasmussen and Williams 2006, eq. 5.27)."""
-        support = np.union1d(self.active, np.flatnonzero(self.weights))
-        root, weights = self.root()[:, support], self.weights[support]
-        excess = np.outer(weights, weights) - root.T @ root
-        return lengthscale_gradient(excess * slope[np.ix_(support, support)], Z[support])
+        weights = self._weights
+        if self._loadings is not None:
+            # (K + τ⁻¹)⁻¹ is diag(τ) − loadings loadingsᵀ, and no lengthscale moves the diagonal.
+            columns = np.column_stack([weights, self._loadings])
+            excess = columns @ columns.T.copy()
+            return lengthscale_gradient(np.multiply(excess, slope, out=excess), Z)
+        active, each = self._active, np.zeros(Z.shape[1])
+        if len(active):
+            inverse = inverse_from_root(self._root * self._scaling)
+            each = lengthscale_gradient(inverse * slope[active].take(active, 1), Z[active])
+        pulled = weights[:, None] * Z
+        return (weights @ slope) @ (pulled * Z) - ((slope @ pulled) * pulled).sum(0) - each
 
 
 def learn_boundary(
@@ -301,16 +342,19 @@ def _climb(
     center, latent = X.mean(0), ExpectationPropagation(log_ratio.clip(-200, 200))
     each = np.full(X.shape[1], priors.BOUNDARY_LENGTHSCALE.scale)
     width = np.r_[priors.BOUNDARY_LENGTHSCALE.shared, each, noise.scale]
-    previous = np.zeros_like(theta)
+    previous, low_rank = np.zeros_like(theta), None
     for step in range(steps + 1):
         stretched = lengthscale * np.exp(theta[0] + theta[1:-1])
         probit_noise = noise.median * math.exp(theta[-1])
         Z = (X - center) / stretched
         values, slope = correlation_and_slope(Z, RBF)
+        covariance = values + OFFSET
+        if len(X) > _FEW_POINTS and (low_rank or not step):
+            low_rank = LowRank.of(covariance, _LEFT_OUT)
         if step == steps:
-            latent.settle(values + OFFSET, probit_noise, 30, 0.02)
+            latent.settle(low_rank or covariance, probit_noise, 30, 0.02)
             break
-        latent.settle(values + OFFSET, probit_noise, 8 if step else 15, 0.3)
+        latent.settle(low_rank or covariance, probit_noise, 8 if step else 15, 0.3)
         each = latent.lengthscale_gradient(slope, Z)
         gradient = (
             np.r_[each.sum(), each, latent.sites.noise_gradient]
@@ -323,4 +367,6 @@ def _climb(
         )
         theta, previous = theta + pace * direction, direction
         theta[-1] = max(theta[-1], math.log(LEAST_PROBIT_NOISE / noise.median))
+    if low_rank:
+        latent.marginals(covariance)
     return latent.posterior(X, center, stretched, RBF, probit_noise, log_prior(theta, width)[0])

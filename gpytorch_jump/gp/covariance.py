@@ -26,6 +26,9 @@ STRETCH = {0.5: 4.0, 1.5: 2.0, 2.5: 1.5, RBF: 1.0}
 NUMERIC, BINARY, LEVEL = 0, 1, 2
 
 _DEGREES = np.arange(1.0, 7.0)
+# The standard deviations of their coefficients, and of the two terms past the data.
+_SIZES = _DEGREES**-priors.MAIN_EFFECT_DECAY
+_SIZES = np.r_[_SIZES / np.sqrt(_SIZES @ _SIZES / 2), 1, 1]
 # Polynomials go on this far past the data, in half ranges, and then level off.
 _MARGIN = 0.3
 
@@ -126,15 +129,13 @@ class Inputs:
         like = np.asarray if xp is np else X.new_tensor
         parts = [(X - like(self.is_numeric / 2)) * like(12 ** (self.is_numeric / 2))]
         if len(self.numeric):
-            centered = 2 * X[..., self.numeric, None] - 1
+            centered = 2 * X[..., self.numeric] - 1
             inside = centered.clip(-1, 1)
-            angle = xp.acos(
-                (inside + _MARGIN * xp.tanh((centered - inside) / _MARGIN)) / (1.05 + _MARGIN)
-            )
-            size = _DEGREES**-priors.MAIN_EFFECT_DECAY
-            polynomials = xp.cos(angle * like(_DEGREES)) * like(size / np.sqrt(size @ size / 2))
-            past = xp.tanh(2 * (centered - inside))
-            terms = xp.concatenate([polynomials, past * past, past * abs(past)], -1)
+            t = (inside + _MARGIN * xp.tanh((centered - inside) / _MARGIN)) / (1.05 + _MARGIN)
+            polynomials, twice, past = [1, t], 2 * t, xp.tanh(2 * (centered - inside))
+            for _ in _DEGREES[1:]:
+                polynomials.append(twice * polynomials[-1] - polynomials[-2])
+            terms = xp.stack([*polynomials[1:], past * past, past * abs(past)], -1) * like(_SIZES)
             parts.append(terms.reshape((*X.shape[:-1], terms.shape[-2] * terms.shape[-1])))
         if len(self.binary):
             values = X[..., self.binary]

@@ -14,13 +14,16 @@ from torch import Tensor
 from .. import priors
 from ..data.points import Array, Points, in_backend
 from ..data.transforms import Units
-from .algebra import inverse_from_root, inverse_root
+from .algebra import LowRank, inverse_from_root, inverse_root
 from .warping import OutputWarp
 
 # Noise variance that is always there, as a share of the signal's.
 JITTER = 1e-8
 # Covariances with this many points at a time stay in the processor's cache.
 _BLOCK = 256
+# Among this many blocks, the search predicts from a low-rank covariance. It leaves out this share
+# of the least noise, or of the signal if that is more.
+_MANY_BLOCKS, _NOISE_LEFT_OUT, _SIGNAL_LEFT_OUT = 3, 1e-6, 1e-13
 # A squared residual of this many variances may be more than noise.
 UNUSUAL = 6.0
 
@@ -89,6 +92,15 @@ class Conditional(NamedTuple):
     mean: Any
     whitened: Any
     constant: Any
+
+
+class Support(NamedTuple):
+    """The points that a posterior's mean and variance are sums over, and the `Side`'s weights."""
+
+    X: Array
+    alpha: Array
+    root: Array
+    whitened_ones: Array
 
 
 class Side:
@@ -162,6 +174,11 @@ class Side:
         return self.prior.has_constant and self.effective_parameters is not None and self.varies
 
     @property
+    def constant_stddev(self) -> float:
+        """The constant's posterior deviation, in the prior's units."""
+        return self.prior.has_constant / math.sqrt(self.constant_precision)
+
+    @property
     def learned_noise(self) -> float:
         """The variance that the GP adds to one observation, before any warp is undone."""
         return float(self.prior.scale**2 * (self.prior.noise + JITTER * self.prior.signal))
@@ -195,7 +212,8 @@ class Side:
 
     def trim(self) -> None:
         """Free the matrices that only a search needs. They are computed again if asked for."""
-        vars(self).pop("precision", None)
+        for name in ("precision", "_compressed"):
+            vars(self).pop(name, None)
 
     def mean(self, X: Array) -> Array:
         """The function's posterior median, in the responses' units."""
@@ -203,25 +221,46 @@ class Side:
         return means if self.prior.warp is None else self.prior.warp.inverse(means)[0]
 
     def _centered_mean(self, X: Array) -> Array:
-        blocks = (X[i : i + _BLOCK] for i in range(0, len(X), _BLOCK))
-        return np.concatenate(
-            [self.prior.weighted_sum(x, self.points.X, self.alpha) for x in blocks]
-        )
+        support, size = self._support_for(len(X))
+        blocks = (X[i : i + size] for i in range(0, len(X), size))
+        return np.concatenate([self.prior.weighted_sum(x, *support[:2]) for x in blocks])
 
-    def conditional(self, prior_mean: Any, cross: Any, xp: Any = np) -> Conditional:
+    def _support_for(self, count: int) -> tuple[Support, int]:
+        """For predicting so many points; and how many to take at a time."""
+        support = Support(self.points.X, self.alpha, self.root, self.whitened_ones)
+        if count > _MANY_BLOCKS * _BLOCK and self._compressed is not None:
+            support = self._compressed
+        return support, max(_BLOCK**2 // len(support.X), _BLOCK)
+
+    @cached_property
+    def _compressed(self) -> Support | None:
+        """As few of the points as give the same means and variances, if that is far fewer."""
+        X, signal = self.points.X, self.prior.signal
+        tolerance = max(_NOISE_LEFT_OUT * self.noises.min(), _SIGNAL_LEFT_OUT * signal)
+        if (low_rank := LowRank.of(self.prior.between(X, X)[2], tolerance)) is None:
+            return None
+        spread = low_rank.interpolation()
+        # In reverse order, the upper triangle is a lower one, as `conditional` expects.
+        basis, root = np.linalg.qr(self.root @ spread)
+        whole = X[low_rank.pivots], self.alpha @ spread, root[:, ::-1], self.whitened_ones @ basis
+        return Support(*(part[::-1].copy() for part in whole))
+
+    def conditional(
+        self, prior_mean: Any, cross: Any, xp: Any = np, support: Support | None = None
+    ) -> Conditional:
         """The posterior, from the prior's mean and its covariance with the points, ``... x n``.
 
         This is the one implementation of Rasmussen and Williams 2006, equations 2.25, 2.26 and
         2.42.
         """
-        alpha, ones = in_backend(self.alpha, xp), in_backend(self.whitened_ones, xp)
+        own = support or self
+        alpha, ones = in_backend(own.alpha, xp), in_backend(own.whitened_ones, xp)
         if xp is np:
-            whitened = blas.dtrmm(1.0, self.root, cross.T, lower=True).T
+            whitened = blas.dtrmm(1.0, own.root, cross.T, lower=True).T
         else:
-            whitened = cross @ in_backend(self.root, xp).T
+            whitened = cross @ in_backend(own.root, xp).T
         mean = self.constant + self.prior.scale * (prior_mean + cross @ alpha)
-        stddev = self.prior.has_constant / math.sqrt(self.constant_precision)
-        return Conditional(mean, whitened, stddev * (1 - whitened @ ones))
+        return Conditional(mean, whitened, self.constant_stddev * (1 - whitened @ ones))
 
     def covariance(self, X: Array) -> tuple[Array, Array]:
         """The function's posterior mean and covariance, before any warp is undone."""
@@ -279,12 +318,23 @@ class Side:
             )
             means, variances[:] = self.constant + scale * self._centered_mean(latent.X), usual
             exact = exact[np.abs(latent.y - means) > scale * np.sqrt(UNUSUAL * (noises + usual))]
-        for start in range(0, len(exact), _BLOCK):
-            rows = exact[start : start + _BLOCK]
-            mean, variance, cross = self.prior.between(latent.X[rows], self.points.X)
-            means[rows], whitened, constant = self.conditional(mean, cross)
-            variances[rows] = variance - np.einsum("ij,ij->i", whitened, whitened) + constant**2
+        means[exact], variances[exact] = self.marginals(latent.X[exact], among=len(latent))
         return means, scale**2 * (np.maximum(variances, 0) + noises)
+
+    def marginals(self, X: Array, kept: float = 1.0, among: int = 0) -> tuple[Array, Array]:
+        """The means before any warp is undone, and the variances in the prior's units.
+
+        Args:
+            kept: The share of the constant's deviation that counts.
+            among: How many points the caller predicts. For many, a low rank may serve.
+        """
+        (means, variances), (support, size) = np.empty((2, len(X))), self._support_for(among)
+        for start in range(0, len(X), size):
+            rows = slice(start, start + size)
+            mean, variance, cross = self.prior.between(X[rows], support.X)
+            means[rows], whitened, constant = self.conditional(mean, cross, np, support)
+            variances[rows] = variance - np.vecdot(whitened, whitened) + (kept * constant) ** 2
+        return means, variances
 
     def log_predictive(self, everyone: Points, members: Array) -> Array:
         """Each point's leave-one-out log density under this side; ``members`` marks its own."""

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
 
-from gpytorch_jump.gp.algebra import inverse_from_root, inverse_root, ridge_slope
+from gpytorch_jump.gp.algebra import LowRank, inverse_from_root, inverse_root, ridge_slope
 from tests.examples import normal
 
 
@@ -21,3 +22,13 @@ def test_ridge_regression_is_the_same_through_either_product(shape):
     X, y = normal(*shape).numpy(), normal(shape[0], seed=3).numpy()
     expected = np.linalg.solve(X.T @ X + 0.3 * np.eye(shape[1]), X.T @ y)
     assert ridge_slope(X, y, 0.3) == pytest.approx(expected)
+
+
+def test_a_low_rank_factor_leaves_out_no_more_than_it_may():
+    X, others = np.random.default_rng(0).uniform(size=(2, 200, 2))
+    covariance, cross = (np.exp(-cdist(X, each, "sqeuclidean") / 2) for each in (X, others))
+    low_rank = LowRank.of(covariance, 1e-12)
+    assert low_rank.factor.shape[1] < 70
+    assert np.abs(low_rank.factor @ low_rank.factor.T - covariance).max() < 1e-12
+    assert np.abs(low_rank.interpolation() @ cross[low_rank.pivots] - cross).max() < 1e-8
+    assert LowRank.of(np.eye(10), 1e-12) is None
