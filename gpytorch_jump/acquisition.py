@@ -155,13 +155,13 @@ class ExpectedErrorReduction(_MixtureAcquisition):
     def forward(self, X: Tensor) -> Tensor:
         """The value at each of ``batch x 1 x d`` points."""
         dim, points = X.shape[-1], X.double()
-        # x, then a small step along each input, for the slope of the mean.
-        steps = _STEP * self._span * torch.eye(dim + 1).to(points)[:, 1:]
-        around = self._components((points + steps).unsqueeze(-2))
-        means = (around[0] * (around[1] - around[1][..., :1, :1])).sum(-1)
-        slope = ((means[..., 1:] - means[..., :1]) / _STEP).norm(dim=-1)
-
         weights, levels, variances = self._components(points)
+        # The slope is greatest in this direction, so a turn of it would change nothing.
+        step, origin = _STEP * self._span * self._uphill(points), levels[..., :1].detach()
+        around = self._components(torch.stack([points + step, points - step]))
+        above, below = (around[0] * (around[1] - origin)).sum(-1)
+        slope = (above - below).abs() / (2 * _STEP)
+
         noises = (self._components(points, noise=True)[2] - variances).relu()
         remaining = variances * (noises + 1e-12 * variances) / (variances + noises)
         own_side = (weights * (variances.sqrt() - remaining.sqrt())).sum(-1)
@@ -173,6 +173,16 @@ class ExpectedErrorReduction(_MixtureAcquisition):
         share_of_gap = wrong_side / (wrong_side + slope * gap / 4 + 1e-9 * own_side)
         removed = min(dim, 2) * gap.log() + (own_side + wrong_side * share_of_gap).log()
         return (removed + self._log_success(X)).to(X)
+
+    @torch.inference_mode(False)
+    @torch.enable_grad()
+    def _uphill(self, points: Tensor) -> Tensor:
+        """The unit vector along which the mean rises fastest, in shares of the inputs' ranges."""
+        points = points.detach().clone().requires_grad_()
+        weights, levels, _ = self._components(points)
+        mean = (weights * (levels - levels[..., :1].detach())).sum()
+        gradient = torch.autograd.grad(mean, points)[0] * self._span
+        return torch.nn.functional.normalize(gradient, dim=-1, eps=1e-150)
 
     def _gap(self, points: Tensor) -> Tensor:
         """The distance from ``batch x 1 x d`` scaled points to the nearest measured or pending."""

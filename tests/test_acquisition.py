@@ -7,6 +7,7 @@ from botorch.optim import optimize_acqf
 from torch.testing import assert_close
 
 from benchmarks import active_learning
+from gpytorch_jump import JumpGP
 from gpytorch_jump.acquisition import ExpectedErrorReduction, MixtureLogExpectedImprovement
 from tests.examples import doubtful_point, margin, tensor, uniform
 from tests.twins import twins
@@ -52,3 +53,17 @@ def test_error_reduction_spreads_a_batch_along_the_boundary(step_model):
 def test_active_learning_beats_sobol_points():
     passive, active = active_learning.errors("curve", seed=30, budget=90)
     assert active < 0.8 * passive
+
+
+def test_error_reduction_scores_a_wide_table_at_a_few_points_each():
+    X = uniform(12, 600)
+    model, counts = JumpGP(X, X[:, 0]).fit(), []
+    predict = model.predict
+
+    def counted(points, noise):
+        counts.append(points.shape[:-1].numel())
+        return predict(points, noise)
+
+    model.predict = counted
+    assert ExpectedErrorReduction(model)(uniform(4, 600, seed=3)[:, None]).isfinite().all()
+    assert sum(counts) <= 4 * 5
