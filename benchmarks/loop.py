@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -50,13 +51,26 @@ FUNCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
 }
 
 
-def seconds(fit: Fit, propose: Propose, n: int, dim: int, function: str, seed: int) -> float:
+def measure(
+    fit: Fit, propose: Propose, n: int, dim: int, function: str, seed: int
+) -> tuple[float, int, float]:
+    """The step's seconds; and the optimiser's evaluations, and the seconds from its first on."""
     torch.manual_seed(seed)
     X = torch.rand(n, dim, dtype=torch.float64)
     y = FUNCTIONS[function](X)
-    start = time.perf_counter()
-    propose(fit(X, y.unsqueeze(-1)), X)
-    return time.perf_counter() - start
+    start, evaluations = time.perf_counter(), []
+    model = fit(X, y.unsqueeze(-1))
+    posterior = model.posterior
+
+    def counted(X: Tensor, *args: Any, **options: Any) -> Any:
+        if X.requires_grad:
+            evaluations.append(time.perf_counter())
+        return posterior(X, *args, **options)
+
+    vars(model)["posterior"] = counted
+    propose(model, X)
+    end = time.perf_counter()
+    return end - start, len(evaluations), end - min(evaluations, default=end)
 
 
 def main() -> None:
@@ -66,15 +80,18 @@ def main() -> None:
     def row(name: str, function: str) -> list[object]:
         propose, dim, count = STEPS[name]
         seeds = range(1 if args.quick else count)
-        times = [[seconds(f, propose, n, dim, function, s) for f in MODELS.values()] for s in seeds]
-        theirs, ours = np.mean(times, 0)
-        return [name, function, theirs, ours, ours / theirs]
+        runs = [[measure(f, propose, n, dim, function, s) for f in MODELS.values()] for s in seeds]
+        means = np.mean(runs, 0)
+        theirs, ours = means[:, 0]
+        each = [f"{k:.0f} × {1000 * total / k:.1f} ms" if k else "" for _, k, total in means]
+        return [name, function, theirs, ours, ours / theirs, *each]
 
     for fit in () if args.quick else MODELS.values():
         # The first step of all pays for imports.
-        seconds(fit, noisy_improvement, 8, 2, "smooth", 0)
+        measure(fit, noisy_improvement, 8, 2, "smooth", 0)
     rows = (row(name, function) for name in STEPS for function in functions)
-    print_table(["seconds a step", "function", *MODELS, "ratio"], rows)
+    counts = (f"{name}'s evaluations" for name in MODELS)
+    print_table(["seconds a step", "function", *MODELS, "ratio", *counts], rows)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from typing import Any
 
 import joblib
 import matplotlib.pyplot as plt
@@ -64,6 +65,23 @@ def measure_alone(job: Job) -> tuple[float, float, float, float]:
         return pool.submit(measure, job).result()
 
 
+def seconds_to_predict(n: int, start_together: Any) -> float:
+    X, y, X_test, _ = Job(n).sample()
+    model = JumpGP(X, y, progress=False).fit()
+    model.predict(X_test[:8])
+    start_together.wait()
+    start = time.perf_counter()
+    model.predict(X_test)
+    return time.perf_counter() - start
+
+
+def machine_limit(n: int) -> float:
+    """Half the seconds in which two unrelated processes each do the whole job at once."""
+    context = multiprocessing.get_context("spawn")
+    with context.Manager() as manager, ProcessPoolExecutor(2, context) as pool:
+        return max(pool.map(seconds_to_predict, [n] * 2, [manager.Barrier(2)] * 2)) / 2
+
+
 def parallel_seconds(n: int) -> dict[str, float]:
     from distributed import Client, LocalCluster
 
@@ -78,6 +96,7 @@ def parallel_seconds(n: int) -> dict[str, float]:
         return time.perf_counter() - start
 
     seconds = {"one process": timed(1), "joblib, two processes": timed(2)}
+    seconds["the machine's limit"] = machine_limit(n)
     cluster = LocalCluster(2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
     with cluster, Client(cluster), joblib.parallel_config("dask"):
         return seconds | {"Dask, two workers": timed(2)}

@@ -20,7 +20,7 @@ from scipy.special import softmax
 from torch import Tensor
 
 from .. import priors
-from ..data.points import Array, Points
+from ..data.points import Array, Points, to_numpy
 from .algebra import Gaussian, gram
 from .covariance import squared_distances
 from .exact import JITTER, Side
@@ -65,11 +65,12 @@ class Calibration:
         shares: The components' weights.
         factors: Each one's τ before s(x), for the function and then for an observation.
         tail_noise: A variance that only the tail's noise has: that of rounding and of outliers.
+        smoother, strength: s(x)'s centre, unit, rows and their e² beside ones, if it varies; its k.
     """
 
     def __init__(self, side: Side, unseen: UnseenRegion) -> None:
         self._side, self._spread = side, unseen.spread
-        self._local: tuple[Array, Array, Array, Array] | None = None
+        self.smoother: tuple[Array, Array, Array, Array] | None = None
         self.shares, self.factors, self.tail_noise = np.ones(1), np.ones((2, 1)), np.zeros(1)
         if side.effective_parameters is None:
             return
@@ -96,7 +97,7 @@ class Calibration:
 
     def factors_at(self, local_scale: Tensor, variance: Tensor) -> Tensor:
         """Each component's τ, for the function and for an observation: ``... x 2 x components``."""
-        if self._local is not None:
+        if self.smoother is not None:
             # Small residuals among the rows say nothing of places far from them.
             remoteness = variance / (
                 variance + _REMOTE * (self._typical + self._side.learned_noise)
@@ -131,11 +132,11 @@ class Calibration:
 
     def local_scale(self, X: Tensor) -> Tensor:
         """s at ``... x d`` points."""
-        if self._local is None:
+        if self.smoother is None:
             return torch.ones_like(X[..., 0])
-        center, unit, places, table = map(X.new_tensor, self._local)
+        center, unit, places, table = map(X.new_tensor, self.smoother)
         nearness = (-squared_distances((X - center) / unit, places).clamp_max(200) / 2).exp()
-        total, count = (nearness @ table + self._strength).unbind(-1)
+        total, count = (nearness @ table + self.strength).unbind(-1)
         return total / count
 
     def _fit_local_scale(self, X: Array, lengthscale: Array, squares: Array) -> Array:
@@ -159,8 +160,8 @@ class Calibration:
                 factors = (totals + strength) / (counts + strength)
                 if (score := _log_likelihood(squares, factors)) > best_score:
                     unit = lengthscale * math.sqrt(bandwidth * reach)
-                    best, best_score, self._strength = factors, score, strength
-                    self._local = center, unit, (X - center) / unit, table
+                    best, best_score, self.strength = factors, score, strength
+                    self.smoother = center, unit, (X - center) / unit, table
         return best
 
 
@@ -223,8 +224,8 @@ class SidePosterior:
     def __init__(self, side: Side, unseen: UnseenRegion) -> None:
         self.side, prior = side, side.prior
         self.signal, self.floor = (float(prior.scale**2 * v) for v in (prior.signal, prior.floor))
-        self._calibration = Calibration(side, unseen)
-        self.shares = torch.tensor(self._calibration.shares)
+        self.calibration = Calibration(side, unseen)
+        self.shares = torch.tensor(self.calibration.shares)
         side.trim()
 
     def at(self, X: Tensor, left_out: Points | None) -> SideValues:
@@ -240,7 +241,17 @@ class SidePosterior:
             mean, whitened, constant = side.conditional(trend, cross, torch)
             covariance = among - gram(whitened) + gram(KEPT_BY_FLAT * constant.unsqueeze(-1))
             covariance = scale**2 * covariance
-        return SideValues(Gaussian(mean, covariance + self.floor), self._calibration.local_scale(X))
+        return SideValues(Gaussian(mean, covariance + self.floor), self.calibration.local_scale(X))
+
+    def marginals(self, X: Tensor, is_needed: Array) -> SideValues:
+        """`at` for q = 1 and no gradient, in NumPy. Points that are not needed get stand-ins."""
+        side, mean, variance = self.side, *np.zeros((2, len(X), 1))
+        mean[is_needed, 0], variance[is_needed, 0] = side.marginals(
+            to_numpy(X)[is_needed, 0], KEPT_BY_FLAT
+        )
+        covariance = torch.from_numpy(side.prior.scale**2 * variance[..., None] + self.floor)
+        gaussian = Gaussian(torch.from_numpy(mean), covariance)
+        return SideValues(gaussian, self.calibration.local_scale(X))
 
     def variance(self, values: SideValues) -> Tensor:
         """The GP's, raised by a little that covers rounding."""
@@ -249,7 +260,7 @@ class SidePosterior:
 
     def components(self, values: SideValues) -> Components:
         """The scale mixture, with the mean, the variance and the skewness that the warp gives."""
-        side, calibration = self.side, self._calibration
+        side, calibration = self.side, self.calibration
         mean, variance = values.gaussian.mean, self.variance(values)
         factors = calibration.factors_at(values.local_scale, variance - self.floor)
         unseen = calibration.unseen_variance((variance - self.floor).unsqueeze(-1))

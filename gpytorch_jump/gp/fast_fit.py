@@ -16,6 +16,7 @@ from .covariance import RBF, STRETCH, Inputs
 from .exact import Side, Solver
 from .fast_prior import Family, FastPrior, FastSide
 from .hyperprior import AMPLITUDE, NOISE, SKEW, TAIL_WEIGHT, Curvature, Hyperprior
+from .warping import unwarped_derivatives
 
 _STEPS = 25
 # A search ends when the next step promises fewer nats than this; for a candidate side, sooner.
@@ -259,10 +260,11 @@ class _Search:
             best.side.effective_parameters = None
             return best.side, (np.empty(0), np.empty(0))
         history = [-math.inf] * 3
+        of_no_warp = None if theta[_WARP].any() else unwarped_derivatives(self.points)
         for attempt in range(_STEPS + 1):
             theta = best.side.prior.theta
             if improved:
-                slopes = best.side.derivatives()
+                slopes = best.side.derivatives(of_no_warp)
                 gradient, root = map(prior.pulled_back, slopes)
                 gradient -= best.precision * best.position
                 own = gradient[: len(prior.free)]

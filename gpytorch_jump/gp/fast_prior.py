@@ -26,7 +26,7 @@ from .covariance import (
 )
 from .exact import JITTER, Prior, Side
 from .hyperprior import AMPLITUDE, NOISE, SKEW, TAIL_WEIGHT, TREND, unpacked
-from .warping import OutputWarp
+from .warping import OutputWarp, unwarped_derivatives
 
 # The step of the finite differences through the input warp.
 _STEP = 1e-5
@@ -86,14 +86,18 @@ class FastPrior(Prior):
         levels = ((part[:, c].argmax(1) for part in (inside, outside)) for c in inputs.categories)
         return any(not np.isin(*pair).any() for pair in levels)
 
+    def embedding(self, train_X: Array) -> tuple[Array, ...]:
+        """The centre of the stretched training inputs, their offsets from it, and their basis."""
+        if (known := self._training)[0] is not train_X:
+            own, basis = self.stretched(train_X), self.family.inputs.basis(train_X)
+            self._training = known = train_X, own.mean(0), own - own.mean(0), basis
+        return known[1:]
+
     def _embedded(self, X: Any, train_X: Array, xp: Any) -> tuple[Any, ...]:
         """The stretched inputs and the basis, at X and then at the training inputs."""
-        inputs, known = self.family.inputs, self._training
-        if known[0] is not train_X:
-            own = self.stretched(train_X)
-            self._training = known = train_X, own.mean(0), own - own.mean(0), inputs.basis(train_X)
-        center, own, own_basis, weights = (in_backend(a, xp) for a in (*known[1:], self.weights))
-        basis = inputs.basis(X, xp)
+        known = *self.embedding(train_X), self.weights
+        center, own, own_basis, weights = (in_backend(array, xp) for array in known)
+        basis = self.family.inputs.basis(X, xp)
         return self.stretched(X, xp) - center, basis, basis * weights, own, own_basis
 
     def between(self, X: Array, train_X: Array) -> tuple[Array, Array, Array]:
@@ -152,12 +156,12 @@ class FastSide(Side):
         super().trim()
         self._terms = ()
 
-    def derivatives(self) -> tuple[Array, Array]:
+    def derivatives(self, of_no_warp: tuple[Array, Array] | None = None) -> tuple[Array, Array]:
         """The log likelihood's gradient in θ, ``p``, and a root R of its curvature, ``rows x p``.
 
         With α = P z, the gradient is (αᵀ ∂C α − tr(P ∂C)) / 2. The curvature RᵀR is the average
         information, (∂C α)ᵀ P (∂C α) / 2 (Gilmour, Thompson and Cullis 1995). Neither needs a
-        matrix for each hyperparameter.
+        matrix for each hyperparameter. ``of_no_warp`` is `unwarped_derivatives`, if it is known.
         """
         prior, alpha, diagonal = self.prior, self.alpha, self.precision.diagonal()
         count, dim = self._Z.shape
@@ -175,7 +179,7 @@ class FastSide(Side):
         moved, traces = moved[:-1], moved[-1]
         gradient = (alpha @ moved - traces) / 2
         gradient[NOISE] += self.scatter - self.repeats
-        gradient[SKEW:], moved[:, SKEW:] = self._warp_terms()
+        gradient[SKEW:], moved[:, SKEW:] = self._warp_terms(of_no_warp)
         root = self.root @ moved
         root -= np.outer(self.whitened_ones / self.constant_precision, self.whitened_ones @ root)
         of_repeats = np.zeros((1, len(gradient)))
@@ -221,12 +225,14 @@ class FastSide(Side):
         of_warps[:, numeric] = terms[:, dim:]
         return prior.interactions * terms[:, :dim], prior.interactions * of_warps
 
-    def _warp_terms(self) -> tuple[Array, Array]:
+    def _warp_terms(self, of_no_warp: tuple[Array, Array] | None) -> tuple[Array, Array]:
         """The gradient in ε and log δ, and the columns whose product with P is their curvature."""
         prior, latent = self.prior, self.latent
-        warp = prior.warp or OutputWarp.over(self.points, 0.0, 1.0)
         # The warp keeps its slopes' geometric mean, so their sum of logarithms has no derivative.
-        shifts, log_slopes = warp.derivatives(self.points)
+        if prior.warp is None:
+            shifts, log_slopes = of_no_warp or unwarped_derivatives(self.points)
+        else:
+            shifts, log_slopes = prior.warp.derivatives(self.points)
         if latent.noise is None:
             pull = -latent.scatter / prior.noise
         else:

@@ -119,6 +119,11 @@ class OutputWarp:
         return average, second, torch.stack(cubes, -2) @ f_weights
 
 
+def unwarped_derivatives(points: Points) -> tuple[Array, Array]:
+    """`OutputWarp.derivatives` at the identity, where they depend on the points alone."""
+    return OutputWarp.over(points, 0.0, 1.0).derivatives(points)
+
+
 def _counts(points: Points) -> Array:
     """How many observations each point's slope counts for in the likelihood."""
     return 1 + points.freedom * (points.noise is None)

@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 import torch
 from gpytorch.models import ExactGP
+from scipy.spatial import cKDTree
 from scipy.special import expit
 from torch import Tensor
 
@@ -22,6 +23,7 @@ from ..gp.classifier import ProbitGP
 from ..gp.covariance import Inputs
 from ..gp.exact import Side, Solver
 from ..gp.fast_fit import FastSolver
+from ..gp.numpy_autograd import is_differentiated
 from ..gp.stationary_fit import StationarySolver, is_stationary
 from ..neighborhoods.boxes import MOST_GATHERED, Box, Refinement
 from ..neighborhoods.cover import Cover
@@ -32,6 +34,7 @@ from ..partition.parametric import ParametricBoundary, ScaledBoundary, fit_param
 from ..partition.tree import Node
 from ..posteriors.mixture import Mixture
 from .engine import BoundedCache, EmpiricalPrior, Engine, Options, Progress
+from .fast_mixing import FastTree
 from .input_selection import choose_log_rates
 from .local_model import local_model
 from .mixing import LocalPrediction, MixtureBuilder, TiledCorrelations
@@ -106,7 +109,11 @@ class BayesEngine(Engine):
         solver, samples = first._solver(has_empirical_prior=False), first._samples()
         if spec.modules.boundary is not None:
             first.parametric = first._fit_parametric(solver, explore=True)
-        found = [first._search(rows, solver, first.empirical_prior) for rows in progress(samples)]
+        # A user's own modules are searched again, from the typical values that this finds.
+        found = [
+            first._search(rows, solver, first.empirical_prior, spec.has_own_sides)
+            for rows in progress(samples)
+        ]
         engine = cls(data, options, spec, _empirical_prior([each.node for each in found], solver))
         if first.parametric is not None:
             spec.modules.boundary.load_state_dict(first.parametric[0].form.boundary.state_dict())
@@ -115,10 +122,12 @@ class BayesEngine(Engine):
         return engine
 
     def mixture(self, X: Tensor, observed: Observations | None = None) -> Mixture:
-        needs_graph, device = X.requires_grad and torch.is_grad_enabled(), X.device
+        is_constant, device = not is_differentiated(X), X.device
         X, observed = X.cpu(), observed and observed.map(lambda tensor, _: tensor.cpu())
-        if X.shape[1] > _TILED_POINTS and observed is None and not needs_graph:
+        if X.shape[1] > _TILED_POINTS and observed is None and is_constant:
             mixture = Mixture.concatenate([self._tiled(points) for points in X])
+        elif observed is None and (X.shape[1] > 1 or not is_constant) and (whole := self._whole):
+            mixture = whole.fast_tree.mixture(X, self._mixture)
         else:
             mixture = self._mixture(X, observed)
         return mixture if device == X.device else mixture.map(lambda tensor: tensor.to(device))
@@ -146,6 +155,12 @@ class BayesEngine(Engine):
         if self._is_fixed:
             return self._cover.owner[self._cover.nearest(X, 1)[:, 0]]
         return self._refinement.locality(X)
+
+    def rough_locality(self, X: Array) -> Array:
+        if self._is_fixed or len(self._points) <= MOST_GATHERED * self._size:
+            return self.locality(X)
+        # Like the boxes, this tree cuts at medians; but it reads no training row.
+        return cKDTree(X * self.empirical_prior["relevance"]).indices.argsort()
 
     def trees(self, X: Array) -> Iterator[tuple[Node, Points, Solver, Array]]:
         """Each tree with weight at X, with its points, a solver for them, and its weights at X."""
@@ -221,14 +236,20 @@ class BayesEngine(Engine):
             return fit_parametric(self._points, form, solver, explore)
 
     @torch.inference_mode(False)
-    def _search(self, rows: Array, solver: Solver, empirical_prior: EmpiricalPrior) -> SearchResult:
+    def _search(
+        self,
+        rows: Array,
+        solver: Solver,
+        empirical_prior: EmpiricalPrior,
+        is_preliminary: bool = False,
+    ) -> SearchResult:
         everyone, known = rows, None
         if self.parametric is not None:
             everyone = self._with_both_sides(rows) if self.parametric[0].is_fixed else rows
             known = self.parametric[0], self.parametric[1][everyone]
         with one_thread():
             search = DenseSearch(solver, self._size, self._points[everyone])
-            found = search.run(empirical_prior["relevance"], known)
+            found = search.run(empirical_prior["relevance"], known, is_preliminary)
         return SearchResult(
             found.node, found.residuals[: len(rows)], found.is_misplaced[: len(rows)]
         )
@@ -264,12 +285,17 @@ class BayesEngine(Engine):
         self._fits.put(key, fit, fit.nbytes)
         return fit
 
+    @property
+    def _whole(self) -> "Neighborhood | None":
+        """The neighbourhood of all the points, if one GP can hold them."""
+        count = len(self._points)
+        return self._neighborhood((), partial(np.arange, count)) if count <= self._size else None
+
     def shares(
         self, X: Tensor, is_left_out: bool
     ) -> Iterator[tuple["Neighborhood", Tensor, Tensor]]:
         """Neighbourhoods, each with the rows of X where it has weight, and its weights there."""
-        if len(self._points) <= self._size:
-            whole = self._neighborhood((), partial(np.arange, len(self._points)))
+        if whole := self._whole:
             yield whole, torch.arange(len(X)), torch.ones_like(X[:, 0])
         elif self._is_fixed:
             for core, rows, weight in self._cover.shares(X, is_left_out):
@@ -325,7 +351,10 @@ class BayesEngine(Engine):
                 (i, j), shares, accumulate=True
             )
             tree, points = fit.tree, X[batches[:, None], columns]
-            if observed is None:
+            if q == 1 and observed is None and left_out is None and not is_differentiated(X):
+                with one_thread():
+                    local = LocalPrediction.marginal(tree, points, np.ones(len(points), bool))
+            elif observed is None:
                 local = LocalPrediction.of(tree, points, left_out and left_out[to_numpy(batches)])
             else:
                 new, is_near = observed[batches], np.isin(anchors[to_numpy(batches)], fit.rows)
@@ -362,6 +391,10 @@ class Neighborhood:
         with one_thread():
             root.calibrate(unseen_region(root, len(self.rows), self._spread))
         return root
+
+    @cached_property
+    def fast_tree(self) -> FastTree:
+        return FastTree(self.tree)
 
 
 def _initial_empirical_prior(dim: int) -> EmpiricalPrior:

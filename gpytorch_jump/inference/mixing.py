@@ -21,7 +21,9 @@ from ..partition.tree import Node
 from ..posteriors.mixture import Mixture
 
 # Below this log weight a component is dropped; only a side that was ruled out falls so low.
-_DROPPED = -1e3
+DROPPED = -1e3
+# The least that a boundary's uncertainty, the log product of its two probabilities, counts for.
+LEAST_UNCERTAINTY = -30.0
 _TILE = 256
 # A term is left out at points where it has less weight than this.
 _SLIGHT = 1e-16
@@ -58,6 +60,18 @@ class LocalPrediction:
         values = node.posterior.at(X, left_out) if node.posterior else None
         sides = node.split.gate.at(X, left_out) if node.split else None
         children = [cls.of(child, X, left_out) for child in node.children]
+        return cls(node, values, sides, children, X.new_full((len(X), 1), node.hedged_log_odds))
+
+    @classmethod
+    def marginal(cls, node: Node, X: Tensor, is_reached: Array) -> "LocalPrediction":
+        """The same for q = 1 and no gradient. A side is evaluated only where it is not dropped."""
+        values = node.posterior.marginals(X, is_reached) if node.posterior else None
+        sides = node.split.gate.at(X, None) if node.split else None
+        turns = zip(node.children, sides.log_probabilities if sides else (), strict=True)
+        children = [
+            cls.marginal(child, X, is_reached & (to_numpy(log_side)[:, 0] > DROPPED))
+            for child, log_side in turns
+        ]
         return cls(node, values, sides, children, X.new_full((len(X), 1), node.hedged_log_odds))
 
     @property
@@ -133,14 +147,14 @@ class MixtureBuilder:
         points = self._points[batches[:, None], columns].flatten()
         split = weight * local.split_probability
         self._split.index_add_(0, points, split.flatten())
-        log_weight = weight.clamp_min(1e-300).log().where(weight > 0, 10 * _DROPPED)
+        log_weight = weight.clamp_min(1e-300).log().where(weight > 0, 10 * DROPPED)
         nodes, values = list(local.walk(log_weight)), []
         for each, log_share in nodes:
             if each.values is not None and (side := each.node.posterior) is not None:
                 mean, *sizes = side.components(each.values)
                 shares = side.shares.expand_as(sizes[0])
                 table = torch.cat([log_share[..., None], mean[..., None], shares, *sizes], -1)
-                kept = log_share.flatten() > _DROPPED
+                kept = log_share.flatten() > DROPPED
                 self._components.append((each.node.rank, points[kept], table.flatten(0, 1)[kept]))
                 if self._shape[1] > 1:
                     covariance = each.values.gaussian.covariance
@@ -165,10 +179,8 @@ class MixtureBuilder:
             slots.append(filled[where])
             tables.append(table)
             filled[where] += 1
-        count = (tables[0].shape[-1] - 2) // 5
-        each = [value for value in (1 / count, 0.0, 1.0, 0.0, 1.0) for _ in range(count)]
-        padding = self._split.new_tensor([-math.inf, 0.0, *each])
-        table = padding.repeat(len(filled), int(filled.max()), 1)
+        blank = self._split.new_tensor(padding(tables[0].shape[-1]))
+        table = blank.repeat(len(filled), int(filled.max()), 1)
         table = table.index_put((torch.cat(points), torch.cat(slots)), torch.cat(tables))
         table = table.unflatten(0, self._shape)
         split = self._split.view(self._shape).clamp_max(1)
@@ -176,6 +188,12 @@ class MixtureBuilder:
             self._value = self._side = torch.ones_like(self._value)
         columns: list[Any] = [table[..., 0], table[..., 1], *table[..., 2:].chunk(5, -1), split]
         return Mixture(*[*columns, self._value, self._side])
+
+
+def padding(width: int) -> list[float]:
+    """The log weight, the mean, the shares and the four sizes of a side that a point lacks."""
+    count = (width - 2) // 5
+    return [-math.inf, 0.0, *np.repeat([1 / count, 0.0, 1.0, 0.0, 1.0], count)]
 
 
 def _side_terms(gates: list[GateValues], log_weight: Tensor) -> list[tuple[Tensor, Tensor]]:
@@ -190,7 +208,7 @@ def _boundary_weights(gates: list[GateValues]) -> Tensor:
     it.
     """
     uncertainties = torch.stack([torch.add(*gate.log_probabilities) for gate in gates])
-    return uncertainties.clamp_min(-30).log_softmax(0)
+    return uncertainties.clamp_min(LEAST_UNCERTAINTY).log_softmax(0)
 
 
 def _weighted_sum(terms: list[tuple[Tensor, Tensor]]) -> Tensor:

@@ -57,34 +57,38 @@ def joint_mixture(
 
 
 @dataclass(frozen=True)
-class _Chunk:
-    """Test points, or training rows to leave out.
+class _Share:
+    """One worker's test points, or training rows to leave out.
 
     Not a bare array: joblib would scatter that to one Dask worker, and lose it with that worker.
     """
 
     items: Array
 
-    def run(self, engine: Engine) -> Mixture:
-        if self.items.ndim == 1:
-            return engine.leave_one_out(self.items)
-        return engine.mixture(torch.tensor(self.items).unsqueeze(1))
-
 
 def marginal_mixtures(engine: Engine, items: Array, n_jobs: int | None, progress: bool) -> Mixture:
     """The mixture at test points (``m x d``) or left-out rows (``m``), on any number of workers."""
-    order = _local_order(engine, engine.data.X[items] if items.ndim == 1 else items)
-    workers = joblib.effective_n_jobs(n_jobs)
-    size = min(engine.chunk_size, -(-len(items) // workers))
-    chunks = [_Chunk(items[order[i : i + size]]) for i in range(0, len(items), size)]
-    if workers == 1:
-        parts: Iterable[Mixture] = (chunk.run(engine) for chunk in chunks)
-    else:
-        # Neighbouring chunks share fits, so each worker takes one run of them.
-        length = -(-len(chunks) // workers)
-        stretches = [chunks[i : i + length] for i in range(0, len(chunks), length)]
-        parts = _in_parallel(engine, stretches, n_jobs)
-    return _collect(parts, torch.from_numpy(order), progress)
+    if (workers := joblib.effective_n_jobs(n_jobs)) == 1:
+        return _in_chunks(engine, items, progress)
+    # Neighbouring points share fits, so each worker takes one region.
+    order = np.argsort(engine.rough_locality(_places(engine, items)), kind="stable")
+    shares = [_Share(items[rows]) for rows in np.array_split(order, workers) if len(rows)]
+    return _collect(_in_parallel(engine, shares, n_jobs), torch.from_numpy(order), progress)
+
+
+def _in_chunks(engine: Engine, items: Array, progress: bool) -> Mixture:
+    def run(chunk: Array) -> Mixture:
+        if chunk.ndim == 1:
+            return engine.leave_one_out(chunk)
+        return engine.mixture(torch.tensor(chunk).unsqueeze(1))
+
+    order, size = _local_order(engine, _places(engine, items)), engine.chunk_size
+    chunks = (items[order[i : i + size]] for i in range(0, len(items), size))
+    return _collect(map(run, chunks), torch.from_numpy(order), progress)
+
+
+def _places(engine: Engine, items: Array) -> Array:
+    return engine.data.X[items] if items.ndim == 1 else items
 
 
 def _local_order(engine: Engine, X: Array) -> Array:
@@ -101,10 +105,8 @@ def _collect(parts: Iterable[Mixture], order: Tensor, progress: bool) -> Mixture
     return Mixture.concatenate(done).map(lambda tensor: tensor[back])
 
 
-def _in_parallel(
-    engine: Engine, stretches: list[list[_Chunk]], n_jobs: int | None
-) -> Iterator[Mixture]:
-    """Send the engine to each worker once, and then only chunks."""
+def _in_parallel(engine: Engine, shares: list[_Share], n_jobs: int | None) -> Iterator[Mixture]:
+    """The engine is pickled once, apart from the shares."""
     # Unlike pickle, this can send a part whose class was written in a script or a notebook.
     pickled = cloudpickle.dumps(engine)
     # The same from call to call, so that a worker keeps its fits.
@@ -121,20 +123,18 @@ def _in_parallel(
         n_jobs, max_nbytes=len(pickled) - 1, return_as="generator" if streams else "list"
     )
     # In a tuple, which joblib's Dask backend passes on untouched.
-    for results in parallel(
-        joblib.delayed(_work)(key, (payload,), tuple(run)) for run in stretches
-    ):
-        yield from (Mixture(*map(torch.tensor, arrays)) for arrays in results)
+    for arrays in parallel(joblib.delayed(_work)(key, (payload,), share) for share in shares):
+        yield Mixture(*map(torch.tensor, arrays))
 
 
-def _work(key: str, payload: tuple[Any], chunks: tuple[_Chunk, ...]) -> list[list[Array]]:
+def _work(key: str, payload: tuple[Any], share: _Share) -> list[Array]:
     engine = _received.get(key)
     if engine is None:
         engine = pickle.loads(payload[0])
         _received.clear()
         _received[key] = engine
     with _memory_kept():
-        return [list(map(to_numpy, vars(chunk.run(engine)).values())) for chunk in chunks]
+        return list(map(to_numpy, vars(_in_chunks(engine, share.items, False)).values()))
 
 
 @contextmanager

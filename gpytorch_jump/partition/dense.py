@@ -60,12 +60,18 @@ class DenseSearch:
         self._subset_size = max(size // 2, 256)
         self._residuals, self._is_misplaced = np.zeros(len(points)), np.zeros(len(points), bool)
 
-    def run(self, relevance: Array, known: tuple[ParametricBoundary, Array] | None) -> SearchResult:
+    def run(
+        self,
+        relevance: Array,
+        known: tuple[ParametricBoundary, Array] | None,
+        is_preliminary: bool = False,
+    ) -> SearchResult:
+        """``known`` is a user's boundary, and its high side. `grow` describes the last."""
         points, rows = self._points, np.arange(len(self._points))
         if known is not None:
             node = self._split_at(*known, relevance)
         elif len(points) <= self._size:
-            node = grow(points, self._solver)
+            node = grow(points, self._solver, None, is_preliminary)
         else:
             subset = spread_subset(points.X * relevance, self._subset_size)
             node = self._extended(grow(points[subset], self._solver, None, True), rows, 0)

@@ -44,12 +44,13 @@ class Gate:
         is_random: bool,
     ) -> None:
         self.boundary, self._points, self.is_random = boundary, points, is_random
-        X, self._is_high = torch.tensor(points.X), torch.tensor(is_high)
+        X, self.is_high = torch.tensor(points.X), torch.tensor(is_high)
         chance = X.new_tensor(region_probability).view(2, 1, 1)
         self.log_region = chance.log().clamp_min(-1e5)
         self.log_outliers = (-chance).log1p().clamp_min(-1e5)
-        self._middle, self._lengthscale = X.mean(0), torch.tensor(boundary.lengthscale)
-        self._places = (X - self._middle) / self._lengthscale
+        self.middle, self._lengthscale = X.mean(0), torch.tensor(boundary.lengthscale)
+        self.places = (X - self.middle) / self._lengthscale
+        self.near_count = min(_NEAREST, len(X) - 1)
         sides = points.y[~is_high], points.y[is_high]
         jump = abs(np.median(sides[1]) - np.median(sides[0])) / max(1.0, *map(np.std, sides))
         self.nearness = max(1 - jump / _PENALTY_JUMP, 0.0)
@@ -60,13 +61,13 @@ class Gate:
         own = None
         if left_out is not None:
             own = torch.tensor(self._points.places_of(left_out.ids)[:, None])
-        places, count = (X - self._middle) / self._lengthscale, len(self._places)
-        squared = squared_distances(places, self._places) + 1e-18
+        places, count = (X - self.middle) / self._lengthscale, len(self.places)
+        squared = squared_distances(places, self.places) + 1e-18
         if own is not None:
             itself = own.unsqueeze(-1) == torch.arange(count)
             squared = squared.masked_fill(itself, 1e100)
-        to_low, to_high = (squared[..., side].amin(-1) for side in (~self._is_high, self._is_high))
-        reach = squared.topk(min(_NEAREST, count - 1), largest=False, sorted=False).values.amax(-1)
+        to_low, to_high = (squared[..., side].amin(-1) for side in (~self.is_high, self.is_high))
+        reach = squared.topk(self.near_count, largest=False, sorted=False).values.amax(-1)
         return GateValues(self.boundary.latent(X, own), self, places, to_low, to_high, reach)
 
 

@@ -47,8 +47,8 @@ def grow(
 
     Args:
         like: A side to start from.
-        is_preliminary: Whether its sides will be searched again among more points, so that only
-            plain jumps need be sought in them.
+        is_preliminary: Whether its sides will be searched again, so that only plain jumps need be
+            sought in them.
     """
     search = _Search(solver, is_preliminary)
     if like is None and len(points) >= MANY_POINTS and _is_plainly_in_pieces(points):

@@ -10,8 +10,9 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
+from .draws import correlate, passed, thresholds
 from .mixture import Mixture
-from .posterior import JumpPosterior, correlate, passed, thresholds
+from .posterior import JumpPosterior
 
 # Only the few draws that improve carry a gradient, so their passages into failure must overlap.
 _FAILURE_SOFTNESS = 0.015

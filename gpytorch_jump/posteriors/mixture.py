@@ -80,12 +80,14 @@ class Mixture:
     def map(self, change: Callable[[Tensor], Tensor]) -> Self:
         return type(self)(*(change(getattr(self, f.name)) for f in fields(self)))
 
-    def take(self, rows: Tensor) -> Self:
+    def take(self, rows: Tensor | slice) -> Self:
         """These entries of the first dimension."""
         return self.map(lambda tensor: tensor[rows])
 
     def unflatten(self, batch_shape: Sequence[int]) -> Self:
         """Give the first dimension this shape."""
+        if self.means.shape[:1] == tuple(batch_shape):
+            return self
         return self.map(lambda tensor: tensor.reshape((*batch_shape, *tensor.shape[1:])))
 
     def rescale(self, scale: Tensor, offset: Tensor | float = 0.0) -> Self:
@@ -100,8 +102,9 @@ class Mixture:
         shifts, noise_shifts = (
             (shift * slope.unsqueeze(-1)).nan_to_num() for shift in (self.shifts, self.noise_shifts)
         )
-        changed = replace(self, means=means, stddevs=stddevs, noises=noises)
-        return replace(changed, shifts=shifts, noise_shifts=noise_shifts)
+        sizes = self.shares, shifts, stddevs, noise_shifts, noises
+        correlations = self.value_correlation, self.side_correlation
+        return type(self)(self.log_weights, means, *sizes, self.split_probability, *correlations)
 
     def observe(self, variances: Tensor | None = None) -> Self:
         """The mixture of observations, with the sides' own noise or else these ``... x q x 1``."""

@@ -5,23 +5,25 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from botorch.models.utils import fantasize
 from botorch.posteriors import GPyTorchPosterior, Posterior
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator
-from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
-from torch.special import ndtr, ndtri
 
+from ..data.points import Array, to_numpy
+from ..gp.numpy_autograd import Linearized, is_differentiated, is_recorded, through_numpy
+from .draws import mixture_draws
+from .fast_draws import soft_draws
 from .mixture import Mixture
 from .prediction import Prediction
 
 # The most covariance entries, batch x q x q, that a posterior will form: 1 GiB in float64.
 MAX_JOINT_ENTRIES = 2**27
-_DIGITS = 4099
-# Among this many points, one whose other sides have less than this probability counts as sure.
-_MANY_POINTS, _SURE = 1024, 1e-7
+# Draws from this many base samples at a time stay in the processor's cache.
+_BLOCK = 2**18
 
 
 class JumpPosterior(GPyTorchPosterior):
@@ -138,85 +140,42 @@ class JumpPosterior(GPyTorchPosterior):
 
     def _sample(self, sample_shape: torch.Size, base: Tensor, softness: float) -> Tensor:
         base = base.reshape(sample_shape.numel(), *self.base_sample_shape).movedim(0, -1)
-        draws = mixture_draws(self._marginals, *self._correlations, base, softness)
+        side, value = self._correlations
+        mixture = replace(self._marginals, side_correlation=side, value_correlation=value)
+        is_few = 0 < base.numel() <= _BLOCK
+        is_optimized = softness and is_recorded(mixture.means) and not is_differentiated(base)
+        if is_optimized and is_few and base.dim() == 3:
+            draws = _recorded_draws(mixture, base, softness)
+        elif base.dim() == 2 or base.numel() <= _BLOCK:
+            draws = mixture_draws(mixture, base, softness)
+        else:
+            size = max(_BLOCK // base[0].numel(), 1)
+            blocks = (slice(start, start + size) for start in range(0, len(base), size))
+            draws = torch.cat([mixture_draws(mixture.take(b), base[b], softness) for b in blocks])
         return draws.movedim(-1, 0).reshape(self._extended_shape(sample_shape)).to(self._dtype)
 
 
-def mixture_draws(
-    mixture: Mixture,
-    side_correlation: Tensor,
-    value_correlation: Tensor,
-    base: Tensor,
-    softness: float,
-) -> Tensor:
-    """``... x q x draws``, from ``... x 2q x draws`` base samples: a side's, then a value's."""
-    value = correlate(value_correlation, base[..., 1::2, :])
-    # The first base sample's low digits are as good as a uniform draw of their own.
-    uniform = (ndtr(base[..., :1, :].double()) * _DIGITS).frac()
-    draws = _side_draws(mixture, 0, value, uniform)
-    if mixture.means.shape[-1] > 1:
-        side = _side_normals(mixture.log_weights, side_correlation, base[..., ::2, :])
-        for higher, threshold in enumerate(thresholds(mixture.log_weights).unbind(-1), 1):
-            above = _side_draws(mixture, higher, value, uniform)
-            draws = torch.lerp(draws, above, _eased(side - threshold.unsqueeze(-1), softness))
-    return draws
+def _recorded_draws(mixture: Mixture, base: Tensor, softness: float) -> Tensor:
+    """`mixture_draws` for one batch dimension, as one node of autograd's graph."""
 
+    def plain(*arguments: Tensor) -> list[Tensor]:
+        log_weights, means, stddevs, side, value = arguments
+        own = replace(mixture, log_weights=log_weights, shifts=means, stddevs=stddevs)
+        own = replace(own, side_correlation=side, value_correlation=value)
+        return [mixture_draws(replace(own, means=torch.zeros_like(own.means)), base, softness)]
 
-def _side_normals(log_weights: Tensor, correlation: Tensor, normals: Tensor) -> Tensor:
-    """Among many points, those that are sure of their side are left out of the factorisation."""
-    if log_weights.dim() > 2 or len(log_weights) < _MANY_POINTS:
-        return correlate(correlation, normals)
-    unsure = (log_weights.amax(-1) < -_SURE).nonzero()[:, 0]
-    correlated = correlate(correlation[unsure[:, None], unsure], normals[unsure])
-    return normals.double().index_copy(0, unsure, correlated)
+    def fast(*arguments: Array) -> Linearized:
+        return soft_draws(
+            to_numpy(mixture.shares), to_numpy(base).astype(float), softness, *arguments
+        )
 
-
-def passed(excess: Tensor, softness: float) -> Tensor:
-    """How far a latent normal that exceeds its threshold by this much is into the next side."""
-    return torch.sigmoid(excess / softness) if softness else (excess > 0).double()
-
-
-def _eased(excess: Tensor, softness: float) -> Tensor:
-    """A passage with slow ends. Beside a jump, a draw improves on the best run only at the very
-    end of it, and those few draws must overlap, or the optimiser meets a staircase.
-    """
-    if not softness:
-        return passed(excess, 0.0)
-    return torch.lerp(passed(excess, softness), passed(excess, min(12 * softness, 0.05)), 0.1)
-
-
-def _side_draws(mixture: Mixture, side: int, value: Tensor, uniform: Tensor) -> Tensor:
-    """``uniform`` picks the same one of the side's Gaussians at every point."""
-    ends = mixture.shares[..., side, :-1].detach().cumsum(-1)
-    picked = torch.zeros_like(value, dtype=torch.uint8)
-    for end in ends.unbind(-1):
-        picked += uniform > end.unsqueeze(-1)
-    mean, shifts, index = (
-        mixture.means[..., side, None],
-        mixture.shifts[..., side, :],
-        picked.long(),
-    )
-    mean = (mean + shifts).gather(-1, index) if shifts.any() else mean
-    return torch.addcmul(mean, mixture.stddevs[..., side, :].gather(-1, index), value)
-
-
-def correlate(correlation: Tensor, normals: Tensor) -> Tensor:
-    if correlation.shape[-1] == 1:
-        return normals.double()
-    # Repeated points, as with pending ones, make the matrix singular.
-    shrunk = correlation * (1 - 1e-6)
-    shrunk.diagonal(dim1=-2, dim2=-1).add_(1e-6)
-    root, failed = torch.linalg.cholesky_ex(shrunk)
-    return (psd_safe_cholesky(shrunk) if failed.any() else root) @ normals.double()
-
-
-def thresholds(log_weights: Tensor) -> Tensor:
-    """The standard normal values at which each component gives way to the next."""
-    weights = log_weights.exp()
-    below = weights.cumsum(-1)[..., :-1]
-    above = weights.flip(-1).cumsum(-1).flip(-1)[..., 1:]
-    tail = ndtri(torch.minimum(below, above).clamp_min(1e-100))
-    return torch.where(below < above, tail, -tail)
+    gaussians = mixture.means.unsqueeze(-1) + mixture.shifts, mixture.stddevs
+    given = mixture.log_weights, *gaussians, mixture.side_correlation, mixture.value_correlation
+    try:
+        return through_numpy(fast, plain, *given)[0]
+    except np.linalg.LinAlgError:
+        # The plain draws add jitter.
+        return plain(*given)[0]
 
 
 def check_base_samples(posterior: Posterior, sample_shape: torch.Size, base: Tensor) -> None:
