@@ -23,6 +23,8 @@ _STEPS = 25
 _TOLERANCE, _PART_TOLERANCE = 0.1, 0.5
 # Past this many points, that tolerance grows with their number.
 _FEW = 90
+# One GP takes a plain jump for noise of about this share of the responses' spread.
+_NOISE_OF_A_JUMP = 0.3
 # Equal responses get a GP of this share of the usual scale.
 _CONSTANT_SCALE = 1e-6
 # Responses whose deviation is under this many rounding steps are not warped.
@@ -32,6 +34,9 @@ _COARSE = 2.0
 _HOPELESS_WARP = 0.5
 
 _SCALES, _WARP = [AMPLITUDE, NOISE], [SKEW, TAIL_WEIGHT]
+
+# A side at its most probable θ, and its `FastSide.derivatives` there.
+_Mode = tuple[FastSide, tuple[Array, Array]]
 
 
 class Given(NamedTuple):
@@ -113,18 +118,20 @@ class FastSolver(Solver):
             side = self.fit_part(points, like, like, 0.0)
             side.has_chosen_order = True
             return side
-        fits = []
+        # Among few points there are several modes, so ``like`` is only the first start.
+        is_settled = like is not None and like.points is points and len(points) > _FEW
+        fits, known = [], [like] if is_settled else []
         for nu, log_odds in priors.ORDER_LOG_ODDS.items():
-            like = self._fit(points, nu, like, 0.0, _TOLERANCE)
-            like.log_evidence += log_odds
-            fits.append(like)
-        best = max(fits, key=lambda side: round(side.log_evidence, 6))
+            fits.append(self._fit(points, nu, like, 0.0, _TOLERANCE))
+            fits[-1].log_evidence += log_odds
+            like = max(known + fits, key=_rounded_evidence)
+        best = max(fits, key=_rounded_evidence)
         best.has_chosen_order = len(points) > _FEW
         return best
 
     def fit_roughly(self, points: Points) -> Side:
         nu = self._family.nu if self._given.nu or self.has_empirical_prior else RBF
-        return self.unwarped()._fit(points, nu, None, 0.0, len(points) / 20)
+        return self.unwarped()._fit(points, nu, None, 0.0, len(points) / 20, _NOISE_OF_A_JUMP)
 
     def fit_part(self, points: Points, whole: Any, like: Any, resolution: float) -> FastSide:
         nu = whole.prior.family.nu
@@ -156,9 +163,18 @@ class FastSolver(Solver):
         return rival if rival.log_evidence > side.log_evidence + 1 else side
 
     def _fit(
-        self, points: Points, nu: float, like: FastSide | None, resolution: float, tolerance: float
+        self,
+        points: Points,
+        nu: float,
+        like: FastSide | None,
+        resolution: float,
+        tolerance: float,
+        first_noise: float = 0.01,
     ) -> FastSide:
-        """The most probable hyperparameters, with their Laplace evidence."""
+        """The most probable hyperparameters, with their Laplace evidence.
+
+        Without ``like``, the noise starts at no less than ``first_noise`` of the responses' spread.
+        """
         scale, varies = _scale(points, self._amplitude)
         basis = self._family.inputs.basis(points.X)
         if not varies and not self._given.is_frozen[_SCALES].any():
@@ -172,7 +188,7 @@ class FastSolver(Solver):
             if not self.has_empirical_prior:
                 dim, extent = points.X.shape[1], np.ptp(points.X, axis=0).max()
                 theta[:dim] += math.log(min(extent, 1.0) + 1e-6)
-            theta[_SCALES] = theta[_SCALES].clip(np.log([0.7, 1e-2]), np.log([5.0, 0.7]))
+            theta[_SCALES] = theta[_SCALES].clip(np.log([0.7, first_noise]), np.log([5.0, 0.7]))
             given = _rescaled(self._given.theta, 1 / scale)
             theta = np.where(np.isnan(given), theta, given)
         theta = np.where(prior.scale > 0, theta, prior.center).clip(prior.low, prior.high)
@@ -223,9 +239,11 @@ class _Search:
     prior: Hyperprior
     tolerance: float
 
-    def at(self, theta: Array, shared: Array) -> _Fit:
-        gp = FastPrior(self.family, theta, self.scale, self.points)
-        side = FastSide(self.points, gp, self.basis)
+    def at(self, theta: Array, shared: Array, side: FastSide | None = None) -> _Fit:
+        """``side`` is the GP at θ, if that is known."""
+        if side is None:
+            gp = FastPrior(self.family, theta, self.scale, self.points)
+            side = FastSide(self.points, gp, self.basis)
         log_prior, position, precision = self.prior.log_density(theta, shared)
         return _Fit(side, shared, side.log_likelihood + log_prior, position, precision)
 
@@ -234,12 +252,13 @@ class _Search:
         if not self.prior.scale[SKEW]:
             return self.climb(theta)[0]
         plain = replace(self, prior=self.prior.fixing(_WARP, 0.0))
+        start = None
         if not theta[_WARP].any():
-            side, slopes = plain.climb(theta)
+            start = side, slopes = plain.climb(theta)
             if _warp_posterior(side.prior.theta, self.prior, *slopes)[0] < -_HOPELESS_WARP:
                 return side
             theta = side.prior.theta
-        warped, slopes = self.climb(theta)
+        warped, slopes = self.climb(theta, start)
         log_odds, unwarped = _warp_posterior(
             warped.prior.theta, self.prior, 0 * slopes[0], slopes[1]
         )
@@ -248,23 +267,23 @@ class _Search:
         warped.log_evidence += priors.WARP_LOG_ODDS
         return warped
 
-    def climb(self, theta: Array) -> tuple[FastSide, tuple[Array, Array]]:
-        """Damped Newton steps within the bounds. Also returns the last `FastSide.derivatives`.
+    def climb(self, theta: Array, start: _Mode | None = None) -> _Mode:
+        """Damped Newton steps within the bounds.
 
         The side gets its Laplace evidence, log p(y | θ) + log p(θ) − log |H| / 2, with H the
-        curvature in units of the prior's.
+        curvature in units of the prior's. ``start`` is the result of a climb that ended at θ.
         """
-        prior = self.prior
-        best, reach, improved = self.at(theta, prior.shared_at(theta)), 1.0, True
+        prior, reach, improved = self.prior, 1.0, True
+        best = self.at(theta, prior.shared_at(theta), start and copy.copy(start[0]))
         if not len(prior.free):
             best.side.effective_parameters = None
             return best.side, (np.empty(0), np.empty(0))
         history = [-math.inf] * 3
-        of_no_warp = None if theta[_WARP].any() else unwarped_derivatives(self.points)
+        of_no_warp = None if theta[_WARP].any() or start else unwarped_derivatives(self.points)
         for attempt in range(_STEPS + 1):
             theta = best.side.prior.theta
             if improved:
-                slopes = best.side.derivatives(of_no_warp)
+                slopes = start[1] if start and not attempt else best.side.derivatives(of_no_warp)
                 gradient, root = map(prior.pulled_back, slopes)
                 gradient -= best.precision * best.position
                 own = gradient[: len(prior.free)]
@@ -289,6 +308,10 @@ class _Search:
         best.side.effective_parameters = curvature.effective_parameters
         best.side.trim()
         return best.side, slopes
+
+
+def _rounded_evidence(side: Side) -> float:
+    return round(side.log_evidence, 6)
 
 
 def _at_bounds(theta: Array, prior: Hyperprior) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -56,19 +56,30 @@ class Pair:
         return high - self.low.log_predictive(points, ~self.is_high)
 
 
-Fitter = Callable[[Array, Pair | None], Pair]
+Fitter = Callable[[Array, Pair | Side | None], Pair]
 
 
 def pair_fitter(whole: Side, solver: Solver) -> Fitter:
-    """What fits a labelling of the whole's points, starting from a pair like it if there is one."""
+    """What fits a labelling of the whole's points.
+
+    It starts from a pair like it; or from one GP, which serves the larger side; or afresh.
+    """
     resolution = _resolution(whole)
 
-    def fit_pair(is_high: Array, like: Pair | None) -> Pair:
-        starts = (None, None) if like is None else (like.low, like.high)
-        low, high = (
-            solver.fit_part(whole.points[members], whole, start, resolution)
-            for members, start in zip((~is_high, is_high), starts, strict=True)
-        )
+    # A side that was screened may be asked for again.
+    @lru_cache(maxsize=3)
+    def fit_side(members: bytes, start: Side | None) -> Side:
+        points = whole.points[np.frombuffer(members, bool)]
+        return solver.fit_part(points, whole, start, resolution)
+
+    def fit_pair(is_high: Array, like: Pair | Side | None) -> Pair:
+        starts: tuple[Side | None, Side | None]
+        if isinstance(like, Pair):
+            starts = like.low, like.high
+        else:
+            # The smaller side may have fine detail that the whole took for noise.
+            starts = (like, None) if is_high.mean() < 0.5 else (None, like)
+        low, high = map(fit_side, ((~is_high).tobytes(), is_high.tobytes()), starts)
         return Pair(is_high, low, high, resolution)
 
     return fit_pair
@@ -178,12 +189,23 @@ def is_one_place(side: Side, whole: Side) -> bool:
     return bool((variance + variance[0] - 2 * covariance[0]).max() < 1e-4 * whole.prior.signal)
 
 
-def best_pair(whole: Side, proposals: list[Array], graph: Graph, fit_pair: Fitter) -> Pair | None:
-    """Refine each proposal by hard EM, which moves points to the likelier side; keep the best."""
+def best_pair(
+    whole: Side, proposals: list[Array], graph: Graph, fit_pair: Fitter, screens: bool = False
+) -> Pair | None:
+    """Refine each proposal by hard EM, which moves points to the likelier side; keep the best.
+
+    Args:
+        screens: Whether to try a faint split from the whole's hyperparameters first. Most fail,
+            and that shows it in a step or two. It can keep a wrong lengthscale, so the others are
+            fitted afresh.
+    """
     points, found, needed = whole.points, dict[bytes, Pair](), evidence_to_beat(whole)
 
     def score(sides: Pair) -> float:
         return sides.log_evidence - graph.cost(sides.is_high)
+
+    def is_hopeless(sides: Pair) -> bool:
+        return sides.log_evidence - graph.cost(sides.is_high) / 2 < needed - _HOPELESS
 
     best = None
     for is_high in proposals:
@@ -192,9 +214,14 @@ def best_pair(whole: Side, proposals: list[Array], graph: Graph, fit_pair: Fitte
         for _ in range(4):
             if is_high.tobytes() in found or is_high.all() or not is_high.any():
                 break
-            found[is_high.tobytes()] = sides = fit_pair(is_high, sides)
+            if screens and is_faint and sides is None:
+                sides = fit_pair(is_high, whole)
+                sides = sides if is_hopeless(sides) else fit_pair(is_high, None)
+            else:
+                sides = fit_pair(is_high, sides)
+            found[is_high.tobytes()] = sides
             best = sides if best is None or score(sides) > score(best) else best
-            if is_faint and sides.log_evidence - graph.cost(is_high) / 2 < needed - _HOPELESS:
+            if is_faint and is_hopeless(sides):
                 break
             is_high = graph.relabel(sides.log_ratio(points), is_high)
         if (

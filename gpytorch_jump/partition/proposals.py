@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve
+from scipy.linalg import lapack
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
@@ -49,6 +49,14 @@ class Graph:
     def cost(self, is_high: Array) -> float:
         """The negative log prior of these labels."""
         return _CROSSING_COST * (is_high @ self.laplacian @ is_high)
+
+    def costs_of_cuts(self, rank: Array) -> Array:
+        """`cost` at each cut through the points in this order."""
+        ends = rank[:, None], rank[self.links]
+        begun, ended = (
+            np.bincount(f(*ends).ravel(), None, len(rank)) for f in (np.minimum, np.maximum)
+        )
+        return _CROSSING_COST / _LINKS * (begun - ended).cumsum()[:-1]
 
     def mixing(self, is_high: Array) -> float:
         """The share of links that cross, over the share if the sides were scattered."""
@@ -109,12 +117,11 @@ def propose(whole: Side, graph: Graph, has_empirical_prior: bool) -> list[Array]
     for key, most in _orderings(whole, graph):
         order = np.argsort(key, kind="stable")
         rank = np.argsort(order)
-        earlier = rank[:, None] > rank
         # A step over the first i points explains (Σ alpha)² / Σ precision of the misfit.
         explained = whole.alpha[order].cumsum()[:-1] ** 2
-        explained /= np.maximum(_leading_sums(whole.precision, earlier, order), 1e-12)
+        explained /= np.maximum(_leading_sums(whole.precision, rank, order), 1e-12)
         gain = -(n - 1) / 2 * np.log1p(-np.minimum(explained / (whole.misfit + 1e-12), 1 - 1e-9))
-        cost = np.minimum(_CROSSING_COST * _leading_sums(graph.laplacian, earlier, order), most)
+        cost = np.minimum(graph.costs_of_cuts(rank), most)
         score = np.where(np.diff(key[order]) > 1e-12 * np.ptp(key), gain - cost, -np.inf)
         is_high = rank > score.argmax()
         is_scattered = graph.mixing(is_high) > 0.6 or min(is_high.sum(), n - is_high.sum()) == 1
@@ -140,9 +147,10 @@ def _outlying(whole: Side) -> list[Array]:
     return [is_outlier] if 1 < is_outlier.sum() < len(surprise) / 6 else []
 
 
-def _leading_sums(matrix: Array, earlier: Array, order: Array) -> Array:
+def _leading_sums(matrix: Array, rank: Array, order: Array) -> Array:
     """The sums of a symmetric matrix's leading blocks, with its rows and columns in this order."""
-    return (2 * np.einsum("ij,ij->i", matrix, earlier) + matrix.diagonal())[order].cumsum()[:-1]
+    earlier = np.einsum("ij,ij->i", matrix, rank[:, None] > rank)
+    return (2 * earlier + matrix.diagonal())[order].cumsum()[:-1]
 
 
 def _orderings(whole: Side, graph: Graph) -> Iterator[tuple[Array, float]]:
@@ -170,6 +178,5 @@ def _jump_part(y: Array, graph: Graph) -> Array:
     ratio = np.minimum(size / (4 * np.median(size) + 1e-50), 1e10) ** 4
     kept = difference * ratio / (ratio + 1)
     source = kept.sum(1) - np.bincount(graph.links.ravel(), kept.ravel(), len(y))
-    return solve(
-        graph.laplacian + 1e-4 * np.eye(len(y)), source, assume_a="pos", check_finite=False
-    )
+    damped = graph.laplacian + 1e-4 * np.eye(len(y))
+    return lapack.dposv(damped.T, source, lower=True, overwrite_a=True)[1]

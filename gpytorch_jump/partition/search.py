@@ -87,7 +87,8 @@ class _Search:
             proposals += across_the_steepest(whole, self.solver)
         if self.is_preliminary and depth >= 1 and not graph.has_many_pieces:
             proposals = [labels for labels in proposals if graph.shows_jump(labels)]
-        sides = best_pair(whole, proposals, graph, fit_pair)
+        # An empirical-Bayes prior gives as good a start as the whole does.
+        sides = best_pair(whole, proposals, graph, fit_pair, not self.solver.has_empirical_prior)
         if sides is None or any(is_one_place(side, whole) for side in sides.by_size()):
             return Node(whole)
         if is_an_offset(sides, whole, self.solver):

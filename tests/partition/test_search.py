@@ -7,6 +7,7 @@ from torch.testing import assert_close
 
 from benchmarks import accuracy, peers, problems
 from gpytorch_jump import JumpGP
+from gpytorch_jump.partition.proposals import Graph
 from tests.examples import (
     clear_of_step,
     margin,
@@ -121,3 +122,10 @@ def test_the_nile_drops_at_1898():
     drops = -prediction.median.diff()
     assert years[drops.argmax()] == 1898 and drops.max() > 120
     assert prediction.split_probability[27] > 0.5
+
+
+def test_running_sums_give_the_prior_cost_of_every_cut():
+    rng = np.random.default_rng(0)
+    graph, rank = Graph(rng.random((40, 2)), rng.random(40), np.ones(2)), rng.permutation(40)
+    expected = [graph.cost(rank > cut) for cut in range(39)]
+    np.testing.assert_allclose(graph.costs_of_cuts(rank), expected)
