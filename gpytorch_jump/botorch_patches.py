@@ -23,6 +23,7 @@ from torch import Tensor
 
 from .data.batches import Layout
 from .posteriors.composed import Outcomes, transformed
+from .posteriors.posterior import JumpPosterior
 from .surrogate.base import Surrogate
 from .surrogate.batched import joint_posterior
 from .surrogate.paths import JumpPaths
@@ -243,11 +244,18 @@ def _measure_from_the_last_row(stock: Callable[..., Tensor], self: Any, X: Tenso
     when=_is_one_to_many,
 )
 def _split_by_shares(stock: Callable[..., Any], self: Any, X: Tensor) -> tuple[Tensor, Tensor]:
-    """Without a cached root, qNEI forgets that an input transform may make many points of each."""
-    if self._cache_root or not _is_ours(self.model) or not _is_one_to_many(self.model):
+    """Without a cached root, qNEI forgets that an input transform may make many points of each.
+
+    It also draws its baseline anew for every batch, which takes most of the sampling's time.
+    """
+    if self._cache_root or not _is_ours(self.model):
         return stock(self, X)
     everyone = torch.cat([match_batch_shape(self.X_baseline, X), X], -2)
     posterior = self.model.posterior(everyone, posterior_transform=self.posterior_transform)
+    baseline = self.X_baseline
+    is_constant = baseline.dim() == 2 and not baseline.requires_grad
+    if is_constant and isinstance(posterior, JumpPosterior) and not self.model.batch_shape:
+        posterior._num_shared = len(baseline) * posterior._shape[-1] // everyone.shape[-2]
     samples = self.get_posterior_samples(posterior)
     values = self.objective(samples, X=everyone)
     dim, total = values.dim() - 1, everyone.shape[-2]

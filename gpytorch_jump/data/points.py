@@ -27,6 +27,11 @@ def in_backend(values: Array, xp: Any) -> Any:
     return values if xp is np else torch.from_numpy(values)
 
 
+def positive(values: Any) -> Any:
+    """``relu``, for an array or a tensor."""
+    return values.relu() if isinstance(values, Tensor) else np.maximum(values, 0)
+
+
 def snap(X: Array) -> Array:
     """Round unit-scaled inputs, so that ties on a grid fall the same way in any units."""
     return np.round(X * 2.0**32) / 2.0**32

@@ -11,7 +11,7 @@ from place to place. λ gives heavy tails, and three Gaussians stand for its dis
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -20,9 +20,9 @@ from scipy.special import softmax
 from torch import Tensor
 
 from .. import priors
-from ..data.points import Array, Points, to_numpy
-from .algebra import Gaussian, gram
-from .covariance import squared_distances
+from ..data.points import Array, Points, in_backend, positive, to_numpy
+from .algebra import Gaussian, correlation_between, gram
+from .covariance import RBF, squared_distances
 from .exact import JITTER, Side
 
 # The quadrature over log λ: the weights of its bulk, shoulder and tail, and their nodes in standard
@@ -95,40 +95,40 @@ class Calibration:
         shares = np.r_[SHARES[:2] / SHARES[:2].sum() * (1 - tail), tail]
         self.shares = np.r_[shares * (1 - unseen.rate), unseen.rate]
 
-    def factors_at(self, local_scale: Tensor, variance: Tensor) -> Tensor:
+    def factors_at(self, local_scale: Any, variance: Any, xp: Any) -> Any:
         """Each component's τ, for the function and for an observation: ``... x 2 x components``."""
         if self.smoother is not None:
             # Small residuals among the rows say nothing of places far from them.
             remoteness = variance / (
                 variance + _REMOTE * (self._typical + self._side.learned_noise)
             )
-            local_scale = local_scale + (1 - local_scale).relu() * remoteness
-        return local_scale[..., None, None] * variance.new_tensor(self.factors)
+            local_scale = local_scale + positive(1 - local_scale) * remoteness
+        return local_scale[..., None, None] * in_backend(self.factors, xp)
 
-    def unseen_variance(self, variance: Tensor) -> Tensor:
+    def unseen_variance(self, variance: Any, xp: Any) -> Any:
         """What each component adds for other regions, given the GP's variance, ``... x 1``."""
         if len(self.shares) == 1:
-            return torch.zeros_like(variance)
-        vector, prior = variance.new_tensor, self._side.prior
-        added = self._spread**2 * variance / (variance + self._typical) * vector([0, 0, 0, 1])
+            return xp.zeros_like(variance)
+        prior, is_unseen = self._side.prior, in_backend(np.array([0.0, 0, 0, 1]), xp)
+        added = self._spread**2 * variance / (variance + self._typical) * is_unseen
         if self._side.varies:
             return added
         # A plateau may end far from its rows. If nothing has ever varied, it likely does.
         remoteness = (variance / (variance + prior.scale**2 * prior.signal)) ** 3
         where = np.array([0, 0, 1, 0]) if self._spread else 1
-        return added + remoteness * vector(where * np.array(priors.PLATEAU_END_VARIANCES))
+        return added + remoteness * in_backend(where * np.array(priors.PLATEAU_END_VARIANCES), xp)
 
-    def skewed(self, factors: Tensor, variance: Tensor, skewness: Tensor) -> tuple[Tensor, Tensor]:
+    def skewed(self, factors: Any, variance: Any, skewness: Any, xp: Any) -> tuple[Any, Any]:
         """The components' shifts and variances, as a normal variance-mean mixture.
 
         The wider components lie towards the long tail. Their shifts make up b² of the variance,
         where b matches a small skewness, and levels off before the bulk would vanish.
         """
         nodes = _NODES[[0, 1, 2, 2]] - self.shares @ _NODES[[0, 1, 2, 2]]
-        nodes = factors.new_tensor(nodes / math.sqrt(self.shares @ nodes**2))
-        b, variance = _MOST_SHIFT * (skewness / 1.5).tanh().unsqueeze(-1), variance.unsqueeze(-1)
-        total = variance * (factors @ factors.new_tensor(self.shares)).unsqueeze(-1)
-        return b * total.sqrt() * nodes, (1 - b**2) * variance * factors
+        nodes = in_backend(nodes / math.sqrt(self.shares @ nodes**2), xp)
+        b, variance = _MOST_SHIFT * xp.tanh(skewness / 1.5)[..., None], variance[..., None]
+        total = variance * (factors @ in_backend(self.shares, xp))[..., None]
+        return b * xp.sqrt(total) * nodes, (1 - b**2) * variance * factors
 
     def local_scale(self, X: Tensor) -> Tensor:
         """s at ``... x d`` points."""
@@ -154,14 +154,15 @@ class Calibration:
         reach = np.median(np.partition(apart, _NEIGHBOR, 1)[:, _NEIGHBOR]) + 1e-300
         best_score = _log_likelihood(squares, np.exp(_OFFSETS)[:, None]).max() + 1
         for bandwidth in _BANDWIDTHS:
-            nearness = np.exp(-np.minimum(apart / (bandwidth * reach), 200) / 2)
+            unit = lengthscale * math.sqrt(bandwidth * reach)
+            places = (X - center) / unit
+            nearness = correlation_between(places, places, RBF)
             totals, counts = (nearness @ table - table).T
             for strength in priors.LOCAL_VARIANCE_STRENGTHS:
                 factors = (totals + strength) / (counts + strength)
                 if (score := _log_likelihood(squares, factors)) > best_score:
-                    unit = lengthscale * math.sqrt(bandwidth * reach)
                     best, best_score, self.strength = factors, score, strength
-                    self.smoother = center, unit, (X - center) / unit, table
+                    self.smoother = center, unit, places, table
         return best
 
 
@@ -190,6 +191,11 @@ def scale_mixture(squares: Array) -> Array:
     # Even Gaussian residuals leave the scale uncertain, by 2 / n in the variance of its logarithm.
     spread = math.sqrt(posterior.sum(1) @ _SPREADS**2 + 2 / (len(squares) + 1))
     return np.exp(posterior.sum(0) @ _OFFSETS + spread * _NODES) * _BEYOND
+
+
+def _parts(both: Any) -> tuple[Any, Any]:
+    """The function's, and an observation's."""
+    return both[..., 0, :], both[..., 1, :]
 
 
 class Components(NamedTuple):
@@ -255,26 +261,25 @@ class SidePosterior:
 
     def variance(self, values: SideValues) -> Tensor:
         """The GP's, raised by a little that covers rounding."""
-        diagonal = values.gaussian.covariance.diagonal(dim1=-2, dim2=-1)
-        return diagonal.clamp_min(self.floor) + 1e-14 * self.signal
+        return values.gaussian.covariance.diagonal(0, -2, -1).clip(self.floor) + 1e-14 * self.signal
 
-    def components(self, values: SideValues) -> Components:
+    def components(self, values: SideValues, xp: Any = torch) -> Components:
         """The scale mixture, with the mean, the variance and the skewness that the warp gives."""
         side, calibration = self.side, self.calibration
         mean, variance = values.gaussian.mean, self.variance(values)
-        factors = calibration.factors_at(values.local_scale, variance - self.floor)
-        unseen = calibration.unseen_variance((variance - self.floor).unsqueeze(-1))
+        factors = calibration.factors_at(values.local_scale, variance - self.floor, xp)
+        unseen = calibration.unseen_variance((variance - self.floor)[..., None], xp)
         if side.prior.warp is None:
-            within, observed = (variance[..., None, None] * factors).unbind(-2)
+            within, observed = _parts(variance[..., None, None] * factors)
             noises = observed - within + side.learned_noise * factors[..., 1, :]
-            shifts = noise_shifts = torch.zeros_like(within)
+            shifts = noise_shifts = xp.zeros_like(within)
         else:
-            mean, *moments = side.prior.warp.moments(mean, variance, side.learned_noise)
-            both_shifts, both = calibration.skewed(factors, *moments)
-            (shifts, observed_shifts), (within, observed) = both_shifts.unbind(-2), both.unbind(-2)
-            noise_shifts, noises = observed_shifts - shifts, (observed - within).relu()
-        noises = noises + mean.new_tensor(side.known_noise + calibration.tail_noise + 1e-300)
-        return Components(mean, shifts, (within + unseen).sqrt(), noise_shifts, noises.sqrt())
+            mean, second, skewness = side.prior.warp.moments(mean, variance, side.learned_noise, xp)
+            both = calibration.skewed(factors, second, skewness, xp)
+            (shifts, observed_shifts), (within, observed) = map(_parts, both)
+            noise_shifts, noises = observed_shifts - shifts, positive(observed - within)
+        noises = noises + in_backend(side.known_noise + calibration.tail_noise + 1e-300, xp)
+        return Components(mean, shifts, xp.sqrt(within + unseen), noise_shifts, xp.sqrt(noises))
 
     def residual(
         self, values: SideValues, y: Tensor, noise: Tensor | None

@@ -161,14 +161,18 @@ class ProbitGP:
 
     def z(self, X: Array) -> Array:
         """The latent mean over its standard deviation, noise included."""
-        blocks = [np.empty(0)]
-        points, weights, root = self._compressed if len(X) > _BLOCK else self.support
-        for start in range(0, len(X), _BLOCK):
-            cross = self.covariance(X[start : start + _BLOCK], points)
+        mean, variance = self.marginals(X, may_compress=len(X) > _BLOCK)
+        return mean / np.sqrt(np.maximum(variance, 0) + self.probit_noise**2)
+
+    def marginals(self, X: Array, may_compress: bool = False) -> tuple[Array, Array]:
+        """E B(x) and Var B(x)."""
+        mean, variance = np.empty((2, len(X)))
+        points, weights, root = self._compressed if may_compress else self.support
+        for rows in (slice(start, start + _BLOCK) for start in range(0, len(X), _BLOCK)):
+            cross = self.covariance(X[rows], points)
             whitened = cross @ root.T
-            variance = np.maximum(1 + OFFSET - np.vecdot(whitened, whitened), 0)
-            blocks.append(cross @ weights / np.sqrt(variance + self.probit_noise**2))
-        return np.concatenate(blocks)
+            mean[rows], variance[rows] = cross @ weights, 1 + OFFSET - np.vecdot(whitened, whitened)
+        return mean, variance
 
     @cached_property
     def _compressed(self) -> tuple[Array, Array, Array]:

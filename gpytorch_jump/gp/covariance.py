@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
+from scipy.special import exprel
 from torch import Tensor
 
 from .. import priors
@@ -54,6 +55,11 @@ def warp_inputs(X: Any, warp: Any, xp: Any = np) -> Any:
     warp = warp + 1e-9 * (abs(warp) < 1e-10)
     inside, rate = X.clip(0, 1), xp.expm1(warp)
     return (xp.log1p(rate * inside) + rate * (X - inside) / (1 + rate * inside)) / warp
+
+
+def warp_slopes(X: Array, warp: Array) -> Array:
+    """The derivative of `warp_inputs` in x."""
+    return exprel(warp) / (1 + np.expm1(warp) * X.clip(0, 1))
 
 
 class Hyperparameters(NamedTuple):

@@ -23,6 +23,7 @@ from .covariance import (
     distances_among,
     squared_distances,
     warp_inputs,
+    warp_slopes,
 )
 from .exact import JITTER, Prior, Side
 from .hyperprior import AMPLITUDE, NOISE, SKEW, TAIL_WEIGHT, TREND, unpacked
@@ -78,6 +79,10 @@ class FastPrior(Prior):
         if len(self.family.inputs.numeric):
             X = warp_inputs(X, like(self.values.input_warp), xp)
         return X / like(self.values.lengthscale)
+
+    def stretch_slopes(self, X: Array) -> Array:
+        """Of `stretched`, each in its own input."""
+        return warp_slopes(X, self.values.input_warp) / self.values.lengthscale
 
     def has_offset_for(self, X: Array, members: Array) -> bool:
         inputs, inside, outside = self.family.inputs, X[members], X[~members]
@@ -144,7 +149,7 @@ class FastSide(Side):
 
     def __init__(self, points: Points, prior: FastPrior, basis: Array) -> None:
         Z, nu = prior.stretched(points.X), prior.family.nu
-        self._Z = Z = Z - Z.mean(0)
+        self._Z = Z = Z - np.full(len(Z), 1 / len(Z)) @ Z
         values, slope = correlation_and_slope(Z, nu)
         covariance = blas.dgemm(
             1.0, basis * prior.weights, basis, prior.interactions, values.T, 0, 1
@@ -169,12 +174,13 @@ class FastSide(Side):
         # ∂C α and tr(P ∂C) are linear in ∂C, so they are carried together, the trace last.
         noises = self.noises - JITTER * prior.signal
         trace = count - prior.has_constant - diagonal @ noises
-        signal = np.append(self.centered - noises * alpha, trace)
+        signal, learned = np.empty(count + 1), 2 * prior.noise / self.points.count
+        signal[:-1], signal[-1] = self.centered - noises * alpha, trace
         moved[:, AMPLITUDE] = 2 * signal
-        learned = 2 * prior.noise / self.points.count
-        moved[:, NOISE] = np.append(learned * alpha, learned @ diagonal)
-        jitter = JITTER * prior.signal * np.append(alpha, diagonal.sum())
-        moved[:, dim : 2 * dim], moved[:, TREND] = self._main_effect_terms(signal - jitter)
+        moved[:-1, NOISE], moved[-1, NOISE] = learned * alpha, learned @ diagonal
+        signal[:-1] -= JITTER * prior.signal * alpha
+        signal[-1] -= JITTER * prior.signal * diagonal.sum()
+        moved[:, dim : 2 * dim], moved[:, TREND] = self._main_effect_terms(signal)
         moved[:, :dim], moved[:, 2 * dim : 3 * dim] = self._interaction_terms()
         moved, traces = moved[:-1], moved[-1]
         gradient = (alpha @ moved - traces) / 2
@@ -190,18 +196,20 @@ class FastSide(Side):
         """For each log w, and for log τ. V grows with each, which takes from all of ``signal``."""
         prior, basis, inputs = self.prior, self._terms[0], self.prior.family.inputs
         dim, numeric = len(inputs.kind), inputs.numeric
-        traces = np.einsum("ij,ij->j", self.precision @ basis, basis)
-        each = np.vstack([basis * (self.alpha @ basis), traces]) * prior.weights
+        each = np.empty((len(signal), basis.shape[1]))
+        np.multiply(basis, self.alpha @ basis * prior.weights, out=each[:-1])
+        each[-1] = np.einsum("ij,ij->j", self.precision @ basis, basis) * prior.weights
         linear_share = prior.weights[:dim] * inputs.variance / prior.signal
-        linear = each[:, :dim] - np.outer(signal, linear_share)
+        linear = each[:, :dim] - signal[:, None] * linear_share
         trend, curved = linear[:, numeric].sum(1), each[:, dim : each.shape[1] - len(inputs.binary)]
         if len(numeric):
             curved_share = (
                 prior.values.main_effect[numeric] ** 2 * prior.interactions / prior.signal
             )
-            linear[:, numeric] += curved.reshape(len(each), len(numeric), -1).sum(-1)
-            linear[:, numeric] -= np.outer(signal, curved_share)
-        linear[:, inputs.binary] += each[:, dim + curved.shape[1] :]
+            sums = np.einsum("ijk->ij", curved.reshape(len(each), len(numeric), -1))
+            linear[:, numeric] += sums - signal[:, None] * curved_share
+        if len(inputs.binary):
+            linear[:, inputs.binary] += each[:, dim + curved.shape[1] :]
         return 2 * linear, 2 * trend
 
     def _interaction_terms(self) -> tuple[Array, Array]:
@@ -214,13 +222,14 @@ class FastSide(Side):
         X, warp = self.points.X[:, numeric], prior.values.input_warp[numeric]
         speed = warp_inputs(X, warp - _STEP) / prior.values.lengthscale[numeric] - Z[:, numeric]
         A = np.concatenate([Z, Z[:, numeric]], 1)
-        B = np.concatenate([Z, (speed - speed.mean(0)) / _STEP], 1)
+        B = np.concatenate([Z, (speed - speed[0]) / _STEP], 1)
         products, width = A * B, A.shape[1]
-        sums = slope @ (alpha * np.concatenate([A, B, products, np.ones_like(alpha)], 1))
-        weighted, terms = self.precision * slope, np.empty((len(Z) + 1, width))
-        terms[:-1] = products * sums[:, -1:] + sums[:, 2 * width : -1]
-        terms[:-1] -= A * sums[:, width : 2 * width] + B * sums[:, :width]
-        terms[-1] = 2 * (weighted.sum(1) @ products - np.einsum("ij,ij->j", weighted @ A, B))
+        columns = np.concatenate([np.ones((len(Z), 1)), A, B, products], 1)
+        sums, terms = slope @ (alpha * columns), np.empty((len(Z) + 1, width))
+        weighted = (self.precision * slope) @ columns[:, : 1 + width]
+        terms[:-1] = products * sums[:, :1] + sums[:, -width:]
+        terms[:-1] -= A * sums[:, 1 + width : -width] + B * sums[:, 1 : 1 + width]
+        terms[-1] = 2 * (weighted[:, 0] @ products - np.einsum("ij,ij->j", weighted[:, 1:], B))
         of_warps = np.zeros((len(terms), dim))
         of_warps[:, numeric] = terms[:, dim:]
         return prior.interactions * terms[:, :dim], prior.interactions * of_warps

@@ -4,11 +4,8 @@ A pullback takes a scalar's gradients in a function's results, and gives that in
 """
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from ..data.points import Array
 from .calibration import KEPT_BY_FLAT, Calibration, SidePosterior
@@ -23,9 +20,9 @@ STEP = 1e-6
 
 
 def pointwise(
-    formula: Callable[..., Tensor], arguments: Array, steps: Array | None
+    formula: Callable[..., Array], arguments: Array, steps: Array | None
 ) -> tuple[Array, Pullback]:
-    """A torch formula from k numbers at each point, ``k x b x q``, to m, ``b x q x m``.
+    """A formula from k numbers at each point, ``k x b x q``, to m, ``b x q x m``.
 
     Its slopes are central differences of these ``steps``, which all share one call of it.
     """
@@ -34,9 +31,7 @@ def pointwise(
     if steps is not None:
         signs = np.eye(count, 2 * count + 1, 1) - np.eye(count, 2 * count + 1, count + 1)
         moved = moved + signs[..., None, None] * steps[:, None]
-    with torch.inference_mode():
-        results = formula(*torch.from_numpy(moved.reshape(count, -1, 1))).numpy()
-    results = results.reshape(moved.shape[1], *shape, -1)
+    results = formula(*moved.reshape(count, -1, 1)).reshape(moved.shape[1], *shape, -1)
 
     def pullback(gradient: Array) -> Array:
         widths = (arguments + steps) - (arguments - steps)
@@ -46,29 +41,18 @@ def pointwise(
     return results[0], pullback
 
 
-def _own_slopes(function: Callable[[Array], Array], X: Array, owner: Array | slice) -> Array:
-    """Of a function whose every column depends on one input, its ``owner``."""
-    step = STEP * (1 + np.abs(X))
-    above, below = function(np.stack([X + step, X - step]))
-    return (above - below) / (2 * step[..., owner])
-
-
 class Basis:
-    """The main effects' basis at X, which all sides share."""
+    """The main effects' basis at X, which all sides share. Each column depends on one input."""
 
-    def __init__(self, inputs: Inputs, X: Array) -> None:
-        self._inputs, self._X, self.values = inputs, X, inputs.basis(X)
-
-    @cached_property
-    def _slopes(self) -> tuple[Array, Array]:
-        """Each value's, and the place in X of the input that it depends on."""
-        X, owner = self._X, self._inputs.owner
-        places = np.arange(X.size).reshape(X.shape)[..., owner]
-        return _own_slopes(self._inputs.basis, X, owner), places.ravel()
+    def __init__(self, inputs: Inputs, X: Array, needs_gradient: bool) -> None:
+        self._owner, self._shape, self._step = inputs.owner, X.shape, STEP * (1 + np.abs(X))
+        moved = [X + self._step, X - self._step] if needs_gradient else []
+        self.values, *self._moved = inputs.basis(np.array([X, *moved]))
 
     def pullback(self, gradient: Array) -> Array:
-        slopes, places = self._slopes
-        return np.bincount(places, (gradient * slopes).ravel()).reshape(self._X.shape)
+        places = np.arange(self._step.size).reshape(self._shape)[..., self._owner]
+        rises = np.bincount(places.ravel(), (gradient * np.subtract(*self._moved)).ravel())
+        return rises.reshape(self._shape) / (2 * self._step)
 
 
 def _correlations(Z: Array, own: Array, nu: float) -> tuple[Array, Array, Pullback]:
@@ -114,9 +98,7 @@ def side_moments(posterior: SidePosterior, X: Array, basis: Basis) -> tuple[Arra
         in_cross -= both @ (whitened + constant * ones) @ side.root
         in_stretched = share * to_stretched(both, in_cross)
         in_basis = in_cross @ own_basis * prior.weights + both @ weighted
-        return in_stretched * _own_slopes(prior.stretched, X, slice(None)) + basis.pullback(
-            in_basis
-        )
+        return in_stretched * prior.stretch_slopes(X) + basis.pullback(in_basis)
 
     return mean.reshape(X.shape[:2]), covariance, pullback
 

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.points import Array, Points
+from ..data.points import Array, Points, in_backend
 
 
 def _gauss_hermite(count: int) -> tuple[Any, Any]:
@@ -96,7 +96,7 @@ class OutputWarp:
         y, slope = self.inverse(z.unsqueeze(-1) + stddev * nodes, torch)
         return y @ weights, slope @ weights
 
-    def moments(self, mean: Tensor, variance: Tensor, noise: float) -> tuple[Tensor, ...]:
+    def moments(self, mean: Any, variance: Any, noise: float, xp: Any = torch) -> tuple[Any, ...]:
         """Of y = g⁻¹(f + e), for independent normal f and e, by Gauss–Hermite quadrature.
 
         The function that users see is E[y | f], so that it has the mean of the observations.
@@ -105,18 +105,19 @@ class OutputWarp:
             The mean; then the variance and the skewness, each with a last dimension for the
             function and for an observation.
         """
-        f, f_weights, e, e_weights = map(mean.new_tensor, (*_FUNCTION_RULE, *_NOISE_RULE))
-        z = mean[..., None] + variance.sqrt()[..., None] * f
-        y = self.inverse(z[..., None] + noise**0.5 * e, torch)[0]
+        f, f_weights, e, e_weights = (in_backend(v, xp) for v in (*_FUNCTION_RULE, *_NOISE_RULE))
+        z = mean[..., None] + xp.sqrt(variance)[..., None] * f
+        y = self.inverse(z[..., None] + noise**0.5 * e, xp)[0]
         function = y @ e_weights
         average = function @ f_weights
         errors, deviations = y - average[..., None, None], function - average[..., None]
-        second = torch.stack([deviations**2, errors**2 @ e_weights], -2) @ f_weights
+        second = xp.stack([deviations**2, errors**2 @ e_weights], -2) @ f_weights
         second = second + 1e-12 * variance[..., None]
         # Standardised first, as the cubes of extreme responses are beyond a float.
-        unit = second.rsqrt()
-        cubes = (deviations * unit[..., :1]) ** 3, (errors * unit[..., 1:, None]) ** 3 @ e_weights
-        return average, second, torch.stack(cubes, -2) @ f_weights
+        unit = 1 / xp.sqrt(second)
+        deviations, errors = deviations * unit[..., :1], errors * unit[..., 1:, None]
+        cubes = deviations**2 * deviations, (errors**2 * errors) @ e_weights
+        return average, second, xp.stack(cubes, -2) @ f_weights
 
 
 def unwarped_derivatives(points: Points) -> tuple[Array, Array]:

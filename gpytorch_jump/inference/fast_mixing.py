@@ -10,7 +10,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from scipy.spatial.distance import cdist
 from scipy.special import expit, log_expit
 from torch import Tensor
@@ -23,7 +22,7 @@ from ..gp.classifier import ProbitGP
 from ..gp.fast_prior import FastPrior
 from ..gp.numpy_autograd import Linearized, is_recorded, through_numpy
 from ..gp.pullbacks import STEP, Basis, Pullback, pointwise
-from ..partition.gating import Gate, GateValues
+from ..partition.gating import Gate
 from ..partition.tree import Node
 from ..posteriors.mixture import Mixture
 from .mixing import DROPPED, LEAST_UNCERTAINTY, padding
@@ -94,9 +93,11 @@ def _side(posterior: SidePosterior, X: Array, basis: Basis, needs_gradient: bool
     mean, covariance, from_moments = pullbacks.side_moments(posterior, X, basis)
     scale, from_scale = pullbacks.local_scale(posterior.calibration, X)
 
-    def formula(mean: Tensor, variance: Tensor, scale: Tensor) -> Tensor:
-        center, *sizes = posterior.components(SideValues(Gaussian(mean, variance[:, None]), scale))
-        return torch.cat([center[:, None], posterior.shares.expand_as(sizes[0]), *sizes], -1)
+    def formula(mean: Any, variance: Any, scale: Any) -> Array:
+        values = SideValues(Gaussian(mean, variance[:, None]), scale)
+        center, *sizes = posterior.components(values, np)
+        shares = np.broadcast_to(posterior.calibration.shares, sizes[0].shape)
+        return np.concatenate([center[:, None], shares, *sizes], -1)
 
     variance = _diagonal(covariance)
     lengths = posterior.side.prior.scale + 1e-4 * np.abs(mean), variance - posterior.floor, scale
@@ -117,13 +118,15 @@ def _gate(gate: Gate, X: Array, needs_gradient: bool) -> _Term:
     mean, covariance, from_moments = pullbacks.latent_moments(boundary, X)
     places = ((X - gate.middle.numpy()) / boundary.lengthscale).reshape(-1, X.shape[-1])
     squared = cdist(places, own, "sqeuclidean") + 1e-18
-    nearest = [np.where(side, squared, np.inf).argmin(1) for side in (~is_high, is_high)]
-    nearest.append(squared.argpartition(gate.near_count - 1)[:, gate.near_count - 1])
-    distances = squared[np.arange(len(places)), nearest].reshape(3, *X.shape[:2])
+    of_sides = [np.where(side, squared, np.inf).argmin(1) for side in (~is_high, is_high)]
+    nearest = np.vstack([*of_sides, squared.argsort().T[: len(gate.rank_weights)]])
+    # From each of those points to the three distances that the gate reads.
+    loadings = np.eye(3, len(nearest))
+    loadings[2, 2:] = gate.rank_weights
+    distances = (loadings @ squared[np.arange(len(places)), nearest]).reshape(3, *X.shape[:2])
 
-    def formula(mean: Tensor, variance: Tensor, *distances: Tensor) -> Tensor:
-        values = GateValues(Gaussian(mean, variance[:, None]), gate, mean, *distances)
-        return torch.cat(values.log_probabilities, -1)
+    def formula(mean: Array, variance: Array, *distances: Array) -> Array:
+        return gate.log_probabilities(mean, variance, np.array(distances[:2]), distances[2], np).T
 
     variance = _diagonal(covariance).clip(0)
     lengths = np.sqrt(variance + boundary.probit_noise**2), variance, *distances
@@ -133,7 +136,8 @@ def _gate(gate: Gate, X: Array, needs_gradient: bool) -> _Term:
     def pullback(in_table: Array, in_covariance: Array) -> Array:
         in_arguments = from_table(in_table)
         _diagonal(in_covariance)[:] += in_arguments[1]
-        in_places = 2 * (in_arguments[2:].reshape(3, -1, 1) * (places - own[nearest])).sum(0)
+        in_squared = loadings.T @ in_arguments[2:].reshape(3, -1)
+        in_places = 2 * np.einsum("kp,kpd->pd", in_squared, places - own[nearest])
         in_X = in_places.reshape(X.shape) / boundary.lengthscale
         return in_X + from_moments(in_arguments[0], in_covariance)
 
@@ -197,7 +201,7 @@ def _mixture(tree: FastTree, X: Array, needs_gradient: bool) -> Linearized:
     """The fields of a `Mixture`."""
     prior, shape = tree.sides[0].side.prior, X.shape[:2]
     assert isinstance(prior, FastPrior)
-    basis = Basis(prior.family.inputs, X)
+    basis = Basis(prior.family.inputs, X, needs_gradient)
     sides = [_side(posterior, X, basis, needs_gradient) for posterior in tree.sides]
     gates = [_gate(gate, X, needs_gradient) for gate in tree.gates]
     log_turns = np.concatenate([np.empty((*shape, 0)), *(gate.table for gate in gates)], -1)

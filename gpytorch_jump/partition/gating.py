@@ -3,14 +3,16 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+import scipy.special
 import torch
+from scipy.spatial.distance import cdist
 from torch import Tensor
 from torch.special import log_ndtr
 
-from ..data.points import Array, Points
+from ..data.points import Array, Points, in_backend, positive, to_numpy
 from ..gp.algebra import Gaussian, standardize
 from ..gp.classifier import ProbitGP
 from ..gp.covariance import squared_distances
@@ -19,6 +21,9 @@ from .parametric import ParametricBoundary
 # A side is ruled out where it owns none of this many nearest points, and is unlikely. Otherwise its
 # tiny weight, times the jump, would distort the mean and the variance everywhere.
 _NEAREST, _UNLIKELY = 16, 1e-3
+# The distance to the last of those is averaged over this many ranks either way. At one rank, it
+# has a kink wherever two points change places, and an optimiser stalls there.
+_BLURRED = 7
 # Past a jump of this many times the sides' own variation, being unlikely is enough; and a side that
 # owns none of the nearest points is unlikely at a larger chance.
 _PENALTY_JUMP, _UNLIKELY_PENALTY = 1e3, 0.02
@@ -32,6 +37,9 @@ class Gate:
     Args:
         region_probability: For each side, that it is a region rather than some outliers.
         is_random: Whether labels are noisy, so that a training point does not fix its own place.
+
+    Attributes:
+        rank_weights: Average the nearest squared distances, in order, into the reach.
     """
 
     @torch.inference_mode(False)
@@ -45,17 +53,19 @@ class Gate:
     ) -> None:
         self.boundary, self._points, self.is_random = boundary, points, is_random
         X, self.is_high = torch.tensor(points.X), torch.tensor(is_high)
-        chance = X.new_tensor(region_probability).view(2, 1, 1)
-        self.log_region = chance.log().clamp_min(-1e5)
-        self.log_outliers = (-chance).log1p().clamp_min(-1e5)
+        chance = X.new_tensor(region_probability)
+        logs = to_numpy(torch.stack([chance.log(), (-chance).log1p()]).clamp_min(-1e5))
         self.middle, self._lengthscale = X.mean(0), torch.tensor(boundary.lengthscale)
         self.places = (X - self.middle) / self._lengthscale
-        self.near_count = min(_NEAREST, len(X) - 1)
+        count = min(_NEAREST, len(X) - 1)
+        width = min(_BLURRED, len(X) - 1 - count) + 1
+        self.rank_weights = positive(width - np.abs(np.arange(1, count + width) - count)) / width**2
         sides = points.y[~is_high], points.y[is_high]
         jump = abs(np.median(sides[1]) - np.median(sides[0])) / max(1.0, *map(np.std, sides))
-        self.nearness = max(1 - jump / _PENALTY_JUMP, 0.0)
+        self._nearness = max(1 - jump / _PENALTY_JUMP, 0.0)
         # A boundary cannot tell a lone point or two from a small chance of more anywhere.
-        self.unlikely = X.new_tensor([[[_UNLIKELY + 0.2 / len(y) ** 2]] for y in sides])
+        unlikely = [_UNLIKELY + 0.2 / len(y) ** 2 for y in sides]
+        self._constants = np.array([[-1, 1], *logs, unlikely])[..., None, None]
 
     def at(self, X: Tensor, left_out: Points | None) -> "GateValues":
         own = None
@@ -67,8 +77,55 @@ class Gate:
             itself = own.unsqueeze(-1) == torch.arange(count)
             squared = squared.masked_fill(itself, 1e100)
         to_low, to_high = (squared[..., side].amin(-1) for side in (~self.is_high, self.is_high))
-        reach = squared.topk(self.near_count, largest=False, sorted=False).values.amax(-1)
+        weights = torch.from_numpy(self.rank_weights)
+        reach = squared.topk(len(weights), largest=False).values @ weights
         return GateValues(self.boundary.latent(X, own), self, places, to_low, to_high, reach)
+
+    def marginals(self, X: Tensor) -> "GateValues":
+        """`at` for q = 1 and no gradient, in NumPy."""
+        if not isinstance(self.boundary, ProbitGP):
+            return self.at(X, None)
+        places, is_high = (X - self.middle) / self._lengthscale, self.is_high.numpy()
+        squared = cdist(self.places.numpy(), to_numpy(places)[:, 0], "sqeuclidean")
+        nearest = [squared[side].min(0) for side in (~is_high, is_high)]
+        squared.sort(0)
+        distances = np.array([*nearest, self.rank_weights @ squared[: len(self.rank_weights)]])
+        mean, variance = map(torch.from_numpy, self.boundary.marginals(to_numpy(X)[:, 0]))
+        latent = Gaussian(mean[:, None], variance[:, None, None])
+        return GateValues(latent, self, places, *torch.from_numpy(distances[..., None] + 1e-18))
+
+    def log_probabilities(
+        self, mean: Any, variance: Any, nearest: Any, reach: Any, xp: Any = torch
+    ) -> Any:
+        """Of the two sides, ``2 x b x q``, from the latent function's marginals.
+
+        Args:
+            nearest: The squared distance to the nearest point of each side, ``2 x b x q``.
+            reach: That to the last of the nearest few.
+        """
+        signs, log_region, log_outliers, unlikely = in_backend(self._constants, xp)
+        z = mean / xp.sqrt(positive(variance) + self.boundary.probit_noise**2)
+        if self.boundary.is_fixed:
+            return xp.where(xp.stack([z > 0, z <= 0]), -1e4, xp.zeros_like(z))
+        odds = (log_ndtr if xp is torch else scipy.special.log_ndtr)(signs * z)
+        if self.is_random:
+            return odds
+        # EP's Gaussian leaves some uncertainty even at a training point, whose side is known.
+        pinned = signs * xp.log(nearest[0] / nearest[1]) + 2 * math.log(_PINNED)
+        odds = odds + xp.logaddexp(2 * pinned, xp.zeros_like(pinned))
+        odds = _normalized(odds, xp)
+        near = positive(3 - 2 * nearest / reach)
+        remote = _UNLIKELY_PENALTY * (1 - self._nearness) ** 2 * positive(1 - near)
+        likely = positive(xp.exp(odds) / (unlikely + remote) - 1) / 2
+        kept = (self._nearness * near + likely).clip(None, 1)
+        fade = xp.where(kept > 0, xp.log((kept**2 * (3 - 2 * kept)).clip(1e-300)), -1e4)
+        odds = _normalized(odds + fade, xp)
+        # What a side of outliers loses, the other gains.
+        return xp.logaddexp(odds + log_region, (odds + log_outliers)[[1, 0]])
+
+
+def _normalized(log_weights: Any, xp: Any) -> Any:
+    return log_weights.log_softmax(0) if xp is torch else log_weights - np.logaddexp(*log_weights)
 
 
 @dataclass(frozen=True)
@@ -95,30 +152,9 @@ class GateValues:
     @cached_property
     def log_probabilities(self) -> tuple[Tensor, Tensor]:
         """Of the low side and of the high side."""
-        variance = (
-            self.latent.covariance.diagonal(dim1=-2, dim2=-1).relu() + self.boundary.probit_noise**2
-        )
-        z = self.latent.mean * variance.rsqrt()
-        if self.boundary.is_fixed:
-            return -1e4 * (z > 0).to(z), -1e4 * (z <= 0).to(z)
-        if self.gate.is_random:
-            return log_ndtr(-z), log_ndtr(z)
-        ratio = (self.to_low / self.to_high).log()
-        # EP's Gaussian leaves some uncertainty even at a training point, whose side is known.
-        pinned = torch.stack([-ratio, ratio]) + 2 * math.log(_PINNED)
-        odds = log_ndtr(torch.stack([-z, z])) + torch.logaddexp(
-            2 * pinned, torch.zeros_like(pinned)
-        )
-        odds = odds.log_softmax(0)
-        near = (3 - 2 * torch.stack([self.to_low, self.to_high]) / self.reach).relu()
-        remote = _UNLIKELY_PENALTY * (1 - self.gate.nearness) ** 2 * (1 - near).relu()
-        likely = (odds.exp() / (self.gate.unlikely + remote) - 1).relu() / 2
-        kept = (self.gate.nearness * near + likely).clamp_max(1)
-        fade = (kept**2 * (3 - 2 * kept)).clamp_min(1e-300).log().where(kept > 0, -1e4)
-        odds = (odds + fade).log_softmax(0)
-        # What an side of outliers loses, the other gains.
-        lost = (odds + self.gate.log_outliers).flip(0)
-        return tuple(torch.logaddexp(odds + self.gate.log_region, lost))
+        variance = self.latent.covariance.diagonal(dim1=-2, dim2=-1)
+        nearest = torch.stack([self.to_low, self.to_high])
+        return tuple(self.gate.log_probabilities(self.latent.mean, variance, nearest, self.reach))
 
     def correlation(self) -> Tensor:
         return standardize(self.latent.covariance, self.boundary.probit_noise**2 / 100)[1]

@@ -4,26 +4,31 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import expit, ndtr, ndtri
+from scipy.special import ndtr, ndtri
 
 from ..data.points import Array
 from ..gp.numpy_autograd import Linearized
 from .draws import DIGITS, LEAST_TAIL, NEVER, SHRINKAGE, SLOW_SHARE, slow_softness
 
 
-def _correlated(correlation: Array, normals: Array) -> tuple[Array, Callable[[Array], Array]]:
-    """L normals, with a row for each point. The pullback through L is Murray 2016's."""
-    identity = np.eye(correlation.shape[-1])
-    root = np.linalg.cholesky(correlation * (1 - SHRINKAGE) + SHRINKAGE * identity)
-    values = root @ normals
+def _correlated(
+    correlations: Array, normals: Array, points: Array
+) -> tuple[Array, Callable[[Array], Array]]:
+    """These points' rows of L normals, for ``2 x b x q x q`` correlations L Lᵀ.
+
+    The pullback through L is Murray 2016's.
+    """
+    identity = np.eye(q := correlations.shape[-1])
+    root = np.linalg.cholesky(correlations * (1 - SHRINKAGE) + SHRINKAGE * identity)
 
     def pullback(gradient: Array) -> Array:
-        inner = root.mT @ (gradient.reshape(values.shape) @ normals.mT)
-        inverse = np.linalg.inv(root)
-        lower = inverse.mT @ (inner * (np.tri(len(identity)) - identity / 2)) @ inverse
-        return (1 - SHRINKAGE) / 2 * (lower + lower.mT)
+        in_root, inverse = np.zeros(root.shape), np.linalg.inv(root)
+        in_root.reshape(2, -1, q)[:, points] = gradient @ normals.mT
+        lower = inverse.mT @ (root.mT @ in_root * (np.tri(q) - identity / 2)) @ inverse
+        # A single point's correlation is constant.
+        return (q > 1) * (1 - SHRINKAGE) / 2 * (lower + lower.mT)
 
-    return values.reshape(-1, values.shape[-1]), pullback
+    return root.reshape(2, -1, q)[:, points] @ normals, pullback
 
 
 def _threshold(log_weights: Array, side: int) -> tuple[Array, Array]:
@@ -36,59 +41,69 @@ def _threshold(log_weights: Array, side: int) -> tuple[Array, Array]:
     return sign * place, sign * slope * weights * (is_lower == (below < above))
 
 
-def soft_draws(shares: Array, base: Array, softness: float, *arguments: Array) -> Linearized:
-    """``arguments`` are the log weights, the Gaussians' means and deviations, and the two
-    correlations. All have one batch dimension.
+def _eased(excess: Array, softness: float) -> tuple[Array, Array]:
+    """The passage of `posteriors.draws`, and its slope."""
+    widths, shares = np.array([[softness, slow_softness(softness)], [1 - SLOW_SHARE, SLOW_SHARE]])
+    # Far smaller values would be subnormal, and slow.
+    each = 1 / (1 + np.exp((excess.ravel() / -widths[:, None]).clip(-300, 300)))
+    both = shares @ each, (shares / widths) @ (each * (1 - each))
+    return both[0].reshape(excess.shape), both[1].reshape(excess.shape)
+
+
+def soft_draws(
+    shares: Array, base: Array, softness: float, num_shared: int, *arguments: Array
+) -> Linearized:
+    """For one batch dimension, and ``2q x draws`` base samples that all batches share.
+
+    Args:
+        num_shared: This many first points are constants, and alike in every batch.
+        arguments: The log weights, the Gaussians' means and deviations, and the two correlations.
     """
-    log_weights, means, stddevs, side_correlation, value_correlation = arguments
-    (batch, q, sides, components), points = means.shape, log_weights[..., 0].size
-    log_weights, ends = (
-        log_weights.reshape(points, -1),
-        shares.cumsum(-1).reshape(points, sides, -1),
-    )
-    value, from_value = _correlated(value_correlation, base[:, 1::2].copy())
-    latent, from_latent = _correlated(side_correlation, base[:, ::2].copy())
-    uniform = ndtr(base[:, 0]) * DIGITS
+    log_weights, means, stddevs, *correlations = arguments
+    batch, q, sides, components = means.shape
+    sources = np.arange(batch * q).reshape(batch, q)
+    sources[:, :num_shared] = sources[0, :num_shared]
+    points = np.flatnonzero(sources.ravel() == np.arange(batch * q))
+    log_weights, ends = log_weights.reshape(-1, sides), shares.cumsum(-1).reshape(-1, components)
+    normals = base.reshape(q, 2, -1).swapaxes(0, 1).copy()
+    (latent, value), from_normals = _correlated(np.array(correlations), normals, points)
+    uniform = ndtr(base[0]) * DIGITS
     uniform -= np.floor(uniform)
 
-    def of_side(side: int, rows: Array) -> tuple[Array, Array, Array]:
+    def of_side(side: int, rows: Array | slice) -> tuple[Array, Array, Array]:
         """Its draws, their deviations, and their Gaussians' places in the flattened arguments."""
-        is_past = uniform[rows // q] > ends[rows, side, :-1].T[..., None]
-        places = is_past.sum(0, np.uint8) + ((rows * sides + side) * components)[:, None]
+        own = points[rows] * sides + side
+        picked = (uniform > ends[own, :-1].T[..., None]).sum(0, np.uint8)
+        places = picked + own[:, None] * components
         stddev = stddevs.take(places)
         return means.take(places) + stddev * value[rows], stddev, places
 
-    draws, *first = of_side(0, np.arange(points))
-    passages, slow = [], slow_softness(softness)
+    (draws, *first), passages = of_side(0, slice(None)), []
     for side in range(1, sides):
-        rows = np.flatnonzero((log_weights[:, side:] > NEVER).any(1))
+        rows = np.flatnonzero((log_weights[points, side:] > NEVER).any(1))
         (above, *own), below = of_side(side, rows), draws[rows]
-        threshold, in_log_weights = _threshold(log_weights[rows], side)
-        quick, gentle = (expit((latent[rows] - threshold) / width) for width in (softness, slow))
-        share = quick + SLOW_SHARE * (gentle - quick)
-        slope = (1 - SLOW_SHARE) / softness * quick * (1 - quick)
-        slope += SLOW_SHARE / slow * gentle * (1 - gentle)
+        threshold, in_log_weights = _threshold(log_weights[points[rows]], side)
+        share, slope = _eased(latent[rows] - threshold, softness)
         draws[rows] = (1 - share) * below + share * above
         passages.append((rows, share, slope * (above - below), in_log_weights, own))
 
     def pullback(gradient: Array) -> list[Array]:
-        gradient, in_logs = gradient.reshape(points, -1).copy(), np.zeros(log_weights.shape)
-        (in_value, in_latent), in_gaussians = np.zeros((2, *value.shape)), np.zeros((2, means.size))
+        gradient, in_logs = gradient.reshape(batch * q, -1)[points], np.zeros(log_weights.shape)
+        in_normals, in_gaussians = np.zeros((2, *value.shape)), np.zeros((2, means.size))
 
         def into_side(rows: Array | slice, pull: Array, stddev: Array, places: Array) -> None:
-            in_value[rows] += pull * stddev
+            in_normals[1, rows] += pull * stddev
             for total, each in zip(in_gaussians, (pull, pull * value[rows]), strict=True):
                 total += np.bincount(places.ravel(), each.ravel(), means.size)
 
         for rows, share, slope, in_log_weights, own in reversed(passages):
             pull = gradient[rows]
             into_side(rows, pull * share, *own)
-            in_latent[rows] += (in_excess := pull * slope)
-            in_logs[rows] -= in_excess.sum(1, keepdims=True) * in_log_weights
+            in_normals[0, rows] += (in_excess := pull * slope)
+            in_logs[points[rows]] -= in_excess.sum(1, keepdims=True) * in_log_weights
             gradient[rows] = pull * (1 - share)
         into_side(slice(None), gradient, *first)
-        # A single point's correlations are constant.
-        pairs = (q > 1) * from_latent(in_latent), (q > 1) * from_value(in_value)
-        return [in_logs.reshape(batch, q, -1), *in_gaussians.reshape(2, *means.shape), *pairs]
+        in_means, in_stddevs = in_gaussians.reshape(2, *means.shape)
+        return [in_logs.reshape(batch, q, -1), in_means, in_stddevs, *from_normals(in_normals)]
 
-    return Linearized([draws.reshape(batch, q, -1)], pullback)
+    return Linearized([draws[points.searchsorted(sources)]], pullback)

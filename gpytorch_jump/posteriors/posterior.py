@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
 from ..data.points import Array, to_numpy
-from ..gp.numpy_autograd import Linearized, is_differentiated, is_recorded, through_numpy
+from ..gp.numpy_autograd import Linearized, is_differentiated, through_numpy
 from .draws import mixture_draws
 from .fast_draws import soft_draws
 from .mixture import Mixture
@@ -35,6 +35,8 @@ class JumpPosterior(GPyTorchPosterior):
     """
 
     _is_mt = False
+    # This many first points are constants, and alike in every batch. They are drawn only once.
+    _num_shared = 0
 
     def __init__(
         self, marginals: Mixture, joint: Callable[[], Mixture] | None, dtype: torch.dtype
@@ -142,20 +144,26 @@ class JumpPosterior(GPyTorchPosterior):
         base = base.reshape(sample_shape.numel(), *self.base_sample_shape).movedim(0, -1)
         side, value = self._correlations
         mixture = replace(self._marginals, side_correlation=side, value_correlation=value)
-        is_few = 0 < base.numel() <= _BLOCK
-        is_optimized = softness and is_recorded(mixture.means) and not is_differentiated(base)
-        if is_optimized and is_few and base.dim() == 3:
-            draws = _recorded_draws(mixture, base, softness)
-        elif base.dim() == 2 or base.numel() <= _BLOCK:
-            draws = mixture_draws(mixture, base, softness)
+        draw, each = mixture_draws, base.shape[1:].numel()
+        if softness and _is_collapsed(base) and (self._num_shared or base.numel() <= _BLOCK):
+            draw = partial(_recorded_draws, num_shared=self._num_shared)
+            each -= 2 * self._num_shared * base.shape[-1]
+        size = max(_BLOCK // max(each, 1), 1)
+        if base.dim() == 2 or len(base) <= size:
+            draws = draw(mixture, base, softness)
         else:
-            size = max(_BLOCK // base[0].numel(), 1)
             blocks = (slice(start, start + size) for start in range(0, len(base), size))
-            draws = torch.cat([mixture_draws(mixture.take(b), base[b], softness) for b in blocks])
+            draws = torch.cat([draw(mixture.take(b), base[b], softness) for b in blocks])
         return draws.movedim(-1, 0).reshape(self._extended_shape(sample_shape)).to(self._dtype)
 
 
-def _recorded_draws(mixture: Mixture, base: Tensor, softness: float) -> Tensor:
+def _is_collapsed(base: Tensor) -> bool:
+    """Whether one dimension of batches shares constant base samples, as BoTorch's samplers do."""
+    is_shared = base.dim() == 3 and base.numel() > 0 and (len(base) == 1 or base.stride(0) == 0)
+    return is_shared and not is_differentiated(base)
+
+
+def _recorded_draws(mixture: Mixture, base: Tensor, softness: float, num_shared: int) -> Tensor:
     """`mixture_draws` for one batch dimension, as one node of autograd's graph."""
 
     def plain(*arguments: Tensor) -> list[Tensor]:
@@ -165,9 +173,8 @@ def _recorded_draws(mixture: Mixture, base: Tensor, softness: float) -> Tensor:
         return [mixture_draws(replace(own, means=torch.zeros_like(own.means)), base, softness)]
 
     def fast(*arguments: Array) -> Linearized:
-        return soft_draws(
-            to_numpy(mixture.shares), to_numpy(base).astype(float), softness, *arguments
-        )
+        shares, normals = to_numpy(mixture.shares), to_numpy(base)[0].astype(float)
+        return soft_draws(shares, normals, softness, num_shared, *arguments)
 
     gaussians = mixture.means.unsqueeze(-1) + mixture.shifts, mixture.stddevs
     given = mixture.log_weights, *gaussians, mixture.side_correlation, mixture.value_correlation

@@ -4,11 +4,13 @@ import math
 
 import pytest
 import torch
+from botorch.acquisition import qLogNoisyExpectedImprovement
 from torch.testing import assert_close
 
 from gpytorch_jump.posteriors.draws import mixture_draws
 from gpytorch_jump.posteriors.mixture import Mixture
 from gpytorch_jump.posteriors.posterior import JumpPosterior
+from tests.examples import normal, uniform
 
 
 @pytest.mark.parametrize("sides", [1, 3])
@@ -24,7 +26,7 @@ def test_draws_and_their_derivatives_match_autograd(sides, q):
     sizes = free(sides, 4).detach().softmax(-1), shifts, log_stddevs.exp(), shifts, shifts
     log_weights = logits.masked_fill(is_lacking, -math.inf).log_softmax(-1)
     mixture = Mixture(log_weights, means, *sizes, means[..., 0], *(u @ u.mT for u in units))
-    base = torch.randn(400, 5, 2 * q, dtype=torch.float64)
+    base = torch.randn(400, 1, 2 * q, dtype=torch.float64).expand(-1, 5, -1)
 
     posterior = JumpPosterior(mixture, None, torch.float64)
     fast = posterior.rsample_from_base_samples(torch.Size([400]), base)[..., 0]
@@ -46,3 +48,22 @@ def test_a_large_batch_is_drawn_as_its_parts_are(step_model):
         for rows in (slice(None), slice(150, None))
     )
     assert_close(whole[:, 150:], part, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["step_model", "overlapping_model", "fantasies"])
+@pytest.mark.parametrize(("batch", "q"), [(1, 1), (6, 2), (300, 1)])
+def test_noisy_improvement_is_unchanged_by_drawing_its_baseline_once(request, name, batch, q):
+    X = uniform(batch, q, 2, seed=4).requires_grad_()
+    if name == "fantasies":
+        observed = 5 * normal(batch, 1, 1)
+        model = request.getfixturevalue("step_model")
+        model = model.condition_on_observations(uniform(batch, 1, 2, seed=5), observed)
+    else:
+        model = request.getfixturevalue(name)
+    acquisition = qLogNoisyExpectedImprovement(model, uniform(7, 2), prune_baseline=False)
+    draw, answers = qLogNoisyExpectedImprovement._get_samples_and_objectives, []
+    for method in (draw, draw._stock_method):
+        samples = method(acquisition, X)[1]
+        improvement = (samples - acquisition.baseline_obj.mean(-1, keepdim=True)).square().sum()
+        answers.append([samples, acquisition.baseline_obj, *torch.autograd.grad(improvement, X)])
+    assert_close(*answers, rtol=1e-5, atol=1e-5)
