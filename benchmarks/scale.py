@@ -65,10 +65,16 @@ def measure_alone(job: Job) -> tuple[float, float, float, float]:
         return pool.submit(measure, job).result()
 
 
+def warm_up(n_jobs: int) -> None:
+    """Start the workers, and have each import the package. It shares no fit with a timed model."""
+    X, y, X_test, _ = Job(40).sample()
+    JumpGP(X, y).fit().predict(X_test, n_jobs=n_jobs)
+
+
 def seconds_to_predict(n: int, start_together: Any) -> float:
     X, y, X_test, _ = Job(n).sample()
     model = JumpGP(X, y, progress=False).fit()
-    model.predict(X_test[:8])
+    warm_up(1)
     start_together.wait()
     start = time.perf_counter()
     model.predict(X_test)
@@ -86,11 +92,10 @@ def parallel_seconds(n: int) -> dict[str, float]:
     from distributed import Client, LocalCluster
 
     X, y, X_test, _ = Job(n).sample()
-    model = JumpGP(X, y, progress=False).fit()
 
     def timed(n_jobs: int) -> float:
-        # The first call starts the workers, and has them import the package.
-        model.predict(X_test[:8], n_jobs=n_jobs)
+        model = JumpGP(X, y, progress=False).fit()
+        warm_up(n_jobs)
         start = time.perf_counter()
         model.predict(X_test, n_jobs=n_jobs)
         return time.perf_counter() - start

@@ -9,7 +9,6 @@ from typing import Self
 import numpy as np
 import torch
 from gpytorch.models import ExactGP
-from scipy.spatial import cKDTree
 from scipy.special import expit
 from torch import Tensor
 
@@ -25,7 +24,7 @@ from ..gp.exact import Side, Solver
 from ..gp.fast_fit import FastSolver
 from ..gp.numpy_autograd import is_differentiated
 from ..gp.stationary_fit import StationarySolver, is_stationary
-from ..neighborhoods.boxes import MOST_GATHERED, Box, Refinement
+from ..neighborhoods.boxes import MOST_GATHERED, Box, Path, Refinement
 from ..neighborhoods.cover import Cover
 from ..neighborhoods.subsets import NeighborIndex
 from ..partition.dense import DenseSearch, SearchResult
@@ -37,7 +36,7 @@ from .engine import BoundedCache, EmpiricalPrior, Engine, Options, Progress
 from .fast_mixing import FastTree
 from .input_selection import choose_log_rates
 from .local_model import local_model
-from .mixing import LocalPrediction, MixtureBuilder, TiledCorrelations
+from .mixing import LocalPrediction, MixtureBuilder, Terms, TiledCorrelations
 from .modules import ModelSpec, in_units
 
 # The empirical-Bayes values come from neighbourhoods with about this many points in all.
@@ -156,11 +155,18 @@ class BayesEngine(Engine):
             return self._cover.owner[self._cover.nearest(X, 1)[:, 0]]
         return self._refinement.locality(X)
 
-    def rough_locality(self, X: Array) -> Array:
-        if self._is_fixed or len(self._points) <= MOST_GATHERED * self._size:
-            return self.locality(X)
-        # Like the boxes, this tree cuts at medians; but it reads no training row.
-        return cKDTree(X * self.empirical_prior["relevance"]).indices.argsort()
+    def branches(self, X: Array) -> list[tuple[Path, Array]]:
+        """Parts of the domain that share no fit, each with the rows of X where it has weight."""
+        if self._is_fixed or len(self._points) <= self._size:
+            return [((), np.arange(len(X)))]
+        return list(self._refinement.branches(X))
+
+    def terms(self, X: Array, branch: Path, rows: Array) -> Terms:
+        """What one of the `branches` adds to the mixtures at these points, numbered by ``rows``."""
+        builder = MixtureBuilder(points := torch.tensor(X).unsqueeze(1))
+        for prediction in self._local_predictions(points, within=branch):
+            builder.add(*prediction)
+        return builder.terms(rows)
 
     def trees(self, X: Array) -> Iterator[tuple[Node, Points, Solver, Array]]:
         """Each tree with weight at X, with its points, a solver for them, and its weights at X."""
@@ -292,7 +298,7 @@ class BayesEngine(Engine):
         return self._neighborhood((), partial(np.arange, count)) if count <= self._size else None
 
     def shares(
-        self, X: Tensor, is_left_out: bool
+        self, X: Tensor, is_left_out: bool, within: Path = ()
     ) -> Iterator[tuple["Neighborhood", Tensor, Tensor]]:
         """Neighbourhoods, each with the rows of X where it has weight, and its weights there."""
         if whole := self._whole:
@@ -306,7 +312,7 @@ class BayesEngine(Engine):
                 )
         else:
             boxes: dict[Box, list[tuple[Tensor, Tensor]]] = {}
-            for box, rows, weight in self._refinement.shares(X):
+            for box, rows, weight in self._refinement.shares(X, within):
                 boxes.setdefault(box, []).append((rows, weight))
             for box, parts in boxes.items():
                 rows, weight = map(torch.cat, zip(*parts, strict=True))
@@ -335,7 +341,11 @@ class BayesEngine(Engine):
         return replace(marginals, value_correlation=value, side_correlation=side)
 
     def _local_predictions(
-        self, X: Tensor, observed: Observations | None = None, left_out: Points | None = None
+        self,
+        X: Tensor,
+        observed: Observations | None = None,
+        left_out: Points | None = None,
+        within: Path = (),
     ) -> Iterator[tuple[LocalPrediction, Tensor, Tensor, Tensor]]:
         """Each tree with weight at X, evaluated at the batches and columns where it has one."""
         q = X.shape[1]
@@ -343,7 +353,7 @@ class BayesEngine(Engine):
             anchors = self._index.nearest(
                 snap(to_numpy(observed.X.flatten(0, 1))) * self.empirical_prior["relevance"], 1
             ).reshape(len(X), -1)
-        for fit, rows, shares in self.shares(X.flatten(0, 1), left_out is not None):
+        for fit, rows, shares in self.shares(X.flatten(0, 1), left_out is not None, within):
             (batches, i), (columns, j) = (
                 part.unique(return_inverse=True) for part in (rows // q, rows % q)
             )

@@ -121,10 +121,6 @@ class Engine(ABC):
         """A key that sorts together the points which share local models."""
         return np.zeros(len(X), int)
 
-    def rough_locality(self, X: Array) -> Array:
-        """The same for sharing points among workers, who wait while it is worked out."""
-        return self.locality(X)
-
     def __reduce__(self) -> tuple[Any, ...]:
         # Indexes and caches are cheaper to build again than to send.
         return type(self), (self.data, self.options, self.spec, self.empirical_prior)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -66,7 +66,7 @@ class LocalPrediction:
     def marginal(cls, node: Node, X: Tensor, is_reached: Array) -> "LocalPrediction":
         """The same for q = 1 and no gradient. A side is evaluated only where it is not dropped."""
         values = node.posterior.marginals(X, is_reached) if node.posterior else None
-        sides = node.split.gate.at(X, None) if node.split else None
+        sides = node.split.gate.marginals(X) if node.split else None
         turns = zip(node.children, sides.log_probabilities if sides else (), strict=True)
         children = [
             cls.marginal(child, X, is_reached & (to_numpy(log_side)[:, 0] > DROPPED))
@@ -127,6 +127,19 @@ class LocalPrediction:
         return replace(local, sides=sides, children=children, split_log_odds=log_odds)
 
 
+class Terms(NamedTuple):
+    """What a `MixtureBuilder` has collected at single points, in arrays that a worker can send.
+
+    Attributes:
+        split: Its share of the split probability at each of the ``points``.
+        sides: For each, its rank, the points where it has weight, and its values there.
+    """
+
+    points: Array
+    split: Array
+    sides: list[tuple[float, Array, Array]]
+
+
 class MixtureBuilder:
     """Collects components for b batches of q points.
 
@@ -170,6 +183,17 @@ class MixtureBuilder:
             self._value.index_put_(block, value, accumulate=True)
             self._side.index_put_(block, sides, accumulate=True)
 
+    def terms(self, points: Array) -> Terms:
+        """For q = 1. ``points`` are the batches' places in the builder that will include them."""
+        sides = [
+            (rank, points[to_numpy(own)], to_numpy(table)) for rank, own, table in self._components
+        ]
+        return Terms(points, to_numpy(self._split), sides)
+
+    def include(self, terms: Terms) -> None:
+        self._split.index_add_(0, torch.tensor(terms.points), torch.tensor(terms.split))
+        self._components += [(r, torch.tensor(p), torch.tensor(t)) for r, p, t in terms.sides]
+
     def mixture(self) -> Mixture:
         # A fixed order of the sides keeps samples continuous in x, and alike at nearby points.
         filled = torch.zeros_like(self._points).flatten()
@@ -179,9 +203,10 @@ class MixtureBuilder:
             slots.append(filled[where])
             tables.append(table)
             filled[where] += 1
-        blank = self._split.new_tensor(padding(tables[0].shape[-1]))
-        table = blank.repeat(len(filled), int(filled.max()), 1)
-        table = table.index_put((torch.cat(points), torch.cat(slots)), torch.cat(tables))
+        values = torch.cat(tables)
+        table = values.new_empty(len(filled), int(filled.max()), values.shape[-1])
+        table.copy_(self._split.new_tensor(padding(values.shape[-1])))
+        table.index_put_((torch.cat(points), torch.cat(slots)), values)
         table = table.unflatten(0, self._shape)
         split = self._split.view(self._shape).clamp_max(1)
         if self._shape[1] == 1:

@@ -5,9 +5,10 @@ import hashlib
 import os
 import pickle
 import uuid
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import cloudpickle
@@ -19,8 +20,11 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ..data.points import Array, Observations, to_numpy
+from ..neighborhoods.boxes import Path
 from ..posteriors.mixture import Mixture
+from .bayes import BayesEngine
 from .engine import Engine
+from .mixing import MixtureBuilder, Terms
 
 # Work shorter than this shows no progress bar.
 QUIET_SECONDS = 3.0
@@ -28,6 +32,9 @@ QUIET_SECONDS = 3.0
 # The numbers of two of glibc's malloc parameters.
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 
+# A function of the engine. It holds its own arrays, as joblib would scatter a bare one to a single
+# Dask worker, and lose it with that worker.
+Task = Callable[[Any], Any]
 
 # In a worker process, the engine of the latest call, with its index and its fitted local models.
 _received: dict[str, Engine] = {}
@@ -56,24 +63,42 @@ def joint_mixture(
     return _collect(map(run, order.split(size)), order, progress)
 
 
-@dataclass(frozen=True)
-class _Share:
-    """One worker's test points, or training rows to leave out.
-
-    Not a bare array: joblib would scatter that to one Dask worker, and lose it with that worker.
-    """
-
-    items: Array
-
-
 def marginal_mixtures(engine: Engine, items: Array, n_jobs: int | None, progress: bool) -> Mixture:
     """The mixture at test points (``m x d``) or left-out rows (``m``), on any number of workers."""
     if (workers := joblib.effective_n_jobs(n_jobs)) == 1:
         return _in_chunks(engine, items, progress)
+    branches = engine.branches(items) if isinstance(engine, BayesEngine) and items.ndim > 1 else []
+    if len(branches) >= 2 * workers:
+        return _by_branches(engine, items, branches, n_jobs, progress)
     # Neighbouring points share fits, so each worker takes one region.
-    order = np.argsort(engine.rough_locality(_places(engine, items)), kind="stable")
-    shares = [_Share(items[rows]) for rows in np.array_split(order, workers) if len(rows)]
-    return _collect(_in_parallel(engine, shares, n_jobs), torch.from_numpy(order), progress)
+    order = _local_order(engine, _places(engine, items))
+    shares = (items[rows] for rows in np.array_split(order, workers) if len(rows))
+    results = _in_parallel(engine, [partial(_mixture_arrays, share) for share in shares], n_jobs)
+    parts = (Mixture(*map(torch.tensor, arrays)) for arrays in results)
+    return _collect(parts, torch.from_numpy(order), progress)
+
+
+def _mixture_arrays(items: Array, engine: Engine) -> list[Array]:
+    return list(map(to_numpy, vars(_in_chunks(engine, items, False)).values()))
+
+
+def _by_branches(
+    engine: Engine, X: Array, branches: list[tuple[Path, Array]], n_jobs: int | None, progress: bool
+) -> Mixture:
+    """Workers take boxes, not points, so that none is fitted twice. Their terms are joined here."""
+    tasks = [partial(_terms, X[rows], path, rows) for path, rows in branches]
+    builder = MixtureBuilder(torch.zeros(len(X), 1, dtype=torch.float64))
+    results = _in_parallel(engine, tasks, n_jobs)
+    for chunks in progress_bar("Predicting", progress, results, total=len(tasks), unit="box"):
+        for terms in chunks:
+            builder.include(terms)
+    return builder.mixture()
+
+
+def _terms(X: Array, branch: Path, rows: Array, engine: BayesEngine) -> list[Terms]:
+    order, size = _local_order(engine, X), engine.chunk_size
+    chunks = (order[i : i + size] for i in range(0, len(X), size))
+    return [engine.terms(X[chunk], branch, rows[chunk]) for chunk in chunks]
 
 
 def _in_chunks(engine: Engine, items: Array, progress: bool) -> Mixture:
@@ -105,8 +130,8 @@ def _collect(parts: Iterable[Mixture], order: Tensor, progress: bool) -> Mixture
     return Mixture.concatenate(done).map(lambda tensor: tensor[back])
 
 
-def _in_parallel(engine: Engine, shares: list[_Share], n_jobs: int | None) -> Iterator[Mixture]:
-    """The engine is pickled once, apart from the shares."""
+def _in_parallel(engine: Engine, tasks: Sequence[Task], n_jobs: int | None) -> Iterable[Any]:
+    """The engine is pickled once, apart from the tasks."""
     # Unlike pickle, this can send a part whose class was written in a script or a notebook.
     pickled = cloudpickle.dumps(engine)
     # The same from call to call, so that a worker keeps its fits.
@@ -117,24 +142,28 @@ def _in_parallel(engine: Engine, shares: list[_Share], n_jobs: int | None) -> It
         payload = np.frombuffer(pickled, np.uint8)
     else:
         # A task's result, unlike scattered data, is made again if its worker is lost.
-        payload = client.submit(bytes, pickled, key=f"gpytorch-jump-engine-{uuid.uuid4().hex}")
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            payload = client.submit(bytes, pickled, key=f"gpytorch-jump-engine-{uuid.uuid4().hex}")
     streams = getattr(get_active_backend()[0], "supports_return_generator", False)
     parallel = joblib.Parallel(
-        n_jobs, max_nbytes=len(pickled) - 1, return_as="generator" if streams else "list"
+        n_jobs,
+        batch_size=1,
+        max_nbytes=len(pickled) - 1,
+        return_as="generator" if streams else "list",
     )
     # In a tuple, which joblib's Dask backend passes on untouched.
-    for arrays in parallel(joblib.delayed(_work)(key, (payload,), share) for share in shares):
-        yield Mixture(*map(torch.tensor, arrays))
+    yield from parallel(joblib.delayed(_work)(key, (payload,), task) for task in tasks)
 
 
-def _work(key: str, payload: tuple[Any], share: _Share) -> list[Array]:
+def _work(key: str, payload: tuple[Any], task: Task) -> Any:
     engine = _received.get(key)
     if engine is None:
         engine = pickle.loads(payload[0])
         _received.clear()
         _received[key] = engine
     with _memory_kept():
-        return list(map(to_numpy, vars(_in_chunks(engine, share.items, False)).values()))
+        return task(engine)
 
 
 @contextmanager

@@ -24,41 +24,55 @@ _MISPLACED = 3
 # Up to this many rows for each group, detail may show only between nearest neighbours.
 _PAIRED = 16
 
+Path = tuple[int, ...]
+
 
 class Box:
     """A node of a k-d tree whose halves overlap. They are made when first asked for.
 
     Attributes:
         rows: Those inside it, sorted.
-        around: A few from outside, so that a lone point at its edge still has neighbours.
         path: The turns that lead to it from the outermost box.
     """
 
     def __init__(
-        self, X: Array, relevance: Array, rows: Array, around: Array, path: tuple[int, ...] = ()
+        self, X: Array, relevance: Array, rows: Array, parent: "Box | None" = None, path: Path = ()
     ) -> None:
-        self._X, self._relevance = X, relevance
-        self.rows, self.around, self.path = rows, around, path
+        self._X, self._relevance, self._parent = X, relevance, parent
+        self.rows, self.path = rows, path
 
     @property
     def neighborhood(self) -> Array:
-        return np.sort(np.r_[self.rows, self.around], kind="stable")
+        return np.sort(np.r_[self.rows, self._around], kind="stable")
+
+    @cached_property
+    def _around(self) -> Array:
+        """A few rows from outside, so that a lone point at its edge still has neighbours."""
+        if self._parent is None:
+            return np.empty(0, int)
+        coarse, links = self._parent._coarse
+        is_inside = np.isin(coarse, self.rows, kind="table")
+        linked = np.unique(links[is_inside])
+        return coarse[linked[~is_inside[linked]]]
+
+    @cached_property
+    def _coarse(self) -> tuple[Array, Array]:
+        """A spread sample of its neighbourhood, and each one's nearest others in that sample."""
+        pool = self.neighborhood
+        coarse = pool[spread_subset(self._X.take(pool, 0) * self._relevance, _COARSE)]
+        places = snap(self._X[coarse]) * self._relevance
+        return coarse, NeighborIndex(places).nearest(places, min(2 * self._X.shape[1] + 3, 9))
 
     @cached_property
     def halves(self) -> tuple["Box", "Box"]:
         axis, _, _, bottom, top = self._cut
-        values, pool = snap(self._X[self.rows, axis]), self.neighborhood
-        coarse = pool[spread_subset(self._X[pool] * self._relevance, _COARSE)]
-        places = snap(self._X[coarse]) * self._relevance
-        links = NeighborIndex(places).nearest(places, min(2 * self._X.shape[1] + 3, 9))
+        values = snap(self._X[self.rows, axis])
 
-        def half(turn: int, rows: Array) -> Box:
-            is_inside = np.isin(coarse, rows, kind="table")
-            linked = np.unique(links[is_inside])
-            around = coarse[linked[~is_inside[linked]]]
-            return Box(self._X, self._relevance, rows, around, (*self.path, turn))
+        def half(turn: int, is_inside: Array) -> Box:
+            rows = self.rows.compress(is_inside)
+            return Box(self._X, self._relevance, rows, self, (*self.path, turn))
 
-        return half(0, self.rows[values <= top]), half(1, self.rows[values >= bottom])
+        return half(0, values <= top), half(1, values >= bottom)
 
     def upper_share(self, X: Tensor) -> Tensor:
         """The second half's weight at each point. It changes smoothly, where both have rows."""
@@ -131,11 +145,14 @@ class Refinement:
         self, X: Array, relevance: Array, size: int, search: Callable[[Box], tuple[Array, Array]]
     ) -> None:
         self._X, self._relevance, self._size, self._search = X, relevance, size, search
-        self.root = Box(X, relevance, np.arange(len(X)), np.empty(0, int))
-        self._chosen: dict[tuple[int, ...], tuple[_Fit | None, bool]] = {}
+        self.root = Box(X, relevance, np.arange(len(X)))
+        self._chosen: dict[Path, tuple[_Fit | None, bool]] = {}
 
-    def shares(self, X: Tensor) -> Iterator[tuple[Box, Tensor, Tensor]]:
-        """Boxes, each with the rows of X where it has weight, and its weights, which sum to one."""
+    def shares(self, X: Tensor, within: Path = ()) -> Iterator[tuple[Box, Tensor, Tensor]]:
+        """Boxes, each with the rows of X where it has weight, and its weights, which sum to one.
+
+        ``within`` is one of the `branches`, whose boxes alone are given.
+        """
         pending: list[tuple[Box, _Fit | None, Tensor, Tensor]]
         pending = [
             (self.root, None, torch.arange(len(X), device=X.device), torch.ones_like(X[:, 0]))
@@ -148,8 +165,23 @@ class Refinement:
                 continue
             upper = box.upper_share(X[rows])
             for half, share in zip(box.halves, (1 - upper, upper), strict=True):
-                if (has_weight := share > 0).any():
+                is_wanted = half.path[: len(within)] == within[: len(half.path)]
+                if is_wanted and (has_weight := share > 0).any():
                     pending.append((half, fit, rows[has_weight], (weight * share)[has_weight]))
+
+    def branches(self, X: Array) -> Iterator[tuple[Path, Array]]:
+        """The largest boxes that are fitted, each with the rows of X where it has weight.
+
+        No fit is needed to find them, and no two of them share one.
+        """
+        pending = [(self.root, np.arange(len(X)))]
+        while pending:
+            box, rows = pending.pop()
+            if len(rows) and len(box.rows) <= MOST_GATHERED * self._size:
+                yield box.path, rows
+            elif len(rows):
+                upper = box.upper_share(torch.from_numpy(X[rows])).numpy()
+                pending += zip(box.halves, (rows[upper < 1], rows[upper > 0]), strict=True)
 
     def locality(self, X: Array) -> Array:
         """A key that sorts points by their boxes, without fitting any."""

@@ -68,11 +68,16 @@ def _thinned(X: Array, count: int) -> Array:
     """Rows at a regular stride, and one from each box of a grid, to miss no lone point."""
     if len(X) <= 2 * count:
         return np.arange(len(X))
-    low, extent = X.min(0), np.ptp(X, axis=0)
+    # NumPy reduces a few long rows far faster than many short ones.
+    columns = np.ascontiguousarray(X.T)
+    low, extent = columns.min(1), np.ptp(columns, axis=1)
     axes = np.argsort(-extent, kind="stable")[:10]
     width = extent.max() / count ** (1 / len(axes)) + 1e-300
-    boxes = ((X[:, axes] - low[axes]) / width).astype(int)
-    firsts = np.unique(np.ravel_multi_index(tuple(boxes.T), boxes.max(0) + 1), return_index=True)[1]
+    boxes = ((columns[axes] - low[axes, None]) / width).astype(int)
+    shape = boxes.max(1) + 1
+    firsts = np.full(shape.prod(), len(X))
+    np.minimum.at(firsts, np.ravel_multi_index(tuple(boxes), shape), np.arange(len(X)))
+    firsts = firsts[firsts < len(X)]
     stride = np.linspace(0, len(X) - 1, count).astype(int)
     return np.union1d(stride, firsts[:: max(len(firsts) // count, 1)])
 

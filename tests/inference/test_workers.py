@@ -1,6 +1,7 @@
 """Chunks, caches, progress, interrupts and workers."""
 
 import os
+import pickle
 
 import joblib
 import pytest
@@ -9,6 +10,7 @@ from torch.testing import assert_close
 
 from gpytorch_jump import JumpGP
 from gpytorch_jump.inference import bayes, workers
+from gpytorch_jump.neighborhoods import boxes
 from gpytorch_jump.partition import dense
 from tests.examples import (
     MODELS,
@@ -34,6 +36,26 @@ def test_much_data_needs_only_the_neighborhoods_asked_about():
     # An n x n matrix would take 320 GB.
     model, points = JumpGP(*step_data(200_000), progress=False).fit(), clear_of_step(10, 0.01)
     assert_close(model.predict(points).median, step(points), atol=0.03, rtol=0)
+
+
+def test_workers_that_take_boxes_fit_each_once_and_give_the_serial_result(monkeypatch):
+    monkeypatch.setattr(boxes, "MOST_GATHERED", 1)
+    model, X = JumpGP(*step_data(800)).fit(), uniform(400, 2)
+    expected, search, fitted = model.predict(X), bayes.BayesEngine._search, []
+
+    def noted(engine, rows, *rest):
+        fitted.append(rows.tobytes())
+        return search(engine, rows, *rest)
+
+    def apart(engine, tasks, _):
+        return [task(pickle.loads(pickle.dumps(engine))) for task in tasks]
+
+    with joblib.parallel_config("threading"):
+        assert_same(model.predict(X, n_jobs=2), expected)
+    monkeypatch.setattr(bayes.BayesEngine, "_search", noted)
+    monkeypatch.setattr(workers, "_in_parallel", apart)
+    assert_close(model.predict(X, n_jobs=2).component_means, expected.component_means)
+    assert len(set(fitted)) == len(fitted) >= 4
 
 
 def test_chunks_and_a_tiny_cache_change_nothing(overlapping_model, monkeypatch):
