@@ -68,7 +68,7 @@ def measure_alone(job: Job) -> tuple[float, float, float, float]:
 def warm_up(n_jobs: int) -> None:
     """Start the workers, and have each import the package. It shares no fit with a timed model."""
     X, y, X_test, _ = Job(40).sample()
-    JumpGP(X, y).fit().predict(X_test, n_jobs=n_jobs)
+    JumpGP(X, y, progress=False).fit().predict(X_test, n_jobs=n_jobs)
 
 
 def seconds_to_predict(n: int, start_together: Any) -> float:

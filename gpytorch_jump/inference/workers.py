@@ -126,8 +126,10 @@ def _collect(parts: Iterable[Mixture], order: Tensor, progress: bool) -> Mixture
         for part in parts:
             done.append(part)
             bar.update(len(part.means))
-    back = order.argsort()
-    return Mixture.concatenate(done).map(lambda tensor: tensor[back])
+    joined, back = Mixture.concatenate(done), order.argsort()
+    # Among many points, a third copy would set the peak of memory.
+    done.clear()
+    return joined.map(lambda tensor: tensor[back])
 
 
 def _in_parallel(engine: Engine, tasks: Sequence[Task], n_jobs: int | None) -> Iterable[Any]:
@@ -138,7 +140,7 @@ def _in_parallel(engine: Engine, tasks: Sequence[Task], n_jobs: int | None) -> I
     key = hashlib.sha256(pickled).hexdigest()
     client = getattr(get_active_backend()[0], "client", None)
     if client is None:
-        # joblib writes an array over max_nbytes to shared memory, once.
+        # joblib writes a large array to shared memory, once.
         payload = np.frombuffer(pickled, np.uint8)
     else:
         # A task's result, unlike scattered data, is made again if its worker is lost.
@@ -146,12 +148,7 @@ def _in_parallel(engine: Engine, tasks: Sequence[Task], n_jobs: int | None) -> I
             warnings.filterwarnings("ignore", "Sending large graph")
             payload = client.submit(bytes, pickled, key=f"gpytorch-jump-engine-{uuid.uuid4().hex}")
     streams = getattr(get_active_backend()[0], "supports_return_generator", False)
-    parallel = joblib.Parallel(
-        n_jobs,
-        batch_size=1,
-        max_nbytes=len(pickled) - 1,
-        return_as="generator" if streams else "list",
-    )
+    parallel = joblib.Parallel(n_jobs, batch_size=1, return_as="generator" if streams else "list")
     # In a tuple, which joblib's Dask backend passes on untouched.
     yield from parallel(joblib.delayed(_work)(key, (payload,), task) for task in tasks)
 

@@ -1,5 +1,6 @@
 """Chunks, caches, progress, interrupts and workers."""
 
+import multiprocessing
 import os
 import pickle
 
@@ -120,6 +121,15 @@ def test_a_worker_keeps_its_fits_until_the_model_changes():
         assert list(workers._received.values()) == [first]
         model.set_train_data(train_X, -train_Y[:, 0], strict=False)
         assert_same(model.fit().predict(X), model.predict(X, n_jobs=1))
+
+
+def test_another_model_does_not_start_the_workers_again():
+    def children_after(n):
+        JumpGP(*step_data(n)).fit().predict(uniform(4, 2), n_jobs=2)
+        return {child.pid for child in multiprocessing.active_children()}
+
+    first = children_after(20)
+    assert len(first) >= 2 and children_after(30) == first
 
 
 def test_n_jobs_refuses_to_drop_gradients(step_model):
