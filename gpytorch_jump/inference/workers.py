@@ -126,10 +126,7 @@ def _collect(parts: Iterable[Mixture], order: Tensor, progress: bool) -> Mixture
         for part in parts:
             done.append(part)
             bar.update(len(part.means))
-    joined, back = Mixture.concatenate(done), order.argsort()
-    # Among many points, a third copy would set the peak of memory.
-    done.clear()
-    return joined.map(lambda tensor: tensor[back])
+    return Mixture.concatenate(done, order)
 
 
 def _in_parallel(engine: Engine, tasks: Sequence[Task], n_jobs: int | None) -> Iterable[Any]:

@@ -49,7 +49,7 @@ class Box:
     def _around(self) -> Array:
         """A few rows from outside, so that a lone point at its edge still has neighbours."""
         if self._parent is None:
-            return np.empty(0, int)
+            return self.rows[:0]
         coarse, links = self._parent._coarse
         is_inside = np.isin(coarse, self.rows, kind="table")
         linked = np.unique(links[is_inside])
@@ -145,7 +145,8 @@ class Refinement:
         self, X: Array, relevance: Array, size: int, search: Callable[[Box], tuple[Array, Array]]
     ) -> None:
         self._X, self._relevance, self._size, self._search = X, relevance, size, search
-        self.root = Box(X, relevance, np.arange(len(X)))
+        # Each level of boxes lists every row again, so narrow indices save much memory.
+        self.root = Box(X, relevance, np.arange(len(X), dtype=np.int32))
         self._chosen: dict[Path, tuple[_Fit | None, bool]] = {}
 
     def shares(self, X: Tensor, within: Path = ()) -> Iterator[tuple[Box, Tensor, Tensor]]:

@@ -56,20 +56,23 @@ class Mixture:
         return cls(torch.zeros_like(mean), mean, *sizes, split, correlation, correlation)
 
     @classmethod
-    def concatenate(cls, parts: Sequence[Self]) -> Self:
-        """Join along the first dimension."""
-        if len(parts) == 1:
+    def concatenate(cls, parts: Sequence[Self], places: Tensor | None = None) -> Self:
+        """Join along the first dimension. ``places`` says where each entry goes, if not in turn."""
+        if len(parts) == 1 and places is None:
             return parts[0]
-        sides = max(part.means.shape[-1] for part in parts)
+        lengths = [len(part.means) for part in parts]
+        places = torch.arange(sum(lengths)) if places is None else places
+        widest = max(parts, key=lambda part: part.means.shape[-1])
 
-        def padded(part: Self, name: str) -> Tensor:
-            tensor, dim = getattr(part, name), _SIDE_DIM.get(name)
-            if dim is None:
-                return tensor
-            ends = (0, 0) * (-dim - 1) + (0, sides - tensor.shape[dim])
-            return torch.nn.functional.pad(tensor, ends, value=_PADDING.get(name, 0.0))
+        def joined(name: str) -> Tensor:
+            like, dim = getattr(widest, name), _SIDE_DIM.get(name)
+            whole = like.new_full((len(places), *like.shape[1:]), _PADDING.get(name, 0.0))
+            for part, rows in zip(parts, places.split(lengths), strict=True):
+                tensor = getattr(part, name)
+                (whole if dim is None else whole.narrow(dim, 0, tensor.shape[dim]))[rows] = tensor
+            return whole
 
-        return cls(*(torch.cat([padded(part, f.name) for part in parts]) for f in fields(cls)))
+        return cls(*(joined(field.name) for field in fields(cls)))
 
     @classmethod
     def empty(cls, X: Tensor) -> Self:

@@ -17,6 +17,8 @@ from .mixture import Mixture, OutcomeWarp, moments
 
 # Halving the count of floats between two ends takes 64 steps at most. Newton's may come between.
 _STEPS = 128
+# Quantiles are found this many at a time, which bounds the memory of the steps.
+_BLOCK = 8192
 
 # A side's bulk ends at this many of its standard deviations.
 _BULK = 3.0
@@ -317,11 +319,16 @@ class JoinedPrediction(Prediction):
 def mixture_quantile(level: Tensor, weights: Tensor, means: Tensor, stddevs: Tensor) -> Tensor:
     """Newton's method with bisection. The last dimension holds the components."""
     shape = np.broadcast_shapes(level.shape, means.shape[:-1])
-    count, largest = means.shape[-1], torch.finfo(means.dtype).max
-    level = level.expand(shape).flatten()
-    weights, means, stddevs = (
+    level, count = level.expand(shape).flatten(), means.shape[-1]
+    tables = (
         part.expand(*shape, count).reshape(len(level), count) for part in (weights, means, stddevs)
     )
+    blocks = (part.split(_BLOCK) for part in (level, *tables))
+    return torch.cat(list(map(_quantiles, *blocks))).view(shape)
+
+
+def _quantiles(level: Tensor, weights: Tensor, means: Tensor, stddevs: Tensor) -> Tensor:
+    largest = torch.finfo(means.dtype).max
     each = (means + stddevs * ndtri(level).unsqueeze(-1)).clamp(-largest, largest)
     guess = each.gather(-1, weights.argmax(-1, keepdim=True))
     low, high = each.where(weights > 0, guess).aminmax(dim=-1)
@@ -342,7 +349,7 @@ def mixture_quantile(level: Tensor, weights: Tensor, means: Tensor, stddevs: Ten
         last_step = step.abs().where(is_sound, math.inf)
         goes_on = (last_step.minimum(high - low) > tolerance[rows]) & (middle > low)
         rows, low, high, last_step = (part[goes_on] for part in (rows, low, high, last_step))
-    return root.view(shape)
+    return root
 
 
 def _middle(low: Tensor, high: Tensor) -> Tensor:

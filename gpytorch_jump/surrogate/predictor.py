@@ -116,8 +116,7 @@ class Predictor:
         if failed.any():
             # The surface never saw these rows, so they are left out already.
             unseen = self.marginals(points[failed], n_jobs, self.progress)
-            order = failed.int().argsort(stable=True).argsort()
-            mixture = Mixture.concatenate([mixture, unseen]).take(order)
+            mixture = Mixture.concatenate([mixture, unseen], failed.int().argsort(stable=True))
         counts = self.level_counts
         if counts and (levels := counts.unplaced(data.X, points, ~failed[:, None])):
             mixture = mixture.with_offsets(levels.codes, levels.spread)
