@@ -254,15 +254,19 @@ def _split_by_shares(stock: Callable[..., Any], self: Any, X: Tensor) -> tuple[T
     posterior = self.model.posterior(everyone, posterior_transform=self.posterior_transform)
     baseline = self.X_baseline
     is_constant = baseline.dim() == 2 and not baseline.requires_grad
-    if is_constant and isinstance(posterior, JumpPosterior) and not self.model.batch_shape:
+    is_shared = is_constant and isinstance(posterior, JumpPosterior) and not self.model.batch_shape
+    if is_shared:
         posterior._num_shared = len(baseline) * posterior._shape[-1] // everyone.shape[-2]
     samples = self.get_posterior_samples(posterior)
     values = self.objective(samples, X=everyone)
     dim, total = values.dim() - 1, everyone.shape[-2]
-    (self.baseline_samples, samples), (self.baseline_obj, values) = (
-        part.tensor_split([part.shape[dim] * (total - X.shape[-2]) // total], dim)
-        for part in (samples, values)
-    )
+
+    def split(both: Tensor) -> tuple[Tensor, Tensor]:
+        old, new = both.tensor_split([both.shape[dim] * (total - X.shape[-2]) // total], dim)
+        # The baseline is drawn first, so its draws do not depend on X.
+        return old.detach() if is_shared else old, new
+
+    (self.baseline_samples, samples), (self.baseline_obj, values) = split(samples), split(values)
     return samples, values
 
 
