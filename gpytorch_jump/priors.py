@@ -50,6 +50,11 @@ TAIL_WEIGHT = StudentT(1.0, 0.1)
 WARP_LOG_ODDS = 0.0
 # The log odds of each Matérn order. Measured responses are seldom as smooth as a formula.
 ORDER_LOG_ODDS = {1.5: 0.0, math.inf: -2.0}
+# Effect sparsity (Box and Meyer 1986): of more numeric inputs than this, the RBF takes only so many
+# to be active. Their share multiplies its `MAIN_EFFECT` median and its `INPUT_WARP` scale.
+ACTIVE_INPUTS = 6
+# As that share falls to zero, its lengthscales' own scale and the orders' log odds move to these.
+SPARSE_LENGTHSCALE_SCALE, SPARSE_ORDER_LOG_ODDS = 1.5, {1.5: -4.0, math.inf: 0.0}
 # In a large data set, each neighbourhood's lengthscales, amplitude and noise lie this near to
 # the empirical-Bayes values of all.
 LOCAL_DEVIATION = 0.25

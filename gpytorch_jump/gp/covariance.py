@@ -106,6 +106,11 @@ class Inputs:
         """D. Indicators count by how much they vary, so a thousand rare bits are a few inputs."""
         return max(float(np.where(self.kind == NUMERIC, 1, 1.5 * self.variance).sum()), 1.0)
 
+    @property
+    def active_share(self) -> float:
+        """Of the numeric inputs, under effect sparsity."""
+        return priors.ACTIVE_INPUTS / max(len(self.numeric), priors.ACTIVE_INPUTS)
+
     @cached_property
     def numeric(self) -> Array:
         return np.flatnonzero(self.kind == NUMERIC)

@@ -121,7 +121,7 @@ class FastSolver(Solver):
         # Among few points there are several modes, so ``like`` is only the first start.
         is_settled = like is not None and like.points is points and len(points) > _FEW
         fits, known = [], [like] if is_settled else []
-        for nu, log_odds in priors.ORDER_LOG_ODDS.items():
+        for nu, log_odds in self._order_log_odds.items():
             fits.append(self._fit(points, nu, like, 0.0, _TOLERANCE))
             fits[-1].log_evidence += log_odds
             like = max(known + fits, key=_rounded_evidence)
@@ -137,7 +137,7 @@ class FastSolver(Solver):
         nu = whole.prior.family.nu
         side = self._fit(points, nu, like, resolution, _PART_TOLERANCE)
         if not (self._given.nu or self.has_empirical_prior):
-            side.log_evidence += priors.ORDER_LOG_ODDS.get(nu, 0.0)
+            side.log_evidence += self._order_log_odds.get(nu, 0.0)
         return side
 
     def write_typical(self, sides: list[Any], weights: Array) -> None:
@@ -148,6 +148,14 @@ class FastSolver(Solver):
         if self._mean.raw_constant.requires_grad:
             constants = [np.mean(side.mean(side.points.X[:64])) for side in sides]
             self._mean.constant = self._units.y_scale * float(weighted_median(constants, weights))
+
+    @property
+    def _order_log_odds(self) -> dict[float, float]:
+        share, sparse = self._family.inputs.active_share, priors.SPARSE_ORDER_LOG_ODDS
+        return {
+            nu: share * log_odds + (1 - share) * sparse[nu]
+            for nu, log_odds in priors.ORDER_LOG_ODDS.items()
+        }
 
     def _with_detail(self, side: FastSide) -> FastSide:
         """Noise far above that of other neighbourhoods may be detail, at shorter lengthscales."""
@@ -180,7 +188,7 @@ class FastSolver(Solver):
         if not varies and not self._given.is_frozen[_SCALES].any():
             return self._flat(points, nu, basis, scale, resolution)
         scale = max(scale, resolution) if varies else 1.0
-        prior = self._prior_for(points, scale, resolution)
+        prior = self._prior_for(points, nu, scale, resolution)
         if like is not None and like.varies:
             theta = _rescaled(like.prior.theta, like.prior.scale / scale)
         else:
@@ -196,8 +204,9 @@ class FastSolver(Solver):
         tolerance = max(tolerance, _TOLERANCE * (len(points) / _FEW) ** 1.5)
         return _Search(family, points, basis, scale, prior, tolerance).best(theta)
 
-    def _prior_for(self, points: Points, scale: float, resolution: float) -> Hyperprior:
-        prior = self._prior
+    def _prior_for(self, points: Points, nu: float, scale: float, resolution: float) -> Hyperprior:
+        is_sparse = nu == RBF and not (self._given.nu or self.has_empirical_prior)
+        prior = self._prior.sparse(self._family.inputs) if is_sparse else self._prior
         center = (
             _rescaled(prior.center, 1 / scale) if self.has_empirical_prior else prior.center.copy()
         )

@@ -84,6 +84,18 @@ class Hyperprior:
         fixed.scale[which] = fixed.loadings[which] = 0
         return fixed
 
+    def sparse(self, inputs: Inputs) -> Self:
+        """The prior under which only a few of many numeric inputs are active."""
+        if (share := inputs.active_share) == 1:
+            return self
+        lengthscale, main_effect, warp = inputs.numeric + len(inputs.kind) * np.arange(3)[:, None]
+        center, scale, is_free = self.center.copy(), self.scale.copy(), self.scale > 0
+        center[main_effect] += is_free[main_effect] * math.log(share)
+        scale[warp] *= share
+        widening = (1 - share) * (priors.SPARSE_LENGTHSCALE_SCALE - priors.LENGTHSCALE.scale)
+        scale[lengthscale] += is_free[lengthscale] * widening
+        return replace(self, center=center, scale=scale)
+
     def around(self, theta: Array) -> Self:
         """The empirical-Bayes prior of one neighbourhood, given the values that suit them all."""
         scale, dim = self.scale.copy(), (len(theta) + TREND) // 3

@@ -29,6 +29,22 @@ def test_interactions_are_learned_where_no_input_matters_alone():
     assert rmse(prediction, function(points)) < 0.15 * function(points).std()
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "function",
+    [lambda X: torch.sin(3 * X[:, 0] * X[:, 1] + 2 * X[:, 2]), lambda X: X @ normal(30, seed=7)],
+    ids=["three active", "all active"],
+)
+def test_forty_rows_show_whether_few_of_thirty_inputs_are_active(function, seed):
+    X, points = uniform(40, 30, seed=seed), uniform(300, 30, seed=9)
+    spread = function(points).std()
+    prediction = (
+        JumpGP(X, function(X) + 0.05 * spread * normal(40, seed=seed)).fit().predict(points)
+    )
+    assert rmse(prediction, function(points)) < 0.3 * spread
+    assert missed(prediction, function(points)) < 0.1
+
+
 def test_sparse_bits_are_ranked_about_as_well_as_by_the_true_prior():
     bits = (uniform(340, 200) < 0.03).double()
     truth = bits @ normal(200)
