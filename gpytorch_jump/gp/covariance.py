@@ -96,7 +96,9 @@ class Inputs:
     @classmethod
     def of(cls, X: Array, categories: tuple[list[int], ...] = ()) -> Self:
         """From the ``n x d`` training inputs."""
-        is_at_an_end = np.minimum(X - X.min(0), X.max(0) - X) < 1e-9
+        # Down a long, narrow array, NumPy reduces far faster in this order.
+        by_column = np.asfortranarray(X)
+        is_at_an_end = np.minimum(by_column - by_column.min(0), by_column.max(0) - by_column) < 1e-9
         kind = np.where(is_at_an_end.all(0), BINARY, NUMERIC)
         kind[[column for columns in categories for column in columns]] = LEVEL
         return cls(kind, np.where(kind == NUMERIC, 1.0, X.var(0)), categories)

@@ -67,13 +67,15 @@ def marginal_mixtures(engine: Engine, items: Array, n_jobs: int | None, progress
     """The mixture at test points (``m x d``) or left-out rows (``m``), on any number of workers."""
     if (workers := joblib.effective_n_jobs(n_jobs)) == 1:
         return _in_chunks(engine, items, progress)
+    # First, so that the engine travels while the work is divided.
+    pool = _Pool(engine, n_jobs)
     branches = engine.branches(items) if isinstance(engine, BayesEngine) and items.ndim > 1 else []
     if len(branches) >= 2 * workers:
-        return _by_branches(engine, items, branches, n_jobs, progress)
+        return _by_branches(pool, items, branches, progress)
     # Neighbouring points share fits, so each worker takes one region.
     order = _local_order(engine, _places(engine, items))
     shares = (items[rows] for rows in np.array_split(order, workers) if len(rows))
-    results = _in_parallel(engine, [partial(_mixture_arrays, share) for share in shares], n_jobs)
+    results = pool.run([partial(_mixture_arrays, share) for share in shares])
     parts = (Mixture(*map(torch.tensor, arrays)) for arrays in results)
     return _collect(parts, torch.from_numpy(order), progress)
 
@@ -83,12 +85,12 @@ def _mixture_arrays(items: Array, engine: Engine) -> list[Array]:
 
 
 def _by_branches(
-    engine: Engine, X: Array, branches: list[tuple[Path, Array]], n_jobs: int | None, progress: bool
+    pool: "_Pool", X: Array, branches: list[tuple[Path, Array]], progress: bool
 ) -> Mixture:
     """Workers take boxes, not points, so that none is fitted twice. Their terms are joined here."""
     tasks = [partial(_terms, X[rows], path, rows) for path, rows in branches]
     builder = MixtureBuilder(torch.zeros(len(X), 1, dtype=torch.float64))
-    results = _in_parallel(engine, tasks, n_jobs)
+    results = pool.run(tasks)
     for chunks in progress_bar("Predicting", progress, results, total=len(tasks), unit="box"):
         for terms in chunks:
             builder.include(terms)
@@ -129,25 +131,35 @@ def _collect(parts: Iterable[Mixture], order: Tensor, progress: bool) -> Mixture
     return Mixture.concatenate(done, order)
 
 
-def _in_parallel(engine: Engine, tasks: Sequence[Task], n_jobs: int | None) -> Iterable[Any]:
-    """The engine is pickled once, apart from the tasks."""
-    # Unlike pickle, this can send a part whose class was written in a script or a notebook.
-    pickled = cloudpickle.dumps(engine)
-    # The same from call to call, so that a worker keeps its fits.
-    key = hashlib.sha256(pickled).hexdigest()
-    client = getattr(get_active_backend()[0], "client", None)
-    if client is None:
-        # joblib writes a large array to shared memory, once.
-        payload = np.frombuffer(pickled, np.uint8)
-    else:
+class _Pool:
+    """joblib's workers. The engine is pickled once, apart from the tasks."""
+
+    def __init__(self, engine: Engine, n_jobs: int | None) -> None:
+        # Unlike pickle, this can send a part whose class was written in a script or a notebook.
+        pickled = cloudpickle.dumps(engine)
+        # The same from call to call, so that a worker keeps its fits.
+        self._key, self._n_jobs = hashlib.sha256(pickled).hexdigest(), n_jobs
+        self._client = getattr(get_active_backend()[0], "client", None)
+        if self._client is None:
+            # joblib writes a large array to shared memory, once.
+            self._payload = np.frombuffer(pickled, np.uint8)
+            return
         # A task's result, unlike scattered data, is made again if its worker is lost.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            payload = client.submit(bytes, pickled, key=f"gpytorch-jump-engine-{uuid.uuid4().hex}")
-    streams = getattr(get_active_backend()[0], "supports_return_generator", False)
-    parallel = joblib.Parallel(n_jobs, batch_size=1, return_as="generator" if streams else "list")
-    # In a tuple, which joblib's Dask backend passes on untouched.
-    yield from parallel(joblib.delayed(_work)(key, (payload,), task) for task in tasks)
+            name = f"gpytorch-jump-engine-{uuid.uuid4().hex}"
+            self._payload = self._client.submit(bytes, pickled, key=name)
+
+    def run(self, tasks: Sequence[Task]) -> Iterable[Any]:
+        if (client := self._client) is not None:
+            # Dask queues tasks where their data is, and a worker without it would start late.
+            fetch = partial(client.submit, len, self._payload, allow_other_workers=True, pure=False)
+            client.gather([fetch(workers=each) for each in list(client.nthreads())[: len(tasks)]])
+        streams = getattr(get_active_backend()[0], "supports_return_generator", False)
+        return_as = "generator" if streams else "list"
+        # In a tuple, which joblib's Dask backend passes on untouched.
+        calls = (joblib.delayed(_work)(self._key, (self._payload,), task) for task in tasks)
+        yield from joblib.Parallel(self._n_jobs, batch_size=1, return_as=return_as)(calls)
 
 
 def _work(key: str, payload: tuple[Any], task: Task) -> Any:

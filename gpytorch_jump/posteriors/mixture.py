@@ -99,11 +99,12 @@ class Mixture:
     def stretched(self, means: Tensor, slope: Tensor) -> Self:
         """With these means, and widths that are ``slope`` times as large."""
         stddevs, noises = (
-            (size * slope.abs().unsqueeze(-1)).clamp(_FLOAT.tiny, _FLOAT.max / 64)
+            (size * slope.abs().unsqueeze(-1)).clamp_(_FLOAT.tiny, _FLOAT.max / 64)
             for size in (self.stddevs, self.noises)
         )
         shifts, noise_shifts = (
-            (shift * slope.unsqueeze(-1)).nan_to_num() for shift in (self.shifts, self.noise_shifts)
+            (shift * slope.unsqueeze(-1)).nan_to_num_()
+            for shift in (self.shifts, self.noise_shifts)
         )
         sizes = self.shares, shifts, stddevs, noise_shifts, noises
         correlations = self.value_correlation, self.side_correlation

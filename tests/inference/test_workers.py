@@ -48,13 +48,13 @@ def test_workers_that_take_boxes_fit_each_once_and_give_the_serial_result(monkey
         fitted.append(rows.tobytes())
         return search(engine, rows, *rest)
 
-    def apart(engine, tasks, _):
-        return [task(pickle.loads(pickle.dumps(engine))) for task in tasks]
+    def apart(_, tasks):
+        return [task(pickle.loads(pickle.dumps(model._engine()))) for task in tasks]
 
     with joblib.parallel_config("threading"):
         assert_same(model.predict(X, n_jobs=2), expected)
     monkeypatch.setattr(bayes.BayesEngine, "_search", noted)
-    monkeypatch.setattr(workers, "_in_parallel", apart)
+    monkeypatch.setattr(workers._Pool, "run", apart)
     assert_close(model.predict(X, n_jobs=2).component_means, expected.component_means)
     assert len(set(fitted)) == len(fitted) >= 4
 
@@ -154,6 +154,8 @@ def test_dask_sends_the_data_once_and_survives_a_lost_worker(small_chunks, tmp_p
     expected = model.predict(X)
     cluster = LocalCluster(2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
     with cluster, Client(cluster) as client, joblib.parallel_config("dask", n_jobs=2):
+        # Dask's memory manager would drop a copy at a time of its own choosing.
+        client.amm.stop()
         assert_same(model.predict(X), expected)
         logs = client.run(lambda dask_worker: list(dask_worker.transfer_incoming_log)).values()
         received = [[key for entry in log for key in entry["keys"]] for log in logs]
