@@ -260,11 +260,15 @@ def _split_by_shares(stock: Callable[..., Any], self: Any, X: Tensor) -> tuple[T
     samples = self.get_posterior_samples(posterior)
     values = self.objective(samples, X=everyone)
     dim, total = values.dim() - 1, everyone.shape[-2]
+    # Where the batches share their base samples, one batch's baseline serves for all.
+    base, rank = getattr(self.sampler, "base_samples", None), len(self.sample_shape)
+    is_collapsed = base is not None and base.shape[rank:-1].numel() == 1
+    first_batch = (slice(None),) * rank + (slice(1),) * (X.dim() - 2) * is_collapsed
 
     def split(both: Tensor) -> tuple[Tensor, Tensor]:
         old, new = both.tensor_split([both.shape[dim] * (total - X.shape[-2]) // total], dim)
         # The baseline is drawn first, so its draws do not depend on X.
-        return old.detach() if is_shared else old, new
+        return old.detach()[first_batch] if is_shared else old, new
 
     (self.baseline_samples, samples), (self.baseline_obj, values) = split(samples), split(values)
     return samples, values

@@ -1,6 +1,8 @@
 """Linear algebra that the sides' GPs and the boundaries' share."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple, Self
@@ -217,10 +219,20 @@ def gram(rows: Tensor) -> Tensor:
 
 
 @cache
-def _threads() -> ThreadpoolController:
-    return ThreadpoolController()
+def _blas_libraries() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
-def one_thread() -> Any:
+@contextmanager
+def one_thread() -> Iterator[None]:
     """Threads only slow matrices this small, and would let their count change the rounding."""
-    return _threads().limit(limits=1, user_api="blas")
+    # The controller's own `limit` describes every library each time, which slows an optimiser.
+    counts = [(library, library.get_num_threads()) for library in _blas_libraries()]
+    threaded = [(library, count) for library, count in counts if count != 1]
+    for library, _ in threaded:
+        library.set_num_threads(1)
+    try:
+        yield
+    finally:
+        for library, count in threaded:
+            library.set_num_threads(count)

@@ -86,7 +86,9 @@ class _Term(NamedTuple):
 
 def _diagonal(matrices: Array) -> Array:
     """A view that can be written to."""
-    return np.einsum("...ii->...i", matrices)
+    view = matrices.diagonal(0, -2, -1)
+    view.setflags(write=True)
+    return view
 
 
 def _side(posterior: SidePosterior, X: Array, basis: Basis, needs_gradient: bool) -> _Term:

@@ -3,8 +3,15 @@
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
+from threadpoolctl import threadpool_info, threadpool_limits
 
-from gpytorch_jump.gp.algebra import LowRank, inverse_from_root, inverse_root, ridge_slope
+from gpytorch_jump.gp.algebra import (
+    LowRank,
+    inverse_from_root,
+    inverse_root,
+    one_thread,
+    ridge_slope,
+)
 from tests.examples import normal
 
 
@@ -32,3 +39,15 @@ def test_a_low_rank_factor_leaves_out_no_more_than_it_may():
     assert np.abs(low_rank.factor @ low_rank.factor.T - covariance).max() < 1e-12
     assert np.abs(low_rank.interpolation() @ cross[low_rank.pivots] - cross).max() < 1e-8
     assert LowRank.of(np.eye(10), 1e-12) is None
+
+
+def test_one_thread_restores_the_callers_count_even_after_an_error():
+    def counts():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        before = counts()
+        with pytest.raises(KeyError), one_thread():
+            inside = counts()
+            raise KeyError
+        assert 2 in before and inside == {1} and counts() == before

@@ -65,5 +65,6 @@ def test_noisy_improvement_is_unchanged_by_drawing_its_baseline_once(request, na
     for method in (draw, draw._stock_method):
         samples = method(acquisition, X)[1]
         improvement = (samples - acquisition.baseline_obj.mean(-1, keepdim=True)).square().sum()
-        answers.append([samples, acquisition.baseline_obj, *torch.autograd.grad(improvement, X)])
+        baseline = acquisition.baseline_obj.expand(-1, batch, -1)
+        answers.append([samples, baseline, *torch.autograd.grad(improvement, X)])
     assert_close(*answers, rtol=1e-5, atol=1e-5)
