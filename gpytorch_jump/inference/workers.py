@@ -165,7 +165,8 @@ class _Pool:
 def _work(key: str, payload: tuple[Any], task: Task) -> Any:
     engine = _received.get(key)
     if engine is None:
-        engine = pickle.loads(payload[0])
+        # Once Dask is down to one worker, joblib runs the tasks in the caller, with the future.
+        engine = pickle.loads(payload[0].result() if hasattr(payload[0], "result") else payload[0])
         _received.clear()
         _received[key] = engine
     with _memory_kept():

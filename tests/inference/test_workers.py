@@ -138,13 +138,13 @@ def test_n_jobs_refuses_to_drop_gradients(step_model):
 
 
 class DieMidway(WorkerPlugin):
-    """Ends the first worker to finish its points, before it hands them in."""
+    """Ends the first worker to finish a kind of task, before it hands the result in."""
 
-    def __init__(self, marker):
-        self.marker = marker
+    def __init__(self, marker, kind):
+        self.marker, self.kind = marker, kind
 
     def transition(self, key, start, finish, **_):
-        if start == "executing" and "engine" not in key and not self.marker.exists():
+        if start == "executing" and self.kind in key and not self.marker.exists():
             self.marker.touch()
             os._exit(1)
 
@@ -161,6 +161,9 @@ def test_dask_sends_the_data_once_and_survives_a_lost_worker(small_chunks, tmp_p
         received = [[key for entry in log for key in entry["keys"]] for log in logs]
         assert sorted(map(len, received)) == [0, 1] and "gpytorch-jump-engine" in max(received)[0]
 
-        client.register_plugin(DieMidway(tmp_path / "died"))
-        assert_same(model.predict(X, n_jobs=2), expected)
-        assert (tmp_path / "died").exists()
+        # With its points, and then with its copy of the engine.
+        for kind in ("_work", "len"):
+            client.wait_for_workers(2)
+            client.register_plugin(DieMidway(tmp_path / kind, kind))
+            assert_same(model.predict(X, n_jobs=2), expected)
+            assert (tmp_path / kind).exists()
