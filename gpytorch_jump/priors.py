@@ -34,8 +34,6 @@ INDICATOR_LENGTHSCALE = 0.6
 LEVELS_IN_COMMON = 0.65
 # A main effect's standard deviation over the interactions', times √D.
 MAIN_EFFECT = StudentT(1.0, 0.6, shared=0.6)
-# The standard deviation of a main effect's polynomial of degree k falls as k to this power.
-MAIN_EFFECT_DECAY = 1.0
 # A linear trend's standard deviation, over that of the rest of its main effect.
 TREND = StudentT(0.1, 1.5)
 # The standard deviations of the function and of the noise.
@@ -43,11 +41,10 @@ AMPLITUDE = StudentT(1.0, 0.5)
 NOISE = StudentT(0.15, 1.0)
 # An input warp's slope at 0, over that at 1.
 INPUT_WARP = StudentT(1.0, 1.3)
-# The exponential of the sinh-arcsinh warp's skew, and its tail weight.
+# The exponential of the sinh-arcsinh warp's skew, and its tail weight. A side is as likely to have
+# no warp.
 SKEW = StudentT(1.0, 0.7)
 TAIL_WEIGHT = StudentT(1.0, 0.1)
-# The log odds that a side's responses are warped at all.
-WARP_LOG_ODDS = 0.0
 # The log odds of each Matérn order. Measured responses are seldom as smooth as a formula.
 ORDER_LOG_ODDS = {1.5: 0.0, math.inf: -2.0}
 # Effect sparsity (Box and Meyer 1986): of more numeric inputs than this, the RBF takes only so many
@@ -66,13 +63,13 @@ OWN_DEVIATION = 1.5
 
 # The log of a factor on the GP's variance is normal. Its mean has a normal prior, with this mean
 # and deviation, and its own deviation a half-normal one.
-VARIANCE_OFFSET, VARIANCE_SPREAD = (0.1, 0.2), 1.0
+VARIANCE_OFFSET, VARIANCE_SPREAD = (0.1, 0.2), 3.0
+# A new reading errs by this much more variance than the rows that the tree was chosen to fit.
+NEW_ROW_FACTOR = 1.12
 # The local scale of the variance has an inverse-gamma prior, worth so many observations.
 LOCAL_VARIANCE_STRENGTHS = 1.0, 3.0, 10.0
-# Far from a plateau's rows, the variances of the bulk, the shoulder, the tail and an unseen region.
-PLATEAU_END_VARIANCES = 1.0, 3.0, 9.0, 9.0
-# The least and the greatest chance that a point is in a region which no row has met.
-UNSEEN_REGION_RATES = 1e-7, 0.02
+# Far from a plateau's rows, the variances of the bulk, the shoulder, the tail and a stray reading.
+PLATEAU_END_VARIANCES = 1.0, 3.0, 9.0, 1.0
 
 
 # The rows and the inputs
@@ -88,13 +85,13 @@ FAMILY_ODDS, FAMILY_CLOSENESS = 1 / 20, 0.8
 
 # The partition
 
-# The evidence of a split already charges for its boundary and its second side.
-SPLIT_LOG_ODDS = -0.5
-# The chances that a split's sides have their own hyperparameters; that they share them; and that
-# they are two constants with one noise. An unsplit side is a constant with that last chance too.
-OWN_SIDES, SHARED_SIDES, CONSTANT_SIDES = 0.35, 0.35, 0.3
-# Sides that are not plainly apart need these log odds, and have at most this weight.
-AMBIGUOUS_SPLIT_LOG_ODDS, AMBIGUOUS_SPLIT_WEIGHT = 8.0, 0.6
+# The chance that a node is split. Any more, and the prior's trees could be infinite.
+SPLIT_CHANCE = 0.5
+# The chance that a side is a constant plus noise, and that the sides below a split are constants
+# with one noise. Other pairs of sides are as likely to share their hyperparameters as not.
+CONSTANT_CHANCE = 0.4
+# The ratio of the scales of two sides that do not.
+SIDE_SCALES = StudentT(1.0, 1.5)
 # A boundary is the zero set of a latent GP of variance 1, plus a constant of this variance.
 BOUNDARY_OFFSET = 1.0
 # Its lengthscale, over the points' extent: boundaries are mostly near straight.
@@ -103,12 +100,22 @@ BOUNDARY_LENGTHSCALE = StudentT(0.8, 0.5, shared=1.5)
 WINDING_LOG_ODDS = -10.0
 # The noise on the latent GP, which lets a label disagree with it.
 BOUNDARY_NOISE = StudentT(3e-3, 1.5)
+# Regions are places. Labels that the inputs predict no better than a blind guess cost this share
+# more than their boundary's evidence says.
+CONFUSION_COST = 0.6
+# Each such nat raises the temperature of the rivals' weights by this much.
+CONFUSION_HEAT = 3.0
 # Tied responses may mingle with the others, at a rate that is the probit of a latent GP. These are
 # the log odds of that, against a plateau, and the prior on its noise.
 MINGLED_TIES_LOG_ODDS, MINGLED_TIES_NOISE = -1.0, StudentT(0.6, 0.8)
-# The Beta prior on the share of outliers, and the standard deviations at which they begin.
-OUTLIER_RATE, OUTLIER_DEVIATIONS = (0.5, 25.0), 5.0
-# While a side may not yet hold the right points, its residuals are Student-t with this freedom.
+# The Beta prior on a side's share of strays.
+STRAY_RATE = 0.05, 10.0
+# A stray's typical error, over that of the side's other rows.
+STRAY_SIZE = 30.0
+# The logarithms of the strays' errors have a variance that is scaled inverse-χ², with this freedom
+# and scale. The prior on their mean is worth this many strays.
+STRAY_SPREAD = 3.0, 0.3, 0.1
+# The error in a side's hyperparameters makes its predictions Student-t, with this freedom.
 RESIDUAL_FREEDOM = 10.0
 
 

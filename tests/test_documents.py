@@ -60,6 +60,7 @@ def test_a_tutorial_runs_and_is_kept_with_its_pictures(path):
 @pytest.mark.parametrize(
     "name",
     [
+        "ablation",
         "accuracy",
         "active_learning",
         "cutoffs",

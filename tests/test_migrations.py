@@ -34,14 +34,16 @@ def points_for(release, name):
     return VARIANTS[name][0](RELEASES[release]["points"])
 
 
-def assert_predicts_alike(name, found, expected):
+def assert_predicts_alike(release, name, found, expected):
     if name in EXACT:
         assert_close(found, expected, atol=1e-6, rtol=1e-4)
         return
     # Local fits are not saved, so a better model moves a prediction, within its own width.
     moves = (found["median"] - expected["median"]).abs() / expected["width"]
-    assert moves.median() < 0.75 and moves.max() < 2
-    assert 1 / 3 < (found["width"] / expected["width"]).median() < 1.5
+    # Format 2's sides had another kernel, with no main effects, and so other widths.
+    usual, narrowest = (0.75, 1 / 3) if release == "objects_2" else (0.6, 0.5)
+    assert moves.median() < usual and moves.max() < 2
+    assert narrowest < (found["width"] / expected["width"]).median() < 1.5
     assert_close(found["failure_probability"], expected["failure_probability"], atol=0.2, rtol=0)
 
 
@@ -49,7 +51,7 @@ def assert_predicts_alike(name, found, expected):
 def test_a_model_opens_as_a_pickle_and_as_a_state_dict(release, name):
     (model, expected), points = opened(release, "models", name), points_for(release, name)
     found = read_prediction(model.predict(points))
-    assert_predicts_alike(name, found, expected)
+    assert_predicts_alike(release, name, found, expected)
     built = VARIANTS[name][1](*RELEASES[release]["data"])
     built.load_state_dict(RELEASES[release]["state dicts"][name])
     for other in (built, pickle.loads(pickle.dumps(model))):
@@ -59,7 +61,9 @@ def test_a_model_opens_as_a_pickle_and_as_a_state_dict(release, name):
 @each("fantasies")
 def test_a_fantasy_model_opens(release, name):
     model, expected = opened(release, "fantasies", name)
-    assert_predicts_alike(name, read_prediction(model.predict(points_for(release, name))), expected)
+    assert_predicts_alike(
+        release, name, read_prediction(model.predict(points_for(release, name))), expected
+    )
 
 
 @each("regressors")

@@ -58,8 +58,9 @@ def test_every_later_format_opens_as_a_state_dict_and_as_a_pickle(name, version)
     model.load_state_dict(saved[name]["state_dict"])
     found = predicted(model, saved["points"])
     # Local fits are not saved, so corrections to them may move a prediction a little.
-    moves = (found["median"] - expected["median"]).abs()
-    assert (moves < expected["width"].maximum(found["width"])).all()
+    # Format 2's sides had another kernel, whose widths are no limit for today's.
+    width = expected["width"].maximum(found["width"]) if version == 2 else expected["width"]
+    assert ((found["median"] - expected["median"]).abs() < width).all()
     assert (found["width"] / expected["width"]).median() == pytest.approx(1, abs=0.5)
     assert_close(found["failure"], expected["failure"], atol=0.2, rtol=0)
     whole = pickle.loads((SAVED / f"models_{version}.pkl").read_bytes())[name]

@@ -83,13 +83,50 @@ class Dataset:
     position: Array
 
     @classmethod
-    def sorted(cls, rows: Observations) -> Self:
+    def sorted(cls, rows: Observations, is_canonical: bool = False) -> Self:
+        """``is_canonical`` sorts them so that the order of columns and levels changes nothing."""
         inputs, targets = to_numpy(rows.X), to_numpy(rows.y)
         known = [] if rows.noise is None else [to_numpy(rows.noise)]
-        order = np.lexsort([*known, targets, *snap(inputs).T[::-1]])
+        keys = _canonical(snap(inputs).T, targets) if is_canonical else snap(inputs).T
+        order = np.lexsort([*known, targets, *keys[::-1]])
         position = np.empty_like(order)
         position[order] = np.arange(len(order))
         return cls(inputs[order], targets[order], known[0][order] if known else None, position)
+
+
+def association(columns: Array, y: Array) -> Array:
+    """The covariance of ``d x n`` columns with the responses, to order them by the data alone.
+
+    The responses are first squashed, so that a huge one cannot hide the others.
+    """
+    excess = y - np.median(y)
+    squashed = np.tanh(excess / (np.quantile(np.abs(excess), 0.75) or 1.0))
+    return (columns @ (squashed - squashed.mean()) / len(y)).round(7)
+
+
+def _canonical(columns: Array, y: Array) -> Array:
+    """The columns, each rising with the responses, and the most strongly first."""
+    covariance = association(columns, y)
+    order = np.argsort(-np.abs(covariance), kind="stable")
+    return columns[order] * np.where(covariance[order] < 0, -1, 1)[:, None]
+
+
+def with_exact_ties(y: Tensor) -> Tensor:
+    """Responses that only a rounding error has left apart, as after a change of units, made equal.
+
+    Such an error is a tiny share of the range, less its extremes, which may be penalties. The range
+    counts as 1 at most: ordinary values also seem to coincide beside those of runs that diverged.
+    """
+    values, places = y.unique(return_inverse=True)
+    if len(values) < 6:
+        return y
+    tolerance = 1e-5 / len(y) * (values[-3] - values[2]).clamp_max(1) + 1e-14 * values[1:].abs()
+    if (is_apart := values.diff() > tolerance).all():
+        return y
+    # Each run of near values takes its median.
+    run = torch.cat([is_apart.new_zeros(1), is_apart]).cumsum(0)[places]
+    sizes = torch.bincount(run)
+    return y.sort().values[sizes.cumsum(0) - sizes // 2 - 1][run]
 
 
 @dataclass(frozen=True)

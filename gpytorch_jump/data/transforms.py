@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .checks import check_finite
 from .encoding import Categories, Decoder
-from .points import Observations
+from .points import Observations, with_exact_ties
 
 _TRANSFORM_NAMES = ("input_transform", "outcome_transform", "categories")
 # Scaled inputs are held within this many data ranges; any farther, and their squares overflow.
@@ -113,7 +113,8 @@ class Transforms:
 
     def training_data(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> Observations:
         Y, Yvar = self.outcomes(X, Y, Yvar)
-        return Observations(self.training_inputs(X), Y[:, 0], None if Yvar is None else Yvar[:, 0])
+        y, noise = with_exact_ties(Y[:, 0]), None if Yvar is None else Yvar[:, 0]
+        return Observations(self.training_inputs(X), y, noise)
 
     def check_outcome(self, value: float | None, X: Tensor, name: str) -> None:
         """Refuse a value that the outcome transform cannot take."""

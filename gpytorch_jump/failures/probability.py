@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 from torch.special import log_ndtr, ndtri
 
+from ..budgets import BLOCK_POINTS
 from ..data.points import Array, Dataset, Observations, snap, to_numpy
 from ..data.training_data import NanPolicy
 from ..data.transforms import Units
@@ -24,7 +25,6 @@ from .hypotheses import NU, weighed_hypotheses
 
 # A hypothesis with less weight than this is not worth evaluating.
 _LEAST_WEIGHT = 1e-4
-_CHUNK = 256
 # The log odds of a hypothesis with no region.
 _NOWHERE = -800.0
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -99,7 +99,7 @@ class FailureModel:
         """Of being in each hypothesis's region, ``... x hypotheses``."""
         odds = X[..., :0]
         if self._regions is not None:
-            odds = torch.cat([*map(self._regions.log_odds, X.flatten(0, -2).split(_CHUNK))])
+            odds = torch.cat([*map(self._regions.log_odds, X.flatten(0, -2).split(BLOCK_POINTS))])
             odds = odds.view(*X.shape[:-1], odds.shape[-1])
         return pad(odds, (0, len(self._rates) - odds.shape[-1]), value=_NOWHERE)
 

@@ -15,14 +15,13 @@ from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from .. import priors
+from ..budgets import MANY_POINTS
 from ..data.points import Array
 from .covariance import RBF
 
 # Up to this squared norm, rounding in a squared distance is far below the least noise.
 _PRECISE = 1e3
 
-# Up to this size, LAPACK inverts a triangular matrix as fast as halving it would.
-_SMALL = 96
 
 # Fewer values do not repay a call to torch; and on more, torch would wake its other threads.
 _FEW_VALUES, _SERIAL = 1024, 2**15
@@ -106,7 +105,7 @@ def inverse_root(matrix: Array) -> Array:
 
         L⁻¹ = [[A, 0], [−B C A, B]],    C = K₂₁ Aᵀ,    A, B = L⁻¹ of K₁₁ and of K₂₂ − C Cᵀ
     """
-    if (count := len(matrix)) <= _SMALL:
+    if (count := len(matrix)) <= MANY_POINTS:
         factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
         if failed:
             raise np.linalg.LinAlgError("A local covariance matrix is not positive definite.")

@@ -6,7 +6,8 @@ An error is normal with τ times the GP's variance, where
 
 1 + 2 p / n is what averaging over Laplace's posterior adds to first order, for p effective
 hyperparameters and n observations (Akaike 1970's final prediction error). s(x) lets the noise vary
-from place to place. λ gives heavy tails, and three Gaussians stand for its distribution.
+from place to place. λ gives heavy tails, and three Gaussians stand for its distribution. A fourth
+stands for a stray reading.
 """
 
 import math
@@ -20,80 +21,76 @@ from scipy.special import softmax
 from torch import Tensor
 
 from .. import priors
+from ..budgets import SAMPLE_ROWS
 from ..data.points import Array, Points, in_backend, positive, to_numpy
 from .algebra import Gaussian, correlation_between, gram
 from .covariance import RBF, squared_distances
 from .exact import JITTER, Side
+from .strays import Strays
 
 # The quadrature over log λ: the weights of its bulk, shoulder and tail, and their nodes in standard
-# deviations. The tail's variance is doubled, as it also stands for all that lies beyond it.
-SHARES = np.array([0.75, 0.23, 0.02])
-_NODES, _BEYOND = np.array([-0.42, 1.17, 2.42]), np.array([1.0, 1.0, 2.0])
+# deviations.
+_SHARES, _NODES = np.array([0.75, 0.23, 0.02]), np.array([-0.42, 1.17, 2.42])
 # The grids of σ and μ, and of s(x)'s bandwidth in squared distances to the eighth neighbour.
 _SPREADS, _OFFSETS = np.linspace(0, 2, 9), np.linspace(-2.5, 1, 15)
 _BANDWIDTHS, _NEIGHBOR = (4.0, 1.0, 0.25), 8
 _MOST_SHIFT = 0.7
 
-# A place is remote where the GP's variance is this many times that of a left-out row.
+# One variance is next to none beside another that is this many times as large.
 _REMOTE = 100.0
-
-# Noise counts as next to none below this share of a left-out row's variance.
-_QUIET = 0.01
-
-
-# The most observations whose residuals are read.
-_MOST_RESIDUALS = 384
 # A side's constant has a prior variance this many times what its data leaves: flat, in effect.
 FLAT = 100.0
 # The share of the constant's posterior deviation that such a prior keeps.
 KEPT_BY_FLAT = math.sqrt(FLAT / (FLAT + 1))
 
 
-class UnseenRegion(NamedTuple):
-    """The chance that a point is in a region which no row has met, and the responses' range."""
-
-    rate: float
-    spread: float
-
-
 class Calibration:
-    """Four components: the bulk, the shoulder and the tail of λ, and an unseen region.
+    """Four components: the bulk, the shoulder and the tail of λ, and a stray reading.
 
     A side with no free hyperparameter is the user's GP as it stands, and has one component.
 
+    Args:
+        is_alone: Whether no response in all the data differs from this side's.
+
     Attributes:
         shares: The components' weights.
-        factors: Each one's τ before s(x), for the function and then for an observation.
-        tail_noise: A variance that only the tail's noise has: that of rounding and of outliers.
+        factors: Each one's τ before s(x), ``2 x 2 x components``: among the rows and where the GP
+            is unsure; for the function and for an observation.
+        noise_shifts, noises: What each adds to an observation alone: rounding, or a stray's error.
         smoother, strength: s(x)'s centre, unit, rows and their e² beside ones, if it varies; its k.
     """
 
-    def __init__(self, side: Side, unseen: UnseenRegion) -> None:
-        self._side, self._spread = side, unseen.spread
+    def __init__(self, side: Side, strays: Strays | None, is_alone: bool) -> None:
+        self._side, self._is_alone = side, is_alone
+        self._floor = side.prior.scale**2 * side.prior.floor
         self.smoother: tuple[Array, Array, Array, Array] | None = None
-        self.shares, self.factors, self.tail_noise = np.ones(1), np.ones((2, 1)), np.zeros(1)
+        self.shares, self.factors = np.ones(1), np.ones((2, 2, 1))
+        self.noise_shifts, self.noises = np.zeros((2, 1))
         if side.effective_parameters is None:
             return
-        observations, outliers = side.rows or side.points, side.outliers
-        rows = observations[:: -(-len(observations) // _MOST_RESIDUALS)]
-        latent, factors = side.prior.warped(rows)[0], np.ones(3)
+        observations = side.rows or side.points
+        rows = observations[:: -(-len(observations) // SAMPLE_ROWS)]
+        latent, factors = side.prior.warped(rows)[0], np.ones((2, 3))
         mean, variance = side.predict_latent(latent)
         if side.varies:
             squares = (latent.y - mean) ** 2 / variance
-            local = self._fit_local_scale(rows.X, side.prior.lengthscale, squares)
-            factors = inflation(side) * scale_mixture(squares / local)
+            squares /= self._fit_local_scale(rows.X, side.prior.lengthscale, squares)
+            factors[:] = inflation(side) * scale_mixture(squares, np.ones(len(rows)))
+            # Rows that the others fix to within the floor, as in a tight cluster of exact values,
+            # say nothing of the places where the GP is unsure.
+            if (telling := variance / (variance + self._floor)).min() < 0.9:
+                factors[1] = inflation(side, telling.mean()) * scale_mixture(squares, telling)
         between = np.maximum(variance - side.prior.scale**2 * side.noises_at(latent), 0)
         self._typical = float(np.median(between)) + 1e-300
-        # As under a Student-t likelihood, the shoulder is the noise's, unless there is next to
-        # none.
-        noise = side.learned_noise / (side.learned_noise + _QUIET * self._typical)
-        shoulder = factors[1] + noise * (factors[0] - factors[1])
-        self.factors = np.array([[factors[0], shoulder, *factors[[2, 2]]], factors[[0, 1, 2, 2]]])
-        squared = np.mean((outliers.y - side.mean(outliers.X)) ** 2) if outliers else 0.0
-        self.tail_noise = np.array([0, 0, observations.step**2 + squared, 0])
-        tail = max(SHARES[2], len(outliers or ()) / (len(outliers or ()) + len(observations)))
-        shares = np.r_[SHARES[:2] / SHARES[:2].sum() * (1 - tail), tail]
-        self.shares = np.r_[shares * (1 - unseen.rate), unseen.rate]
+        # As under a Student-t likelihood, the shoulder is the noise's, if there is any to speak of.
+        noise = side.learned_noise / (side.learned_noise + self._typical / _REMOTE)
+        self.factors = np.stack([factors[:, [0, 1, 2, 0]]] * 2, 1)
+        self.factors[:, 0, 1] += noise * (factors[:, 0] - factors[:, 1])
+        self.factors[:, 1] *= priors.NEW_ROW_FACTOR
+        rate, shift, wild, factor = (strays.rate, *strays.moments) if strays else (1e-12, 0, 0, 0)
+        self.factors[:, 1, 3] += factor
+        self.shares = np.r_[_SHARES * (1 - rate), rate]
+        self.noise_shifts, self.noises = np.array([[0, 0, 0, shift], [0, 0, rows.step**2, wild]])
 
     def factors_at(self, local_scale: Any, variance: Any, xp: Any) -> Any:
         """Each component's τ, for the function and for an observation: ``... x 2 x components``."""
@@ -103,20 +100,18 @@ class Calibration:
                 variance + _REMOTE * (self._typical + self._side.learned_noise)
             )
             local_scale = local_scale + positive(1 - local_scale) * remoteness
-        return local_scale[..., None, None] * in_backend(self.factors, xp)
+        near, far = in_backend(self.factors, xp)
+        unsure = (variance / (variance + _REMOTE * self._floor))[..., None, None]
+        return local_scale[..., None, None] * (near + unsure * (far - near))
 
-    def unseen_variance(self, variance: Any, xp: Any) -> Any:
-        """What each component adds for other regions, given the GP's variance, ``... x 1``."""
-        if len(self.shares) == 1:
+    def plateau_variance(self, variance: Any, xp: Any) -> Any:
+        """What each component adds for a plateau's end, given the GP's variance, ``... x 1``."""
+        if self._side.varies or len(self.shares) == 1:
             return xp.zeros_like(variance)
-        prior, is_unseen = self._side.prior, in_backend(np.array([0.0, 0, 0, 1]), xp)
-        added = self._spread**2 * variance / (variance + self._typical) * is_unseen
-        if self._side.varies:
-            return added
-        # A plateau may end far from its rows. If nothing has ever varied, it likely does.
-        remoteness = (variance / (variance + prior.scale**2 * prior.signal)) ** 3
-        where = np.array([0, 0, 1, 0]) if self._spread else 1
-        return added + remoteness * in_backend(where * np.array(priors.PLATEAU_END_VARIANCES), xp)
+        # A plateau may end far from its rows. If it is all that was ever seen, it probably does.
+        where = np.array(priors.PLATEAU_END_VARIANCES) * (1 if self._is_alone else [0, 0, 1, 0])
+        signal = self._side.prior.scale**2 * self._side.prior.signal
+        return (variance / (variance + signal)) ** 3 * in_backend(where, xp)
 
     def skewed(self, factors: Any, variance: Any, skewness: Any, xp: Any) -> tuple[Any, Any]:
         """The components' shifts and variances, as a normal variance-mean mixture.
@@ -124,7 +119,7 @@ class Calibration:
         The wider components lie towards the long tail. Their shifts make up b² of the variance,
         where b matches a small skewness, and levels off before the bulk would vanish.
         """
-        nodes = _NODES[[0, 1, 2, 2]] - self.shares @ _NODES[[0, 1, 2, 2]]
+        nodes = _NODES[[0, 1, 2, 0]] - self.shares @ _NODES[[0, 1, 2, 0]]
         nodes = in_backend(nodes / math.sqrt(self.shares @ nodes**2), xp)
         b, variance = _MOST_SHIFT * xp.tanh(skewness / 1.5)[..., None], variance[..., None]
         total = variance * (factors @ in_backend(self.shares, xp))[..., None]
@@ -166,11 +161,12 @@ class Calibration:
         return best
 
 
-def inflation(side: Side) -> float:
+def inflation(side: Side, share: float = 1.0) -> float:
     """1 + 2 p / n. Half is for the hyperparameters' posterior variance, and half because each
-    left-out residual has helped to fit them.
+    left-out residual has helped to fit them. ``share`` is that of the rows which count.
     """
-    return 1 + min(2 * (side.effective_parameters or 0) / len(side.rows or side.points), 1)
+    usual = min(2 * (side.effective_parameters or 0) / len(side.rows or side.points), 1)
+    return 1 + min(usual / share**1.5, 3)
 
 
 def _log_likelihood(squares: Array, factors: Array) -> Array:
@@ -179,18 +175,18 @@ def _log_likelihood(squares: Array, factors: Array) -> Array:
     return -(np.log(factors) + surprise).sum(-1) / 2
 
 
-def scale_mixture(squares: Array) -> Array:
-    """λ's three values, at the posterior means of μ and σ² given these squared residuals."""
+def scale_mixture(squares: Array, counts: Array) -> Array:
+    """λ's three values, at the posterior means of μ and σ² given squared residuals and weights."""
     precisions = np.exp(-np.multiply.outer(_NODES, _SPREADS)[..., None] - _OFFSETS)
     exponents = np.multiply.outer(precisions, squares / 2).clip(None, 100)
-    weights = SHARES[:, None, None] * precisions**0.5
+    weights = _SHARES[:, None, None] * precisions**0.5
     likelihoods = np.einsum("wso,wson->son", weights, np.exp(-exponents))
     spreads, (center, width) = _SPREADS[:, None] / priors.VARIANCE_SPREAD, priors.VARIANCE_OFFSET
     offsets = (_OFFSETS - center) / width
-    posterior = softmax(np.log(likelihoods).sum(-1) - (spreads**2 + offsets**2) / 2)
+    posterior = softmax(np.log(likelihoods) @ counts - (spreads**2 + offsets**2) / 2)
     # Even Gaussian residuals leave the scale uncertain, by 2 / n in the variance of its logarithm.
-    spread = math.sqrt(posterior.sum(1) @ _SPREADS**2 + 2 / (len(squares) + 1))
-    return np.exp(posterior.sum(0) @ _OFFSETS + spread * _NODES) * _BEYOND
+    spread = math.sqrt(posterior.sum(1) @ _SPREADS**2 + 2 / (counts.sum() + 1))
+    return np.exp(posterior.sum(0) @ _OFFSETS + spread * _NODES)
 
 
 def _parts(both: Any) -> tuple[Any, Any]:
@@ -227,10 +223,10 @@ class SidePosterior:
         shares: The weights of the scale mixture's components.
     """
 
-    def __init__(self, side: Side, unseen: UnseenRegion) -> None:
+    def __init__(self, side: Side, strays: Strays | None, is_alone: bool) -> None:
         self.side, prior = side, side.prior
         self.signal, self.floor = (float(prior.scale**2 * v) for v in (prior.signal, prior.floor))
-        self.calibration = Calibration(side, unseen)
+        self.calibration = Calibration(side, strays, is_alone)
         self.shares = torch.tensor(self.calibration.shares)
         side.trim()
 
@@ -268,7 +264,7 @@ class SidePosterior:
         side, calibration = self.side, self.calibration
         mean, variance = values.gaussian.mean, self.variance(values)
         factors = calibration.factors_at(values.local_scale, variance - self.floor, xp)
-        unseen = calibration.unseen_variance((variance - self.floor)[..., None], xp)
+        plateau = calibration.plateau_variance((variance - self.floor)[..., None], xp)
         if side.prior.warp is None:
             within, observed = _parts(variance[..., None, None] * factors)
             noises = observed - within + side.learned_noise * factors[..., 1, :]
@@ -278,8 +274,9 @@ class SidePosterior:
             both = calibration.skewed(factors, second, skewness, xp)
             (shifts, observed_shifts), (within, observed) = map(_parts, both)
             noise_shifts, noises = observed_shifts - shifts, positive(observed - within)
-        noises = noises + in_backend(side.known_noise + calibration.tail_noise + 1e-300, xp)
-        return Components(mean, shifts, xp.sqrt(within + unseen), noise_shifts, xp.sqrt(noises))
+        noises = noises + in_backend(side.known_noise + calibration.noises + 1e-300, xp)
+        noise_shifts = noise_shifts + in_backend(calibration.noise_shifts, xp)
+        return Components(mean, shifts, xp.sqrt(within + plateau), noise_shifts, xp.sqrt(noises))
 
     def residual(
         self, values: SideValues, y: Tensor, noise: Tensor | None

@@ -17,6 +17,7 @@ from scipy.special import log_ndtr
 from torch import Tensor
 
 from .. import priors
+from ..budgets import FEW_ROWS, LARGE_SAMPLE, LEFT_OUT, NEGLIGIBLE
 from ..data.points import Array, in_backend
 from .algebra import (
     Gaussian,
@@ -38,16 +39,8 @@ OFFSET = priors.BOUNDARY_OFFSET
 # The least probit noise that keeps EP stable.
 LEAST_PROBIT_NOISE = 1e-4
 _STEPS = 14
-# A log-likelihood ratio of this many nats leaves little uncertainty of a side.
-_PLAIN = 2.5
-# A boundary that misses this many such points gets a winding rival.
-_MISSED = 6
-# A low-rank covariance leaves out this variance, far less than the least probit noise's.
-_LEFT_OUT = 1e-12
 # Up to this many points, a low rank saves nothing.
 _FEW_POINTS = 64
-# Covariances with this many points at a time stay in the processor's cache.
-_BLOCK = 1024
 
 
 def log_odds(z: Array) -> Array:
@@ -139,6 +132,17 @@ class ProbitGP:
         return self.sites.is_high
 
     @cached_property
+    def dividing_chance(self) -> float:
+        """About the prior chance that the points are not all on one side.
+
+        Two normals of correlation ρ differ in sign with chance acos(ρ) / π (Sheppard 1899). That is
+        taken at the two ends of each input, as if the inputs were independent.
+        """
+        across = correlation((np.ptp(self.X, axis=0) / self.lengthscale) ** 2, self.nu)
+        rho = (across + OFFSET) / (1 + OFFSET + self.probit_noise**2)
+        return float(1 - np.prod(1 - np.acos(rho) / math.pi))
+
+    @cached_property
     def support(self) -> tuple[Array, Array, Array]:
         """The inputs, weights and columns of ``root`` of the points that affect the posterior."""
         rows = np.flatnonzero((self.weights != 0) | self.root.any(0))
@@ -161,14 +165,16 @@ class ProbitGP:
 
     def z(self, X: Array) -> Array:
         """The latent mean over its standard deviation, noise included."""
-        mean, variance = self.marginals(X, may_compress=len(X) > _BLOCK)
+        mean, variance = self.marginals(X, may_compress=len(X) > LARGE_SAMPLE)
         return mean / np.sqrt(np.maximum(variance, 0) + self.probit_noise**2)
 
     def marginals(self, X: Array, may_compress: bool = False) -> tuple[Array, Array]:
         """E B(x) and Var B(x)."""
         mean, variance = np.empty((2, len(X)))
         points, weights, root = self._compressed if may_compress else self.support
-        for rows in (slice(start, start + _BLOCK) for start in range(0, len(X), _BLOCK)):
+        for rows in (
+            slice(start, start + LARGE_SAMPLE) for start in range(0, len(X), LARGE_SAMPLE)
+        ):
             cross = self.covariance(X[rows], points)
             whitened = cross @ root.T
             mean[rows], variance[rows] = cross @ weights, 1 + OFFSET - np.vecdot(whitened, whitened)
@@ -178,7 +184,7 @@ class ProbitGP:
     def _compressed(self) -> tuple[Array, Array, Array]:
         """`support` on as few points as give the same means and variances."""
         points, weights, root = self.support
-        low_rank = len(root) and LowRank.of(self.covariance(points, points), _LEFT_OUT)
+        low_rank = len(root) and LowRank.of(self.covariance(points, points), LEFT_OUT)
         if not low_rank:
             return self.support
         spread = low_rank.interpolation()
@@ -308,8 +314,8 @@ def learn_boundary(
         pace[:-1], pace[-1] = 0.1, 0.5
     steps = _STEPS if like is None else _STEPS // 3
     boundary = _climb(X, log_ratio, lengthscale, theta, pace, steps)
-    suspects = np.sign(boundary.left_out) * log_ratio < -_PLAIN
-    if np.sum(np.sign(boundary.z(X[suspects])) * log_ratio[suspects] < 0) < _MISSED:
+    suspects = np.sign(boundary.left_out) * log_ratio < -NEGLIGIBLE / 2
+    if np.sum(np.sign(boundary.z(X[suspects])) * log_ratio[suspects] < 0) < 2 * FEW_ROWS:
         return boundary
     # A boundary that starts too smooth for small islands takes them for noise, and stays so.
     winding = np.r_[theta[0] - 2, theta[1:-1], 0.0]
@@ -354,7 +360,7 @@ def _climb(
         values, slope = correlation_and_slope(Z, RBF)
         covariance = values + OFFSET
         if len(X) > _FEW_POINTS and (low_rank or not step):
-            low_rank = LowRank.of(covariance, _LEFT_OUT)
+            low_rank = LowRank.of(covariance, LEFT_OUT)
         if step == steps:
             latent.settle(low_rank or covariance, probit_noise, 30, 0.02)
             break
@@ -373,4 +379,7 @@ def _climb(
         theta[-1] = max(theta[-1], math.log(LEAST_PROBIT_NOISE / noise.median))
     if low_rank:
         latent.marginals(covariance)
-    return latent.posterior(X, center, stretched, RBF, probit_noise, log_prior(theta, width)[0])
+    # Laplace's Occam factor, with the squared gradient for the curvature (the empirical Fisher).
+    value, precision = log_prior(theta, width)
+    occam = np.log1p((precision * theta * width) ** 2).sum() / 2
+    return latent.posterior(X, center, stretched, RBF, probit_noise, value - occam)

@@ -27,9 +27,8 @@ STRETCH = {0.5: 4.0, 1.5: 2.0, 2.5: 1.5, RBF: 1.0}
 NUMERIC, BINARY, LEVEL = 0, 1, 2
 
 _DEGREES = np.arange(1.0, 7.0)
-# The standard deviations of their coefficients, and of the two terms past the data.
-_SIZES = _DEGREES**-priors.MAIN_EFFECT_DECAY
-_SIZES = np.r_[_SIZES / np.sqrt(_SIZES @ _SIZES / 2), 1, 1]
+# The deviations of their coefficients, which fall as 1 / degree, and of two terms past the data.
+_SIZES = np.r_[np.sqrt(2 / (_DEGREES**-2).sum()) / _DEGREES, 1, 1]
 # Polynomials go on this far past the data, in half ranges, and then level off.
 _MARGIN = 0.3
 

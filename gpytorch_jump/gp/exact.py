@@ -9,9 +9,11 @@ import numpy as np
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from scipy.linalg import blas
+from scipy.special import betaln
 from torch import Tensor
 
 from .. import priors
+from ..budgets import BLOCK_POINTS, LARGE_SAMPLE, LEFT_OUT
 from ..data.points import Array, Points, in_backend
 from ..data.transforms import Units
 from .algebra import LowRank, inverse_from_root, inverse_root
@@ -19,11 +21,9 @@ from .warping import OutputWarp
 
 # Noise variance that is always there, as a share of the signal's.
 JITTER = 1e-8
-# Covariances with this many points at a time stay in the processor's cache.
-_BLOCK = 256
-# Among this many blocks, the search predicts from a low-rank covariance. It leaves out this share
-# of the least noise, or of the signal if that is more.
-_MANY_BLOCKS, _NOISE_LEFT_OUT, _SIGNAL_LEFT_OUT = 3, 1e-6, 1e-13
+# At many points, the search predicts from a low-rank covariance, which leaves out this share of the
+# least noise.
+_NOISE_LEFT_OUT = 1e-6
 # A squared residual of this many variances may be more than noise.
 UNUSUAL = 6.0
 
@@ -117,13 +117,11 @@ class Side:
         varies: Whether the responses differ by more than rounding.
         effective_parameters: How many hyperparameters the data has set. None if none is free.
         rows: The distinct inputs that its points were gathered from, if they are groups.
-        outliers: Observations in its region that it leaves out.
     """
 
     varies = True
     effective_parameters: float | None = 0.0
     rows: Points | None = None
-    outliers: Points | None = None
 
     def __init__(
         self, points: Points, prior: Prior, mean: Array | float, covariance: Array
@@ -217,8 +215,18 @@ class Side:
 
     def mean(self, X: Array) -> Array:
         """The function's posterior median, in the responses' units."""
-        means = self.constant + self.prior.scale * self._centered_mean(X)
-        return means if self.prior.warp is None else self.prior.warp.inverse(means)[0]
+        return self.unwarped(self.constant + self.prior.scale * self._centered_mean(X))[0]
+
+    def unwarped(self, latent: Array) -> tuple[Array, Array | float]:
+        """The responses for these values of the GP, and their slopes in them."""
+        return (latent, 1.0) if self.prior.warp is None else self.prior.warp.inverse(latent)
+
+    def errors(self, points: Points) -> tuple[Array, Array]:
+        """Each response less its leave-one-out median, and the deviation expected of that."""
+        latent = self.latent if points is self.points else self.prior.warped(points)[0]
+        mean, variance = self.predict_latent(latent)
+        median, slope = self.unwarped(mean)
+        return points.y - median, slope * np.sqrt(variance)
 
     def _centered_mean(self, X: Array) -> Array:
         support, size = self._support_for(len(X))
@@ -228,15 +236,15 @@ class Side:
     def _support_for(self, count: int) -> tuple[Support, int]:
         """For predicting so many points; and how many to take at a time."""
         support = Support(self.points.X, self.alpha, self.root, self.whitened_ones)
-        if count > _MANY_BLOCKS * _BLOCK and self._compressed is not None:
+        if count > 3 * BLOCK_POINTS and self._compressed is not None:
             support = self._compressed
-        return support, max(_BLOCK**2 // len(support.X), _BLOCK)
+        return support, max(BLOCK_POINTS**2 // len(support.X), BLOCK_POINTS)
 
     @cached_property
     def _compressed(self) -> Support | None:
         """As few of the points as give the same means and variances, if that is far fewer."""
         X, signal = self.points.X, self.prior.signal
-        tolerance = max(_NOISE_LEFT_OUT * self.noises.min(), _SIGNAL_LEFT_OUT * signal)
+        tolerance = max(_NOISE_LEFT_OUT * self.noises.min(), LEFT_OUT * signal)
         if (low_rank := LowRank.of(self.prior.between(X, X)[2], tolerance)) is None:
             return None
         spread = low_rank.interpolation()
@@ -311,8 +319,8 @@ class Side:
     def _predict_new(self, latent: Points, is_rough: bool) -> tuple[Array, Array]:
         scale, noises, exact = self.prior.scale, self.noises_at(latent), np.arange(len(latent))
         means, variances = np.empty((2, len(latent)))
-        if is_rough and len(latent) > 4 * _BLOCK:
-            sample = latent[:: len(latent) // _BLOCK]
+        if is_rough and len(latent) > LARGE_SAMPLE:
+            sample = latent[:: len(latent) // BLOCK_POINTS]
             usual = np.median(
                 self._predict_new(sample, False)[1] / scale**2 - self.noises_at(sample)
             )
@@ -336,20 +344,12 @@ class Side:
             variances[rows] = variance - np.vecdot(whitened, whitened) + (kept * constant) ** 2
         return means, variances
 
-    def log_predictive(self, everyone: Points, members: Array) -> Array:
-        """Each point's leave-one-out log density under this side; ``members`` marks its own."""
-        mean, variance = np.empty((2, len(everyone)))
-        mean[members], variance[members] = self.predict(self.points)
-        mean[~members], variance[~members] = self.predict(everyone[~members])
-        if len(self.points) == 1:
-            variance[members] = np.ptp(everyone.y) ** 2 / (2 * math.pi) + self.resolution**2
-        return log_density(everyone.y, mean, variance)
-
 
 def log_density(y: Array, mean: Array, variance: Array) -> Array:
-    """A Student-t's, less a constant, as a side may not yet hold the right points."""
-    surprise = np.log1p((y - mean) ** 2 / (priors.RESIDUAL_FREEDOM * variance))
-    return -((priors.RESIDUAL_FREEDOM + 1) * surprise + np.log(variance)) / 2
+    """A Student-t's, which allows for the error in a side's hyperparameters."""
+    freedom = priors.RESIDUAL_FREEDOM
+    surprise = np.log1p((y - mean) ** 2 / (freedom * variance))
+    return -((freedom + 1) * surprise + np.log(freedom * variance)) / 2 - betaln(0.5, freedom / 2)
 
 
 class Solver(ABC):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .. import priors
+from ..budgets import MANY_POINTS
 from ..data.points import Array, Points, to_numpy
 from ..data.transforms import Units
 from ..defaults import DefaultKernel, theta_of
@@ -21,8 +22,6 @@ from .warping import unwarped_derivatives
 _STEPS = 25
 # A search ends when the next step promises fewer nats than this; for a candidate side, sooner.
 _TOLERANCE, _PART_TOLERANCE = 0.1, 0.5
-# Past this many points, that tolerance grows with their number.
-_FEW = 90
 # One GP takes a plain jump for noise of about this share of the responses' spread.
 _NOISE_OF_A_JUMP = 0.3
 # Equal responses get a GP of this share of the usual scale.
@@ -111,7 +110,7 @@ class FastSolver(Solver):
 
     def fit(self, points: Points, like: Any = None) -> Side:
         """Each Matérn order starts from the best before it. The one with most evidence is kept."""
-        if self._given.nu or self.has_empirical_prior:
+        if self._is_order_set:
             side = self._fit(points, self._family.nu, like, 0.0, _TOLERANCE)
             return self._with_detail(side) if self.has_empirical_prior else side
         if like is not None and like.has_chosen_order:
@@ -119,24 +118,24 @@ class FastSolver(Solver):
             side.has_chosen_order = True
             return side
         # Among few points there are several modes, so ``like`` is only the first start.
-        is_settled = like is not None and like.points is points and len(points) > _FEW
+        is_settled = like is not None and like.points is points and len(points) >= MANY_POINTS
         fits, known = [], [like] if is_settled else []
         for nu, log_odds in self._order_log_odds.items():
             fits.append(self._fit(points, nu, like, 0.0, _TOLERANCE))
             fits[-1].log_evidence += log_odds
             like = max(known + fits, key=_rounded_evidence)
         best = max(fits, key=_rounded_evidence)
-        best.has_chosen_order = len(points) > _FEW
+        best.has_chosen_order = len(points) >= MANY_POINTS
         return best
 
     def fit_roughly(self, points: Points) -> Side:
-        nu = self._family.nu if self._given.nu or self.has_empirical_prior else RBF
+        nu = self._family.nu if self._is_order_set else RBF
         return self.unwarped()._fit(points, nu, None, 0.0, len(points) / 20, _NOISE_OF_A_JUMP)
 
     def fit_part(self, points: Points, whole: Any, like: Any, resolution: float) -> FastSide:
         nu = whole.prior.family.nu
         side = self._fit(points, nu, like, resolution, _PART_TOLERANCE)
-        if not (self._given.nu or self.has_empirical_prior):
+        if not self._is_order_set:
             side.log_evidence += self._order_log_odds.get(nu, 0.0)
         return side
 
@@ -148,6 +147,11 @@ class FastSolver(Solver):
         if self._mean.raw_constant.requires_grad:
             constants = [np.mean(side.mean(side.points.X[:64])) for side in sides]
             self._mean.constant = self._units.y_scale * float(weighted_median(constants, weights))
+
+    @property
+    def _is_order_set(self) -> bool:
+        """Whether the user or the empirical-Bayes values have settled the Matérn order."""
+        return bool(self._given.nu or self.has_empirical_prior)
 
     @property
     def _order_log_odds(self) -> dict[float, float]:
@@ -201,11 +205,12 @@ class FastSolver(Solver):
             theta = np.where(np.isnan(given), theta, given)
         theta = np.where(prior.scale > 0, theta, prior.center).clip(prior.low, prior.high)
         family = self._family._replace(nu=nu)
-        tolerance = max(tolerance, _TOLERANCE * (len(points) / _FEW) ** 1.5)
+        # Among many points, the tolerance grows with their number.
+        tolerance = max(tolerance, _TOLERANCE * (len(points) / MANY_POINTS) ** 1.5)
         return _Search(family, points, basis, scale, prior, tolerance).best(theta)
 
     def _prior_for(self, points: Points, nu: float, scale: float, resolution: float) -> Hyperprior:
-        is_sparse = nu == RBF and not (self._given.nu or self.has_empirical_prior)
+        is_sparse = nu == RBF and not self._is_order_set
         prior = self._prior.sparse(self._family.inputs) if is_sparse else self._prior
         center = (
             _rescaled(prior.center, 1 / scale) if self.has_empirical_prior else prior.center.copy()
@@ -273,7 +278,6 @@ class _Search:
         )
         if log_odds <= 0:
             return side if not theta[_WARP].any() else plain.climb(unwarped)[0]
-        warped.log_evidence += priors.WARP_LOG_ODDS
         return warped
 
     def climb(self, theta: Array, start: _Mode | None = None) -> _Mode:
@@ -343,7 +347,7 @@ def _warp_posterior(
     pull = np.linalg.solve(covariance, mode)
     theta = prior.moved(theta, np.zeros(count - free), -(pull @ columns).clip(-1, 1))[0]
     theta[_WARP] = 0
-    return (mode @ pull + np.linalg.slogdet(covariance)[1]) / 2 + priors.WARP_LOG_ODDS, theta
+    return (mode @ pull + np.linalg.slogdet(covariance)[1]) / 2, theta
 
 
 def _rescaled(theta: Array, factor: float) -> Array:

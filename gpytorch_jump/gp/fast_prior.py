@@ -11,6 +11,7 @@ from gpytorch.means import ConstantMean, Mean
 from scipy.linalg import blas
 from torch import Tensor
 
+from ..budgets import DIFFERENCE
 from ..data.points import Array, Points, in_backend
 from ..data.transforms import Units
 from ..defaults import DefaultKernel
@@ -29,8 +30,6 @@ from .exact import JITTER, Prior, Side
 from .hyperprior import AMPLITUDE, NOISE, SKEW, TAIL_WEIGHT, TREND, unpacked
 from .warping import OutputWarp, unwarped_derivatives
 
-# The step of the finite differences through the input warp.
-_STEP = 1e-5
 # The mean squared slope of a main effect's polynomials.
 _STEEPNESS = 16.0
 
@@ -220,9 +219,11 @@ class FastSide(Side):
         prior, Z, slope, alpha = self.prior, self._Z, self._terms[1], self.alpha[:, None]
         numeric, dim = prior.family.inputs.numeric, Z.shape[1]
         X, warp = self.points.X[:, numeric], prior.values.input_warp[numeric]
-        speed = warp_inputs(X, warp - _STEP) / prior.values.lengthscale[numeric] - Z[:, numeric]
+        speed = (
+            warp_inputs(X, warp - DIFFERENCE) / prior.values.lengthscale[numeric] - Z[:, numeric]
+        )
         A = np.concatenate([Z, Z[:, numeric]], 1)
-        B = np.concatenate([Z, (speed - speed[0]) / _STEP], 1)
+        B = np.concatenate([Z, (speed - speed[0]) / DIFFERENCE], 1)
         products, width = A * B, A.shape[1]
         columns = np.concatenate([np.ones((len(Z), 1)), A, B, products], 1)
         sums, terms = slope @ (alpha * columns), np.empty((len(Z) + 1, width))

@@ -9,15 +9,16 @@ from typing import Self
 import numpy as np
 import torch
 from gpytorch.models import ExactGP
-from scipy.special import expit
 from torch import Tensor
 
 from ..boundaries import is_fixed
+from ..budgets import BLOCK_POINTS, CACHE_BYTES, CHUNK_POINTS, CHUNK_VALUES, LARGE_SAMPLE
 from ..data.points import Array, Dataset, Observations, Points, snap, to_numpy
 from ..data.transforms import Units
 from ..defaults import DefaultKernel
 from ..gp.algebra import one_thread, weighted_median
 from ..gp.autograd_fit import AutogradSolver
+from ..gp.calibration import SidePosterior
 from ..gp.classifier import ProbitGP
 from ..gp.covariance import Inputs
 from ..gp.exact import Side, Solver
@@ -28,9 +29,9 @@ from ..neighborhoods.boxes import MOST_GATHERED, Box, Path, Refinement
 from ..neighborhoods.cover import Cover
 from ..neighborhoods.subsets import NeighborIndex
 from ..partition.dense import DenseSearch, SearchResult
-from ..partition.outliers import unseen_region
+from ..partition.leaves import Leaf
 from ..partition.parametric import ParametricBoundary, ScaledBoundary, fit_parametric
-from ..partition.tree import Node
+from ..partition.tree import Node, Split
 from ..posteriors.mixture import Mixture
 from .engine import BoundedCache, EmpiricalPrior, Engine, Options, Progress
 from .fast_mixing import FastTree
@@ -38,14 +39,6 @@ from .input_selection import choose_log_rates
 from .local_model import local_model
 from .mixing import LocalPrediction, MixtureBuilder, Terms, TiledCorrelations
 from .modules import ModelSpec, in_units
-
-# The empirical-Bayes values come from neighbourhoods with about this many points in all.
-_EMPIRICAL_POINTS = 1024
-_CACHE_BYTES = 320 * 2**20
-_TILED_POINTS = 512
-
-# A chunk of test points has at most this many values, which bounds the memory of a wide table.
-_CHUNK_ENTRIES = 2**20
 
 # Under a fixed boundary, a neighbourhood has at least this many points of each side.
 _SIDE_POINTS = 32
@@ -73,7 +66,7 @@ class BayesEngine(Engine):
     Neighbourhoods are boxes, from coarse to fine, unless the options fix their size or their kind.
     """
 
-    chunk_size = 2048
+    chunk_size = CHUNK_POINTS
 
     def __init__(
         self, data: Dataset, options: Options, spec: ModelSpec, empirical_prior: EmpiricalPrior
@@ -81,9 +74,9 @@ class BayesEngine(Engine):
         super().__init__(data, options, spec, empirical_prior)
         self._points, self._place = Points.merged(data)
         self._solvers: dict[bool, Solver] = {}
-        self._fits: BoundedCache[Neighborhood] = BoundedCache(_CACHE_BYTES)
+        self._fits: BoundedCache[Neighborhood] = BoundedCache(CACHE_BYTES)
         size = round(np.clip(256 * (data.X.shape[1] / 2) ** 1.5, 256, 1024))
-        self.chunk_size = min(self.chunk_size, max(_CHUNK_ENTRIES // data.X.shape[1], 1))
+        self.chunk_size = min(self.chunk_size, max(CHUNK_VALUES // data.X.shape[1], 1))
         self._size = options.num_neighbors or size
         self._is_fixed = options.num_neighbors is not None or options.neighborhood == "greedy"
 
@@ -92,10 +85,14 @@ class BayesEngine(Engine):
         return _initial_empirical_prior(dim)
 
     @classmethod
+    def dataset(cls, rows: Observations) -> Dataset:
+        return Dataset.sorted(rows, is_canonical=True)
+
+    @classmethod
     def choose_units(cls, rows: Observations, spec: ModelSpec) -> Units:
         if spec.has_own_sides:
             return spec.units
-        points = Points.merged(Dataset.sorted(spec.units.scale(rows)))[0]
+        points = Points.merged(cls.dataset(spec.units.scale(rows)))[0]
         with one_thread():
             log_rates = choose_log_rates(points, spec.units, solver_for(spec, points.X))
         return replace(spec.units, x_log_rate=spec.units.x_low.new_tensor(log_rates))
@@ -123,7 +120,7 @@ class BayesEngine(Engine):
     def mixture(self, X: Tensor, observed: Observations | None = None) -> Mixture:
         is_constant, device = not is_differentiated(X), X.device
         X, observed = X.cpu(), observed and observed.map(lambda tensor, _: tensor.cpu())
-        if X.shape[1] > _TILED_POINTS and observed is None and is_constant:
+        if X.shape[1] > 2 * BLOCK_POINTS and observed is None and is_constant:
             mixture = Mixture.concatenate([self._tiled(points) for points in X])
         elif observed is None and (X.shape[1] > 1 or not is_constant) and (whole := self._whole):
             mixture = whole.fast_tree.mixture(X, self._mixture)
@@ -138,15 +135,14 @@ class BayesEngine(Engine):
         return self._mixture(torch.from_numpy(left_out.X).unsqueeze(1), left_out=left_out)
 
     def local_model(self, x: Tensor) -> ExactGP:
+        point = x.cpu().view(1, 1, -1)
         sides = [
-            (log_weight.item() + math.log(each.node.posterior.shares[0]), root.node, each)
-            for root, _, _, weight in self._local_predictions(x.cpu().view(1, 1, -1))
-            for each, log_weight in root.walk(weight.log())
-            if each.node.posterior is not None
+            (log_weight.item() + math.log(side.posterior.shares[0]), fit.tree, side)
+            for fit, _, weight in self.shares(point[0], is_left_out=False)
+            for side, log_weight in LocalPrediction.of(fit.tree, point).sides(weight.sum().log())
         ]
         _, root, side = max(sides, key=lambda entry: entry[0])
-        assert side.values is not None
-        return local_model(root, side.node, side.values, x, self.spec.units)
+        return local_model(root, side.leaf, side.values, x, self.spec.units)
 
     def locality(self, X: Array) -> Array:
         if len(self._points) <= self._size:
@@ -196,9 +192,9 @@ class BayesEngine(Engine):
         n = len(self._points)
         if not self._is_fixed:
             # Where all the rows fit in one neighbourhood, its search serves again.
-            count = n if n <= MOST_GATHERED * self._size else 4 * _EMPIRICAL_POINTS
+            count = n if n <= MOST_GATHERED * self._size else 4 * LARGE_SAMPLE
             return [np.linspace(0, n - 1, count).round().astype(int)]
-        count = min(max(_EMPIRICAL_POINTS // self._size, 1), -(-n // self._size))
+        count = min(max(LARGE_SAMPLE // self._size, 1), -(-n // self._size))
         cores = ((np.arange(count) + 0.5) * len(self._cover) / count).astype(int)
         return [self._cover.neighborhood(core) for core in cores]
 
@@ -287,7 +283,7 @@ class BayesEngine(Engine):
         )
 
     def _remember(self, key: Hashable, rows: Array, result: SearchResult) -> "Neighborhood":
-        fit = Neighborhood(rows, result, float(np.ptp(self._points.y)))
+        fit = Neighborhood(rows, result, bool(np.ptp(self._points.y) == 0))
         self._fits.put(key, fit, fit.nbytes)
         return fit
 
@@ -381,25 +377,29 @@ class Neighborhood:
     """Some of the points, and the tree that was found among them.
 
     Args:
-        spread: The range of all the responses.
+        is_constant: Whether all the responses in the data are equal.
     """
 
-    def __init__(self, rows: Array, result: SearchResult, spread: float) -> None:
-        self.rows, self.result, self._spread = rows, result, spread
-        for node, _ in result.node.walk():
-            node.whole.trim()
+    def __init__(self, rows: Array, result: SearchResult, is_constant: bool) -> None:
+        self.rows, self.result, self._is_constant = rows, result, is_constant
+        for leaf in result.node.all_leaves():
+            leaf.side.trim()
 
     @property
     def nbytes(self) -> int:
-        sizes = [len(node.whole.points) for node, _ in self.result.node.walk()]
+        sizes = [len(leaf.points) for leaf in self.result.node.all_leaves()]
         return 200 * len(self.rows) + sum(20 * size**2 + 10_000 for size in sizes)
 
     @cached_property
+    @torch.inference_mode(False)
     def tree(self) -> Node:
         """Its root, ready to predict."""
         root = self.result.node
         with one_thread():
-            root.calibrate(unseen_region(root, len(self.rows), self._spread))
+            for each, _ in root.walk():
+                if isinstance(each, Leaf):
+                    strays = each.strays if each.may_have_strays else None
+                    each.posterior = SidePosterior(each.side, strays, self._is_constant)
         return root
 
     @cached_property
@@ -414,14 +414,12 @@ def _initial_empirical_prior(dim: int) -> EmpiricalPrior:
 def _empirical_prior(trees: list[Node], solver: Solver) -> EmpiricalPrior:
     """Give the modules the sides' typical values, and return the typical noise and relevances."""
     empirical_prior = _initial_empirical_prior(trees[0].whole.points.X.shape[1])
-    nodes = [pair for tree in trees for pair in tree.walk()]
-    varying = [(node, probability) for node, probability in nodes if node.whole.varies]
+    explanations = [pair for tree in trees for pair in tree.walk()]
+    varying = [(e.side, p) for e, p in explanations if isinstance(e, Leaf) and e.side.varies]
     relevances = []
     if varying:
-        sides = [node.whole for node, _ in varying]
-        weights = np.array(
-            [p * expit(-n.split_log_odds) * (n.whole.points.count.sum() - 1) for n, p in varying]
-        )
+        sides = [side for side, _ in varying]
+        weights = np.array([p * (side.points.count.sum() - 1) for side, p in varying])
         solver.write_typical(sides, weights)
         noises = [side.learned_noise + side.known_noise for side in sides]
         empirical_prior["noise"] = weighted_median(noises, weights)
@@ -429,9 +427,9 @@ def _empirical_prior(trees: list[Node], solver: Solver) -> EmpiricalPrior:
             weighted_median([_relevance(s.prior.lengthscale) for s in sides], weights)
         )
     boundaries = [
-        (split.boundary.lengthscale, probability * expit(node.split_log_odds) * smaller)
-        for node, probability in nodes
-        if (split := node.split)
+        (split.boundary.lengthscale, probability * smaller)
+        for split, probability in explanations
+        if isinstance(split, Split)
         and isinstance(split.boundary, ProbitGP)
         and (smaller := min(split.is_high.sum(), (~split.is_high).sum())) > 3
     ]

@@ -94,6 +94,11 @@ class Engine(ABC):
         """The empirical-Bayes values before fitting: all positive, and one of them ``noise``."""
 
     @classmethod
+    def dataset(cls, rows: Observations) -> Dataset:
+        """The scaled rows, in the order that its fits rely on."""
+        return Dataset.sorted(rows)
+
+    @classmethod
     def choose_units(cls, rows: Observations, spec: ModelSpec) -> Units:
         """The units to fit in, given a spec with the linear ones."""
         return spec.units

@@ -4,6 +4,7 @@
 This gives the same values and gradients from NumPy, and is tested against it.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import fields
 from functools import partial
@@ -11,7 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import expit, log_expit
 from torch import Tensor
 
 from ..data.points import Array
@@ -23,7 +23,8 @@ from ..gp.fast_prior import FastPrior
 from ..gp.numpy_autograd import Linearized, is_recorded, through_numpy
 from ..gp.pullbacks import STEP, Basis, Pullback, pointwise
 from ..partition.gating import Gate
-from ..partition.tree import Node
+from ..partition.leaves import Leaf
+from ..partition.tree import Node, Split
 from ..posteriors.mixture import Mixture
 from .mixing import DROPPED, LEAST_UNCERTAINTY, padding
 
@@ -37,16 +38,14 @@ class FastTree:
     """
 
     def __init__(self, root: Node) -> None:
-        splits = [node for node, _ in root.walk() if node.split]
+        splits = [each for each, _ in root.walk() if isinstance(each, Split)]
         paths = sorted(_paths(root, 0.0, []), key=lambda path: path[0].rank)
-        self.gates = [node.split.gate for node in splits if node.split]
-        self.sides = [node.posterior for node, _, _ in paths if node.posterior]
+        self.gates = [split.gate for split in splits]
+        self.sides = [leaf.posterior for leaf, _, _ in paths]
         self.log_reach = np.array([log_reach for _, log_reach, _ in paths])
-        turns = [child for node in splits for child in node.children]
+        turns = [(split, side) for split in splits for side in (0, 1)]
         self.turns = np.array([[turn in taken for turn in turns] for _, _, taken in paths], float)
-        while root.split is not None and root.split.tie is not None:
-            root = root.split.low
-        self.split_probability = expit(root.hedged_log_odds)
+        self.split_probability = _split_probability(root)
         # The roughest kernel has no slope at its own points.
         priors, boundaries = [s.side.prior for s in self.sides], [g.boundary for g in self.gates]
         self._is_default = all(isinstance(p, FastPrior) and p.family.nu > 1 for p in priors)
@@ -61,13 +60,20 @@ class FastTree:
 
 
 def _paths(
-    node: Node, log_reach: float, taken: list[Node]
-) -> Iterator[tuple[Node, float, list[Node]]]:
-    """Each node that may be a side, its log weight but for the gates, and the nodes on its way."""
-    if node.posterior is not None:
-        yield node, log_reach + log_expit(-node.hedged_log_odds), taken
-    for child in node.children:
-        yield from _paths(child, log_reach + log_expit(node.hedged_log_odds), [*taken, child])
+    node: Node, log_reach: float, taken: list[tuple[Split, int]]
+) -> Iterator[tuple[Leaf, float, list[tuple[Split, int]]]]:
+    """Each leaf, its log weight but for the gates, and the turns on its way."""
+    for each, weight in node.rivals:
+        if isinstance(each, Leaf):
+            yield each, log_reach + math.log(weight), taken
+            continue
+        for side, child in enumerate(each.children):
+            yield from _paths(child, log_reach + math.log(weight), [*taken, (each, side)])
+
+
+def _split_probability(node: Node) -> float:
+    splits = [(each, weight) for each, weight in node.rivals if isinstance(each, Split)]
+    return sum((w * (1 if s.tie is None else _split_probability(s.low)) for s, w in splits), 0.0)
 
 
 class _Term(NamedTuple):
@@ -115,12 +121,12 @@ def _side(posterior: SidePosterior, X: Array, basis: Basis, needs_gradient: bool
 
 
 def _gate(gate: Gate, X: Array, needs_gradient: bool) -> _Term:
-    boundary, own, is_high = gate.boundary, gate.places.numpy(), gate.is_high.numpy()
+    boundary, own = gate.boundary, gate.places.numpy()
     assert isinstance(boundary, ProbitGP)
     mean, covariance, from_moments = pullbacks.latent_moments(boundary, X)
     places = ((X - gate.middle.numpy()) / boundary.lengthscale).reshape(-1, X.shape[-1])
     squared = cdist(places, own, "sqeuclidean") + 1e-18
-    of_sides = [np.where(side, squared, np.inf).argmin(1) for side in (~is_high, is_high)]
+    of_sides = [np.where(side, squared, np.inf).argmin(1) for side in gate.members]
     nearest = np.vstack([*of_sides, squared.argsort().T[: len(gate.rank_weights)]])
     # From each of those points to the three distances that the gate reads.
     loadings = np.eye(3, len(nearest))

@@ -12,6 +12,7 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 from torch.distributions import Gamma
 
+from ..budgets import SAMPLE_ROWS
 from ..data.points import Array
 from ..data.transforms import Units
 from ..gp.classifier import OFFSET, ProbitGP
@@ -24,7 +25,6 @@ from ..partition.parametric import ParametricBoundary
 Loadings = Callable[[Tensor], Tensor]
 
 FREQUENCIES = 512
-_ANCHORS = 128
 
 
 class Field:
@@ -73,8 +73,9 @@ def _anchored_features(covariance: Callable[[Tensor, Array], Tensor], X: Array) 
 def correlated_features(correlation: Callable[[Tensor], Tensor], X: Tensor) -> Loadings:
     """The same for a GP of which only the correlation among ``q x d`` points can be had."""
     low, high = X.aminmax(dim=0)
-    spread = torch.quasirandom.SobolEngine(X.shape[1], scramble=True).draw(_ANCHORS).to(X)
-    anchors = torch.cat([X[:: -(-len(X) // _ANCHORS)], low + (high - low) * (1.5 * spread - 0.25)])
+    count = SAMPLE_ROWS // 2
+    spread = torch.quasirandom.SobolEngine(X.shape[1], scramble=True).draw(count).to(X)
+    anchors = torch.cat([X[:: -(-len(X) // count)], low + (high - low) * (1.5 * spread - 0.25)])
     basis, count = _whitening(correlation(anchors)), len(anchors)
 
     def loadings(points: Tensor) -> Tensor:

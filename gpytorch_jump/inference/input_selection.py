@@ -15,8 +15,9 @@ from scipy.cluster.hierarchy import cut_tree, linkage
 from scipy.special import gammaln
 
 from .. import priors
+from ..budgets import SAMPLE_ROWS
 from ..data.encoding import FEWEST_FOR_FAMILIES
-from ..data.points import Array, Points, snap, to_numpy
+from ..data.points import Array, Points, association, snap, to_numpy
 from ..data.transforms import Units, log_warp
 from ..gp.algebra import one_thread
 from ..gp.exact import Side, Solver
@@ -28,7 +29,7 @@ _CROWDED = 0.2
 # More candidates than this, as in a spectrum, are judged only all together.
 _TRIED_ALONE = 12
 
-_FAMILY_ROWS, _MOST_FAMILIES = 256, 4
+_MOST_FAMILIES = 4
 
 
 def choose_log_rates(points: Points, units: Units, solver: Solver) -> Array:
@@ -40,6 +41,7 @@ def choose_log_rates(points: Points, units: Units, solver: Solver) -> Array:
     crowded = np.minimum(medians, 1 - medians).clip(1e-9)
     candidates = _candidates(medians, crowded, units)
     columns = np.flatnonzero((crowded < _CROWDED) & (np.ptp(points.X, axis=0) > 0.5))
+    columns = columns[np.argsort(np.abs(association(points.X.T[columns], points.y)))]
     log_rates = np.zeros(len(medians))
     if len(points) < 6 or not len(columns):
         return log_rates
@@ -88,11 +90,13 @@ def choose_embedding(points: Points, blocks: tuple[list[int], ...], solver: Solv
     everywhere = [slot for slots in blocks for slot in slots]
     embedding = np.eye(len(everywhere))
     # Rows come sorted by their levels, so even steps could keep in time with a factorial design.
-    points = points[np.sort(np.argsort(np.arange(len(points)) * math.sqrt(2) % 1)[:_FAMILY_ROWS])]
+    points = points[np.sort(np.argsort(np.arange(len(points)) * math.sqrt(2) % 1)[:SAMPLE_ROWS])]
+    # Each choice starts from the last, so the data must set their order.
+    strength = association(points.X.T, points.y)
     with one_thread():
         best = solver.fit(points)
-        for slots in blocks:
-            seen = [slot for slot in slots if points.X[:, slot].any()]
+        for slots in sorted(blocks, key=lambda slots: -np.abs(strength[slots]).max()):
+            seen = sorted((s for s in slots if points.X[:, s].any()), key=strength.__getitem__)
             if len(seen) >= FEWEST_FOR_FAMILIES and best.varies:
                 _, _, block, best = _regrouped(seen, best, solver)
                 own = [everywhere.index(slot) for slot in seen]

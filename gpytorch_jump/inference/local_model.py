@@ -20,8 +20,9 @@ from ..gp.warping import OutputWarp
 from ..kernel import JumpKernel
 from ..local import HARD, LocalExactGP, assign, fixed_noise
 from ..mean import JumpMean
+from ..partition.leaves import Leaf
 from ..partition.parametric import ParametricBoundary
-from ..partition.tree import Node
+from ..partition.tree import Node, Split
 
 
 class LocalModules(NamedTuple):
@@ -63,7 +64,7 @@ class FittedBoundary(Boundary):
 
 
 def local_model(
-    root: Node, side: Node, values: SideValues, x: Tensor, units: Units
+    root: Node, side: Leaf, values: SideValues, x: Tensor, units: Units
 ) -> LocalExactGP:
     """The tree's likeliest splits, given that x, of shape ``d``, is on ``side``.
 
@@ -71,27 +72,28 @@ def local_model(
     """
     x = units.restore_inputs(x)
 
-    def holds_side(node: Node) -> bool:
-        return node is side or any(map(holds_side, node.children))
+    def holds_side(each: Node | Leaf | Split) -> bool:
+        if isinstance(each, Node):
+            return any(other is side for other, _ in each.walk())
+        return any(map(holds_side, each.children)) if isinstance(each, Split) else each is side
 
     def branch(node: Node) -> LocalModules:
-        leads_to_side = any(map(holds_side, node.children))
-        if node.posterior and (node is side or not (leads_to_side or node.hedged_log_odds > 0)):
-            return _side_modules(node.posterior, units, x, values if node is side else None)
-        low, high = map(branch, node.children)
+        chosen = max(node.rivals, key=lambda rival: (holds_side(rival[0]), rival[1]))[0]
+        if isinstance(chosen, Leaf):
+            return _side_modules(chosen.posterior, units, x, values if chosen is side else None)
+        low, high = map(branch, chosen.children)
         X, y, noises = (torch.cat(pair) for pair in zip(low[2:5], high[2:5], strict=True))
         given, is_high = X, torch.arange(len(X), device=x.device) >= len(low.X)
-        if leads_to_side:
+        if holds_side(chosen):
             given = torch.cat([given, x[None]])
-            is_high = torch.cat([is_high, is_high.new_tensor([holds_side(node.children[1])])])
-        assert node.split is not None
-        boundary = _hard_boundary(node.split.boundary, units, given, is_high)
+            is_high = torch.cat([is_high, is_high.new_tensor([holds_side(chosen.high)])])
+        boundary = _hard_boundary(chosen.boundary, units, given, is_high)
         mean = JumpMean(boundary, high.mean, low.mean)
         kernel, floor = JumpKernel(boundary, high.kernel, low.kernel), max(low.floor, high.floor)
         return LocalModules(mean, kernel, X, y, noises, floor)
 
     mean, kernel, X, y, noises, floor = branch(root)
-    if side is root:
+    if side in root.leaves:
         nowhere = LinearBoundary(len(x), sharpness=HARD).to(x)
         mean, kernel = JumpMean(nowhere, mean), JumpKernel(nowhere, kernel)
     return LocalExactGP(X, y, fixed_noise(noises), mean, kernel, floor).eval()

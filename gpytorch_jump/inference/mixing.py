@@ -9,122 +9,162 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
+from ..budgets import BLOCK_POINTS
 from ..data.points import Array, Observations, Points, to_numpy
 from ..gp.algebra import standardize
 from ..gp.calibration import KEPT_BY_FLAT, SidePosterior, SideValues
 from ..gp.classifier import ProbitGP
 from ..partition.gating import GateValues
+from ..partition.leaves import Leaf
 from ..partition.parametric import ParametricBoundary
-from ..partition.tree import Node
+from ..partition.tree import Node, Split
 from ..posteriors.mixture import Mixture
 
 # Below this log weight a component is dropped; only a side that was ruled out falls so low.
 DROPPED = -1e3
 # The least that a boundary's uncertainty, the log product of its two probabilities, counts for.
 LEAST_UNCERTAINTY = -30.0
-_TILE = 256
 # A term is left out at points where it has less weight than this.
 _SLIGHT = 1e-16
 
 
 @dataclass(frozen=True)
+class LocalSide:
+    """A leaf at ``b x q`` test points."""
+
+    leaf: Leaf
+    posterior: SidePosterior
+    values: SideValues
+
+    def log_likelihood(self, y: Tensor, noise: Tensor | None) -> Tensor:
+        """Of the first point's response."""
+        return self.posterior.residual(self.values, y, noise)[2]
+
+    def absorb(self, y: Tensor, noise: Tensor | None, share: Tensor) -> Self:
+        residual, variance, _ = self.posterior.residual(self.values, y, noise)
+        values = self.values.absorb(share * residual / variance, share / variance)
+        return replace(self, values=values)
+
+
+@dataclass(frozen=True)
+class LocalSplit:
+    """A split at ``b x q`` test points."""
+
+    split: Split
+    gate: GateValues
+    children: list["LocalPrediction"]
+
+    def log_likelihood(self, y: Tensor, noise: Tensor | None) -> Tensor:
+        """Of the first point's response."""
+        return torch.stack(self._terms(y, noise)).sum(0).logsumexp(0)
+
+    def _terms(self, y: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Each side's log likelihood and log probability, ``2 x b``."""
+        likelihoods = torch.stack([child.log_likelihood(y, noise) for child in self.children])
+        # A response that fits one side overrules a boundary that had ruled that side out.
+        return likelihoods, torch.stack(self.gate.log_probabilities)[..., 0].clamp_min(-30)
+
+    def absorb(self, y: Tensor, noise: Tensor | None, share: Tensor) -> Self:
+        (low, high), (log_low, log_high) = self._terms(y, noise)
+        to_high = torch.sigmoid(high + log_high - low - log_low)
+        if self.gate.boundary.is_fixed:
+            to_high = (log_high > log_low).to(y)
+        shares = share * (1 - to_high), share * to_high
+        children = [c.absorb(y, noise, s) for c, s in zip(self.children, shares, strict=True)]
+        return replace(self, gate=self.gate.absorb(high - low, share, to_high), children=children)
+
+
+@dataclass(frozen=True)
 class LocalPrediction:
-    """A node at ``b x q`` test points.
+    """A node's rival explanations at ``b x q`` test points.
 
     Attributes:
-        values: Its unsplit GP's; None if it is surely split.
-        sides: Its boundary's; None if it has no split.
+        log_weights: ``rivals x b x 1``, as each batch of fantasies weighs them anew.
     """
 
-    node: Node
-    values: SideValues | None
-    sides: GateValues | None
-    children: list["LocalPrediction"]
-    split_log_odds: Tensor
-
-    def walk(self, log_reach: Tensor) -> Iterator[tuple["LocalPrediction", Tensor]]:
-        """Every node, with the log probability that it is a point's side and is not split."""
-        if self.sides is None:
-            yield self, log_reach
-            return
-        yield self, log_reach + logsigmoid(-self.split_log_odds)
-        log_reach = log_reach + logsigmoid(self.split_log_odds)
-        for child, log_side in zip(self.children, self.sides.log_probabilities, strict=True):
-            yield from child.walk(log_reach + log_side)
+    rivals: list[LocalSide | LocalSplit]
+    log_weights: Tensor
 
     @classmethod
     def of(cls, node: Node, X: Tensor, left_out: Points | None = None) -> "LocalPrediction":
         """At ``b x q x d`` points; or, with q = 1, at training points that are left out."""
-        values = node.posterior.at(X, left_out) if node.posterior else None
-        sides = node.split.gate.at(X, left_out) if node.split else None
-        children = [cls.of(child, X, left_out) for child in node.children]
-        return cls(node, values, sides, children, X.new_full((len(X), 1), node.hedged_log_odds))
+
+        def evaluated(each: Leaf | Split) -> LocalSide | LocalSplit:
+            if isinstance(each, Leaf):
+                return LocalSide(each, each.posterior, each.posterior.at(X, left_out))
+            children = [cls.of(child, X, left_out) for child in each.children]
+            return LocalSplit(each, each.gate.at(X, left_out), children)
+
+        return cls._weighed(node, evaluated, X)
 
     @classmethod
     def marginal(cls, node: Node, X: Tensor, is_reached: Array) -> "LocalPrediction":
         """The same for q = 1 and no gradient. A side is evaluated only where it is not dropped."""
-        values = node.posterior.marginals(X, is_reached) if node.posterior else None
-        sides = node.split.gate.marginals(X) if node.split else None
-        turns = zip(node.children, sides.log_probabilities if sides else (), strict=True)
-        children = [
-            cls.marginal(child, X, is_reached & (to_numpy(log_side)[:, 0] > DROPPED))
-            for child, log_side in turns
-        ]
-        return cls(node, values, sides, children, X.new_full((len(X), 1), node.hedged_log_odds))
+
+        def evaluated(each: Leaf | Split) -> LocalSide | LocalSplit:
+            if isinstance(each, Leaf):
+                return LocalSide(each, each.posterior, each.posterior.marginals(X, is_reached))
+            gate = each.gate.marginals(X)
+            children = [
+                cls.marginal(child, X, is_reached & (to_numpy(log_side)[:, 0] > DROPPED))
+                for child, log_side in zip(each.children, gate.log_probabilities, strict=True)
+            ]
+            return LocalSplit(each, gate, children)
+
+        return cls._weighed(node, evaluated, X)
+
+    @classmethod
+    def _weighed(cls, node: Node, evaluated: Callable[[Any], Any], X: Tensor) -> Self:
+        rivals, weights = zip(*node.rivals, strict=True)
+        log_weights = X.new_tensor(weights).log()[:, None, None].expand(-1, len(X), 1)
+        return cls(list(map(evaluated, rivals)), log_weights)
+
+    def sides(self, log_reach: Tensor) -> Iterator[tuple[LocalSide, Tensor]]:
+        """Every leaf, with the log probability that it is each point's side."""
+        for each, log_weight in zip(self.rivals, self.log_weights, strict=True):
+            if isinstance(each, LocalSide):
+                yield each, log_reach + log_weight
+                continue
+            for child, log_side in zip(each.children, each.gate.log_probabilities, strict=True):
+                yield from child.sides(log_reach + log_weight + log_side)
+
+    def gates(self) -> list[GateValues]:
+        """Of every split, in the order of `Node.walk`."""
+        splits = [each for each in self.rivals if isinstance(each, LocalSplit)]
+        return [g for s in splits for g in (s.gate, *s.children[0].gates(), *s.children[1].gates())]
 
     @property
     def split_probability(self) -> Tensor:
         """That a boundary divides it into regions, which mingled ties do not."""
-        if self.node.split is not None and self.node.split.tie is not None:
-            return self.children[0].split_probability
-        return torch.sigmoid(self.split_log_odds)
+        total = torch.zeros_like(self.log_weights[0])
+        for each, weight in zip(self.rivals, self.log_weights.exp(), strict=True):
+            if isinstance(each, LocalSplit):
+                is_region = each.split.tie is None
+                total = total + weight * (1 if is_region else each.children[0].split_probability)
+        return total
 
     def condition(self, observed: Observations, is_near: Tensor) -> Self:
         """Condition on the first points, which are observed. Those not near have no effect."""
         local = self
         for i in range(observed.y.shape[1]):
             noise = None if observed.noise is None else observed.noise[:, i]
-            local = local._absorb(observed.y[:, i], noise, is_near[:, i])
+            local = local.absorb(observed.y[:, i], noise, is_near[:, i])
         return local
 
-    def _residual(self, y: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        assert self.node.posterior is not None and self.values is not None
-        return self.node.posterior.residual(self.values, y, noise)
+    def log_likelihood(self, y: Tensor, noise: Tensor | None) -> Tensor:
+        """Of the first point's response."""
+        each = torch.stack([rival.log_likelihood(y, noise) for rival in self.rivals])
+        return (each + self.log_weights[..., 0]).logsumexp(0)
 
-    def _log_likelihood(self, y: Tensor, noise: Tensor | None) -> Tensor:
-        """Of the first point's response, over all of this node's sides."""
-        terms = []
-        for local, log_weight in self.walk(torch.zeros_like(y).unsqueeze(-1)):
-            if local.values is not None:
-                terms.append(log_weight[:, 0] + local._residual(y, noise)[2])
-        return torch.stack(terms).logsumexp(0)
-
-    def _absorb(self, y: Tensor, noise: Tensor | None, share: Tensor) -> Self:
+    def absorb(self, y: Tensor, noise: Tensor | None, share: Tensor) -> Self:
         """Assumed-density filtering: each GP takes the first response, weighted by its side."""
-        local = self
-        if self.values is not None:
-            residual, variance, log_density = self._residual(y, noise)
-            local = replace(
-                local, values=self.values.absorb(share * residual / variance, share / variance)
-            )
-        if self.sides is None:
-            return local
-        low, high = (child._log_likelihood(y, noise) for child in self.children)
-        # A response that fits one side overrules a boundary that had ruled that side out.
-        log_low, log_high = (side[:, 0].clamp_min(-30) for side in self.sides.log_probabilities)
-        to_high = torch.sigmoid(high + log_high - low - log_low)
-        if self.sides.boundary.is_fixed:
-            to_high = (log_high > log_low).to(y)
-        shares = share * (1 - to_high), share * to_high
-        children = [c._absorb(y, noise, s) for c, s in zip(self.children, shares, strict=True)]
-        sides = self.sides.absorb(high - low, share, to_high)
-        log_odds = self.split_log_odds
-        if self.values is not None:
-            gain = torch.logaddexp(low + log_low, high + log_high) - log_density
-            log_odds = log_odds + (share * gain.clamp(-100, 100)).unsqueeze(-1)
-        return replace(local, sides=sides, children=children, split_log_odds=log_odds)
+        log_weights = self.log_weights
+        if len(self.rivals) > 1:
+            each = torch.stack([rival.log_likelihood(y, noise) for rival in self.rivals])
+            gain = share * (each - each.amax(0)).clamp_min(-100)
+            log_weights = (log_weights + gain.unsqueeze(-1)).log_softmax(0)
+        return type(self)([rival.absorb(y, noise, share) for rival in self.rivals], log_weights)
 
 
 class Terms(NamedTuple):
@@ -161,21 +201,19 @@ class MixtureBuilder:
         split = weight * local.split_probability
         self._split.index_add_(0, points, split.flatten())
         log_weight = weight.clamp_min(1e-300).log().where(weight > 0, 10 * DROPPED)
-        nodes, values = list(local.walk(log_weight)), []
-        for each, log_share in nodes:
-            if each.values is not None and (side := each.node.posterior) is not None:
-                mean, *sizes = side.components(each.values)
-                shares = side.shares.expand_as(sizes[0])
-                table = torch.cat([log_share[..., None], mean[..., None], shares, *sizes], -1)
-                kept = log_share.flatten() > DROPPED
-                self._components.append((each.node.rank, points[kept], table.flatten(0, 1)[kept]))
-                if self._shape[1] > 1:
-                    covariance = each.values.gaussian.covariance
-                    values.append((log_share, standardize(covariance, 1e-14 * side.signal)[1]))
+        values = []
+        for each, log_share in local.sides(log_weight):
+            mean, *sizes = each.posterior.components(each.values)
+            shares = each.posterior.shares.expand_as(sizes[0])
+            table = torch.cat([log_share[..., None], mean[..., None], shares, *sizes], -1)
+            kept = log_share.flatten() > DROPPED
+            self._components.append((each.leaf.rank, points[kept], table.flatten(0, 1)[kept]))
+            if self._shape[1] > 1:
+                covariance, floor = each.values.gaussian.covariance, 1e-14 * each.posterior.signal
+                values.append((log_share, standardize(covariance, floor)[1]))
         if self._shape[1] == 1:
             return
-        gates = [each.sides for each, _ in nodes if each.sides is not None]
-        value, sides = _weighted_sum(values), _weighted_sum(_side_terms(gates, log_weight))
+        value, sides = _weighted_sum(values), _weighted_sum(_side_terms(local.gates(), log_weight))
         if weight.shape == self._shape:
             self._value, self._side = self._value + value, self._side + sides
         else:
@@ -268,7 +306,7 @@ class _Covariance:
 
     def add_to(self, total: Array, X: Array, places: Array, factors: Array) -> None:
         """Add it, times each pair's factors, to the lower triangle. ``places`` must increase."""
-        tiles = [slice(start, start + _TILE) for start in range(0, len(X), _TILE)]
+        tiles = [slice(start, start + BLOCK_POINTS) for start in range(0, len(X), BLOCK_POINTS)]
         for count, rows in enumerate(tiles, 1):
             for columns in tiles[:count]:
                 tile = self.prior(X[rows], X[columns])
@@ -297,15 +335,13 @@ class TiledCorrelations:
     def add(self, local: LocalPrediction, rows: Tensor, weight: Tensor) -> None:
         """Add a tree that was evaluated at these rows, each as a batch of one."""
         places, log_weight = to_numpy(rows), weight.log()
-        nodes = list(local.walk(log_weight))
-        for each, log_share in nodes:
-            if each.values is not None and (side := each.node.posterior) is not None:
-                variance = each.values.gaussian.covariance[..., 0].relu() + 1e-14 * side.signal
-                kept, factors = _factors(log_share, variance / side.side.prior.scale**2)
-                if len(X := self._X[places[kept]]):
-                    _Covariance.of_side(side, X).add_to(self._value, X, places[kept], factors)
-        gates = [each.sides for each, _ in nodes if each.sides is not None]
-        if not gates:
+        for each, log_share in local.sides(log_weight):
+            side = each.posterior
+            variance = each.values.gaussian.covariance[..., 0].relu() + 1e-14 * side.signal
+            kept, factors = _factors(log_share, variance / side.side.prior.scale**2)
+            if len(X := self._X[places[kept]]):
+                _Covariance.of_side(side, X).add_to(self._value, X, places[kept], factors)
+        if not (gates := local.gates()):
             X, ones = self._X[places], np.ones((len(places), 1))
             _Covariance(_nothing, ones, ones).add_to(
                 self._side, X, places, to_numpy(weight)[:, 0] ** 0.5
@@ -332,8 +368,8 @@ def _factors(log_weight: Tensor, variance: Tensor) -> tuple[Array, Array]:
 
 def _completed(lower: Array) -> Tensor:
     """Mirrored in place, with ones on its diagonal."""
-    for start in range(0, len(lower), _TILE):
-        rows = slice(start, start + _TILE)
+    for start in range(0, len(lower), BLOCK_POINTS):
+        rows = slice(start, start + BLOCK_POINTS)
         lower[:start, rows] = lower[rows, :start].T
         lower[rows, rows] = np.tril(lower[rows, rows]) + np.tril(lower[rows, rows], -1).T
     np.fill_diagonal(lower, 1.0)

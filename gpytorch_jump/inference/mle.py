@@ -11,6 +11,7 @@ from gpytorch.models import ExactGP
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
+from ..budgets import BLOCK_VALUES
 from ..data.points import Array, Dataset, Observations, snap, to_numpy
 from ..gp.algebra import absorb, standardize
 from ..gp.covariance import squared_distances
@@ -24,7 +25,6 @@ from .modules import ModelSpec
 
 _DEFAULT_NEIGHBORS = 25
 _EMPIRICAL_SAMPLE = 16
-_CHUNK_ENTRIES = 2**18
 
 
 class LikelihoodEngine(Engine):
@@ -35,7 +35,7 @@ class LikelihoodEngine(Engine):
     ) -> None:
         super().__init__(data, options, spec, empirical_prior)
         self._size = min(options.num_neighbors or _DEFAULT_NEIGHBORS, len(data.y))
-        self.chunk_size = max(_CHUNK_ENTRIES // self._size**2, 1)
+        self.chunk_size = max(BLOCK_VALUES // self._size**2, 1)
         self._fits: BoundedCache[Array] = BoundedCache(max_bytes=2**25)
 
     @classmethod

@@ -2,26 +2,25 @@
 
 import hashlib
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from botorch.utils.sampling import manual_seed
 from torch import Tensor
 from torch.special import log_ndtr
 
+from ..budgets import CACHE_BYTES, PLAIN_DEVIATIONS
 from ..data.transforms import Units
 from ..gp.covariance import RBF
+from ..partition.leaves import Leaf
 from ..partition.tree import Node
 from .bayes import BayesEngine
 from .engine import BoundedCache, Engine
 from .features import FREQUENCIES, Field, boundary_loadings, fourier_features, side_loadings
-from .mixing import LocalPrediction
+from .mixing import LocalPrediction, LocalSide
 
 # From ``m x d`` points, and ``m x r`` indices of paths, to those paths' values there.
 Paths = Callable[[Tensor, Tensor], Tensor]
-_CACHE_BYTES = 2**28
-# Neighbourhoods whose means lie within this many standard deviations speak of the same side.
-_SAME_SIDE = 4.0
 
 
 class SideDraws(NamedTuple):
@@ -44,32 +43,34 @@ class TreePaths:
 
     def __init__(self, tree: Node, units: Units, uniforms: Tensor) -> None:
         count, dim = len(uniforms), len(units.x_scale)
-        self._is_split = torch.rand(count).double().logit() < tree.hedged_log_odds
-        if tree.posterior is not None:
-            self._values = Field(side_loadings(tree.posterior.side, units), dim, count)
-            self._component = torch.bucketize(uniforms, tree.posterior.shares.cumsum(0)[:-1])
-        if tree.split is not None:
-            self._latent = Field(boundary_loadings(tree.split.boundary), dim, count)
-        self._children = [TreePaths(child, units, uniforms) for child in tree.children]
+        ends = torch.tensor([weight for _, weight in tree.rivals]).cumsum(0)[:-1]
+        self._rival = torch.bucketize(torch.rand(count), ends)
+        self._parts: list[tuple[Field, Any]] = []
+        for each, _ in tree.rivals:
+            if isinstance(each, Leaf):
+                component = torch.bucketize(uniforms, each.posterior.shares.cumsum(0)[:-1])
+                self._parts.append((Field(side_loadings(each.side, units), dim, count), component))
+            else:
+                latent = Field(boundary_loadings(each.boundary), dim, count)
+                self._parts.append((latent, [TreePaths(c, units, uniforms) for c in each.children]))
 
     def at(self, local: LocalPrediction, X: Tensor, draws: Tensor) -> SideDraws:
         """At ``m x d`` points, where ``local`` is the tree's prediction as batches of one."""
-        if local.sides is None:
-            return self._whole(local, X, draws)
-        pairs = zip(self._children, local.children, strict=True)
-        low, high = (paths.at(child, X, draws) for paths, child in pairs)
-        is_high = log_ndtr(self._latent(X.detach(), draws)) > local.sides.log_probabilities[0]
-        split = _either(is_high, high, low)
-        if local.values is None:
-            return split
-        return _either(self._is_split[draws], split, self._whole(local, X, draws))
-
-    def _whole(self, local: LocalPrediction, X: Tensor, draws: Tensor) -> SideDraws:
-        assert local.values is not None and local.node.posterior is not None
-        side, picked = local.node.posterior.components(local.values), self._component[draws]
-        shift, stddev = (part[:, 0].gather(1, picked) for part in (side.shifts, side.stddevs))
-        deviation = shift / stddev + self._values(X, draws)
-        return SideDraws(side.mean, stddev, deviation, side.stddevs[:, 0, :1])
+        found = []
+        for each, (field, choices) in zip(local.rivals, self._parts, strict=True):
+            if isinstance(each, LocalSide):
+                side, picked = each.posterior.components(each.values), choices[draws]
+                shift, stddev = (v[:, 0].gather(1, picked) for v in (side.shifts, side.stddevs))
+                deviation = shift / stddev + field(X, draws)
+                found.append(SideDraws(side.mean, stddev, deviation, side.stddevs[:, 0, :1]))
+                continue
+            pairs = zip(choices, each.children, strict=True)
+            low, high = (paths.at(child, X, draws) for paths, child in pairs)
+            is_high = log_ndtr(field(X.detach(), draws)) > each.gate.log_probabilities[0]
+            found.append(_either(is_high, high, low))
+        for rival, other in enumerate(found[1:], 1):
+            found[0] = _either(self._rival[draws] == rival, other, found[0])
+        return found[0]
 
 
 def _either(condition: Tensor, first: SideDraws, second: SideDraws) -> SideDraws:
@@ -91,7 +92,7 @@ class BayesPaths:
         assert isinstance(engine, BayesEngine)
         self._engine, self._uniforms = engine, torch.rand(count, dtype=torch.float64)
         self._seed = torch.randint(256, (16,), dtype=torch.uint8).numpy().tobytes()
-        self._drawn: BoundedCache[tuple[TreePaths, Tensor]] = BoundedCache(_CACHE_BYTES)
+        self._drawn: BoundedCache[tuple[TreePaths, Tensor]] = BoundedCache(CACHE_BYTES)
 
     def __call__(self, X: Tensor, draws: Tensor) -> Tensor:
         candidates = []
@@ -127,7 +128,7 @@ class BayesPaths:
             with manual_seed(int.from_bytes(key)):
                 exponentials = torch.empty_like(self._uniforms).exponential_()
                 part = TreePaths(tree, self._engine.spec.units, self._uniforms), exponentials
-            features = sum(len(node.whole.points) + len(exponentials) for node, _ in tree.walk())
+            features = sum(len(each.points) + len(exponentials) for each, _ in tree.walk())
             self._drawn.put(key, part, size + 48 * FREQUENCIES * features)
         return part
 
@@ -135,7 +136,7 @@ class BayesPaths:
         return vars(self) | {"_drawn": None}
 
     def __setstate__(self, attributes: dict[str, object]) -> None:
-        vars(self).update(attributes, _drawn=BoundedCache(_CACHE_BYTES))
+        vars(self).update(attributes, _drawn=BoundedCache(CACHE_BYTES))
 
 
 def _blend(
@@ -145,7 +146,7 @@ def _blend(
     sums = mean.new_zeros(*mean.shape, 4)
     for rows, weight, side in candidates:
         gap = side.mean - mean[rows]
-        share = weight * (gap.abs() <= _SAME_SIDE * torch.hypot(side.core, core[rows]))
+        share = weight * (gap.abs() <= PLAIN_DEVIATIONS * torch.hypot(side.core, core[rows]))
         terms = share, share**2, share * gap, share * side.stddev * side.normal
         sums = sums.index_add(0, rows, torch.stack(terms, -1))
     total, squares, shift, deviation = sums.unbind(-1)

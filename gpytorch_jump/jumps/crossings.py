@@ -10,6 +10,7 @@ from scipy.stats import t as student
 from torch import Tensor
 
 from .. import priors
+from ..budgets import LARGE_SAMPLE
 from ..data.points import Array
 from ..gp.classifier import ProbitGP
 from ..gp.exact import Side, log_density
@@ -17,14 +18,13 @@ from .gap import UnitConversion
 from .partition import Partition, high_log_odds
 from .ramps import transition
 
-_PATH_STEPS = 1024
 # Past this share of the inputs' ranges beyond the data, nothing is known of any boundary.
 _MARGIN = 0.25
 # How many equally likely positions stand for a crossing's.
 _POSITIONS = 32
 # A boundary may bend more than its fitted lengthscales allow, and they were fitted to the very
 # observations that place it. So its position has heavy tails, and a wider scale.
-_FREEDOM, _WIDER = 5.0, 1.3
+_WIDER = 1.3
 # For each place, the probability that it is past the crossing.
 Passage = Callable[[Array], Array]
 _HALVINGS = 22
@@ -48,11 +48,11 @@ class Path:
     def steps(self, data: Array) -> Array:
         """Values of t over the part that is near the data, even in the engine's units."""
         low, high = data.min(0) - _MARGIN, data.max(0) + _MARGIN
-        t = np.linspace(0, 1, _PATH_STEPS + 1)
+        t = np.linspace(0, 1, LARGE_SAMPLE + 1)
         for _ in range(4):
             moves = np.linalg.norm(np.diff(self.places(t).clip(low, high), axis=0), axis=1)
             length = np.r_[0, np.cumsum(moves + 1e-3 * moves.mean() + 1e-300)]
-            t = np.interp(np.linspace(0, length[-1], _PATH_STEPS + 1), length, t)
+            t = np.interp(np.linspace(0, length[-1], LARGE_SAMPLE + 1), length, t)
         places = self.places(t)
         if not np.isfinite(places).all():
             raise ValueError("input_transform is not finite all the way from a to b.")
@@ -145,7 +145,7 @@ class _Search:
         wanted = [(1 - self.level) / 2, 0.5, (1 + self.level) / 2]
         probabilities = np.r_[wanted, (np.arange(_POSITIONS) + 0.5) / _POSITIONS]
         if not _is_exact(partition, node):
-            probabilities = ndtr(student.ppf(probabilities, _FREEDOM, scale=_WIDER))
+            probabilities = ndtr(student.ppf(probabilities, priors.FREEDOM, scale=_WIDER))
             probabilities = probabilities.clip(1e-9, 1 - 1e-9)
         found, mass = _position_quantiles(
             lambda t: passed(places(t)), self.t[stretch], probabilities
@@ -158,8 +158,8 @@ class _Search:
         if passing.ends is not None:
             sides = passing.ends[::-1] if starts_high else passing.ends
             strips = frozenset(passing.leaves[1:-1])
-        gap = partition.gap(*sides, places(positions))
-        is_apart = gap.probability(np.full(_POSITIONS, 1 / _POSITIONS))
+        weights = np.full(_POSITIONS, 1 / _POSITIONS)
+        is_apart = partition.jump_probability(node, sides, places(positions), weights)
         probability = float(mass * is_apart * expit(passing.log_odds))
         return Crossing(probability, span, positions, sides, strips)
 
@@ -173,10 +173,9 @@ def _is_exact(partition: Partition, node: int) -> bool:
 
 def _passage(partition: Partition, node: int, before: int, after: int, around: Array) -> Passage:
     """From one leaf to another, across a node's boundary. ``around`` is a place on either side."""
-    tree, split = partition.nodes[node], partition.split(node)
+    tree = partition.nodes[node]
     if _is_exact(partition, node):
-        exact = _among_readings(partition, node, before, after, around)
-        return lambda X: min(split.region_probability) * exact(X)
+        return _among_readings(partition, node, before, after, around)
     sign = 1 if partition.children(node)[1] in partition.ancestry(after) else -1
     return lambda X: expit(sign * high_log_odds(tree, X))
 

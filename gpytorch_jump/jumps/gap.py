@@ -12,14 +12,11 @@ from scipy.stats import t as student
 from torch import Tensor
 
 from .. import priors
+from ..budgets import LARGE_SAMPLE
 from ..data.points import Array, to_numpy
 from ..data.transforms import Transforms, Units
 from ..gp.calibration import inflation
 from ..gp.exact import Side
-
-# The tails of a side's error at its edge: in an interval, and in a test that must not be fooled.
-FREEDOM, _WARY_FREEDOM = 8.0, 4.0
-_DRAWS = 2**12
 
 
 @dataclass(frozen=True)
@@ -100,10 +97,10 @@ class Gap:
         # Sides whose slopes differ may bend to meet, anywhere that they could touch.
         spread = _mean((sizes - _mean(sizes, weights)) ** 2, weights)
         stddevs = np.sqrt((self.stddevs**2).sum(0).reshape(weights.shape) + spread)
-        after = logsumexp(student.logpdf(sizes, _WARY_FREEDOM, 0, stddevs), -1, weights)
+        after = logsumexp(student.logpdf(sizes, priors.FREEDOM, 0, stddevs), -1, weights)
         before = norm.logpdf(0, 0, np.hypot(self.reach, _mean(stddevs, weights)[..., 0]))
         # A gap of unknown direction is no evidence of one.
-        rises = _mean(student.cdf(sizes / stddevs, FREEDOM), weights)[..., 0]
+        rises = _mean(student.cdf(sizes / stddevs, priors.RESIDUAL_FREEDOM), weights)[..., 0]
         return expit(before - after) * np.abs(2 * rises - 1)
 
 
@@ -114,8 +111,9 @@ def _mean(values: Array, weights: Array) -> Array:
 @cache
 def _draws() -> tuple[Array, Array]:
     """Evenly spread, and always the same: a uniform, and a pair of errors."""
-    uniform = qmc.Sobol(3, scramble=False).random(_DRAWS).T + 0.5 / _DRAWS
-    return uniform[0], student.ppf(uniform[1:], FREEDOM)
+    count = 4 * LARGE_SAMPLE
+    uniform = qmc.Sobol(3, scramble=False).random(count).T + 0.5 / count
+    return uniform[0], student.ppf(uniform[1:], priors.RESIDUAL_FREEDOM)
 
 
 def edge(side: Side, X: Array, is_known: bool) -> tuple[Array, Array]:

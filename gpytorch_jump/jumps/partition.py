@@ -1,6 +1,5 @@
 """A neighbourhood's tree, read as a map: which side each place and each observation is on."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
@@ -8,19 +7,14 @@ from itertools import pairwise
 import numpy as np
 import torch
 
+from ..budgets import CHUNK_POINTS, OVERRULES, SAMPLE_ROWS
 from ..data.points import Array, Points, to_numpy
 from ..gp.classifier import log_odds
 from ..gp.exact import Side, Solver
 from ..neighborhoods.subsets import spread_subset
-from ..partition.dense import OVERRULES, gather
+from ..partition.dense import gather
 from ..partition.tree import Node, Split
 from .gap import Gap
-
-# The most points of a side that is fitted again.
-_REFITTED = 256
-# Log odds beyond which a boundary has placed an observation.
-_PLACED = 1.0
-_BLOCK = 4096
 
 
 class Partition:
@@ -31,13 +25,29 @@ class Partition:
 
     def __init__(self, tree: Node, points: Points, solver: Solver) -> None:
         self.points, self.solver = points, solver
-        self.nodes = list(_descendants(tree))
-        self._numbers = {id(node): number for number, node in enumerate(self.nodes)}
-        self._ties = [n.split.tie for n, _ in tree.walk() if n.split and n.split.tie is not None]
+        self.nodes: list[Node] = []
+        self._children: list[list[int]] = []
+        self._parents: list[int] = []
+        self._ties: list[float] = []
         self._sides: dict[int, Side] = {}
+        self._number(tree, -1)
+
+    def _number(self, node: Node, parent: int) -> int:
+        while (split := node.likeliest_split) is not None and split.tie is not None:
+            self._ties.append(split.tie)
+            node = split.low
+        if node.split is not None and node.split.tie is not None:
+            node = Node.certain(node.leaves[0])
+        number = len(self.nodes)
+        self.nodes.append(node)
+        self._parents.append(parent)
+        self._children.append([])
+        if node.split is not None:
+            self._children[number] = [self._number(each, number) for each in node.split.children]
+        return number
 
     def children(self, node: int) -> list[int]:
-        return [self._numbers[id(_past_ties(child))] for child in self.nodes[node].children]
+        return self._children[node]
 
     def split(self, node: int) -> Split:
         split = self.nodes[node].split
@@ -49,8 +59,7 @@ class Partition:
 
     def ancestry(self, node: int) -> list[int]:
         """From the root down to the node."""
-        parents = [above for above in range(node) if node in self.children(above)]
-        return [*self.ancestry(parents[0]), node] if parents else [node]
+        return [] if node < 0 else [*self.ancestry(self._parents[node]), node]
 
     def fork(self, first: int, second: int) -> int:
         """The node whose boundary parts two leaves."""
@@ -83,36 +92,47 @@ class Partition:
         """
         if leaf not in self._sides:
             side, line = self.nodes[leaf].whole, self.ancestry(leaf)
-            if any(self.split(node).mingles for node in line[:-1]):
+            if any(self.split(node).overlaps for node in line[:-1]):
                 points = self.inliers
                 for node, child in pairwise(line):
                     wanted = child == self.children(node)[1]
                     points = points[self._is_high(node, points) == wanted] if points else points
-                    points = self._placed(node, points) if points else points
                 side = self._fitted(points) if points else side
+            elif side.prior.warp is not None and side.points.count.max() > 1:
+                # A size is a difference of means, and a warp of averaged rows would bias those.
+                side = self.solver.unwarped().fit(side.points)
             self._sides[leaf] = side
         return self._sides[leaf]
 
     @cached_property
     def inliers(self) -> Points:
-        """The points, less outliers and mingled ties."""
-        outlying = [side.outliers.ids for side in self.nodes[0].sides() if side.outliers]
-        is_outlier = np.isin(self.points.ids, np.concatenate([[-1], *outlying]))
-        return self.points[~is_outlier & ~np.isin(self.points.y, self._ties)]
+        """The points, less strays and mingled ties."""
+        leaves = self.nodes[0].likeliest_leaves()
+        is_stray = np.any([leaf.has_as_strays(self.points) for leaf in leaves], 0)
+        return self.points[~is_stray & ~np.isin(self.points.y, self._ties)]
 
     @cached_property
     def resolution(self) -> float:
         """The least gap that counts. Far below any side's own variation, a fading tail looks like
         a staircase.
         """
-        return max(side.resolution for side in self.nodes[0].sides())
+        return max(leaf.side.resolution for leaf in self.nodes[0].likeliest_leaves())
 
-    def gap(self, first: Side, second: Side, X: Array) -> Gap:
-        return Gap.between(first, second, X).widened(self.resolution)
+    def jump_probability(
+        self, node: int, sides: tuple[Side, Side], X: Array, weights: Array
+    ) -> Array:
+        """That two sides are apart where they touch on a node's boundary; see `Gap.probability`.
+
+        Two constants are, and their split has paid for the gap; unless rounding a slope made them.
+        """
+        apart = Gap.between(*sides, X).widened(self.resolution).probability(weights)
+        first, second = (np.median(side.points.y) for side in sides)
+        is_beyond_rounding = abs(second - first) > 1.5 * self.points.step
+        return apart + is_beyond_rounding * self.split(node).constant_probability * (1 - apart)
 
     def _is_high(self, node: int, points: Points) -> Array:
         split, odds = self.split(node), high_log_odds(self.nodes[node], points.X)
-        if split.mingles:
+        if split.overlaps:
             return odds > 0
         own = split.points.places_of(points.ids)
         is_uncertain = (np.abs(odds) < OVERRULES) & (own < 0)
@@ -121,42 +141,25 @@ class Partition:
             odds[is_uncertain] += split.log_ratio(uncertain)
         return np.where(own < 0, odds > 0, split.is_high[own])
 
-    def _placed(self, node: int, points: Points) -> Points:
-        """Less the few that a mingled boundary may have misplaced, which would bend an edge."""
-        is_sure = np.abs(high_log_odds(self.nodes[node], points.X)) > _PLACED
-        return points[is_sure] if self.split(node).mingles and is_sure.mean() > 0.9 else points
-
     def _fitted(self, points: Points) -> Side:
         solver = self.solver.unwarped()
-        if len(points) <= _REFITTED:
+        if len(points) <= SAMPLE_ROWS:
             return solver.fit(points)
         # Repeats may agree far better than neighbours do, which would pass for endless detail.
-        subset = points[spread_subset(points.X, _REFITTED)]
+        subset = points[spread_subset(points.X, SAMPLE_ROWS)]
         none = np.zeros(len(subset))
         guide = solver.fit(replace(subset, count=none + 1, scatter=none, freedom=none))
-        return solver.fit(gather(points, guide, _REFITTED)[0], guide)
-
-
-def _past_ties(tree: Node) -> Node:
-    """The tree of the rows that are no mingled ties."""
-    split = tree.split
-    return tree if split is None or split.tie is None else _past_ties(tree.children[0])
-
-
-def _descendants(tree: Node) -> Iterator[Node]:
-    yield (tree := _past_ties(tree))
-    for child in tree.children:
-        yield from _descendants(child)
+        return solver.fit(gather(points, guide, SAMPLE_ROWS)[0], guide)
 
 
 def high_log_odds(node: Node, X: Array) -> Array:
     """Of the high side of the node's boundary, as predictions take them."""
     split = node.split
     assert split is not None
-    if split.mingles:
+    if split.overlaps:
         # Where sides mingle, an observation does not settle the side of its own place.
         return log_odds(split.boundary.z(X))
-    blocks = torch.from_numpy(X).unsqueeze(1).split(_BLOCK)
+    blocks = torch.from_numpy(X).unsqueeze(1).split(CHUNK_POINTS)
     sides = (split.gate.at(block, None).log_probabilities for block in blocks)
     return to_numpy(torch.cat([high - low for low, high in sides]))[:, 0]
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..budgets import PLAIN_DEVIATIONS
 from ..data.checks import check_finite
 from ..data.points import Array
 from ..data.schema import Schema
@@ -23,8 +24,8 @@ from .regions import regions_at
 
 # A neighbourhood with this share of a jump's probability has its intervals included in the jump's.
 _LEAST_SUPPORT = 0.2
-# A point is on the boundary within this share of B's spread, or this many standard deviations.
-_TOLERANCE, _DEVIATIONS = 1e-4, 3.0
+# A point is on the boundary within this share of B's spread.
+_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -211,7 +212,7 @@ def jump_across(x: Tensor, conversion: UnitConversion, engine: BayesEngine, leve
         )
     with torch.no_grad():
         value = boundary.form(torch.from_numpy(place)).item()
-    is_uncertain = not boundary.is_fixed and abs(boundary.z(place)[0]) < _DEVIATIONS
+    is_uncertain = not boundary.is_fixed and abs(boundary.z(place)[0]) < PLAIN_DEVIATIONS
     if not (abs(value) <= _TOLERANCE or is_uncertain):
         raise ValueError(
             f"x = {x.tolist()} is not on the boundary: B(x) is {value * boundary.form.spread:.3g}. "

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import expit, logsumexp
 
+from ..budgets import MOST_ROUNDS, NEGLIGIBLE, PLAIN_DEVIATIONS, SAMPLE_ROWS
 from ..data.points import Array, Points
 from ..gp.algebra import correlation_between
 from ..gp.classifier import ProbitGP
@@ -23,10 +24,8 @@ from ..gp.exact import Side
 from .gap import surface
 from .partition import Partition, tangents
 
-# The numbers of points in a band, and the most that are taken from a side.
-_BANDS, _WINDOW = (5, 10, 20, 40, 80, 160), 128
-# Where a band's ramps are this many nats behind, wider ones are not tried.
-_HOPELESS = 15.0
+# The numbers of points in a band.
+_BANDS = (5, 10, 20, 40, 80, 160)
 # A side of at most this many points for each input, or this share of all, may be a strip of a ramp.
 _THIN, _THIN_SHARE = 8, 0.1
 # This many places stand for a boundary.
@@ -38,9 +37,6 @@ _WIDTHS, _OFFSETS = np.array([0.04, 0.07, 0.11, 0.16, 0.22]), np.linspace(-0.6, 
 _ROUGHNESS, _FITTED_ROUGHNESS = 0.06, 0.015
 # How far a ramp's middle may wander from the boundary, in the same units as its width.
 _WANDER = 0.7
-_NEWTON_STEPS = 5
-# The data resolves a ramp that, even without its most telling observation, is this far from a step.
-_RESOLVED = 3.0
 
 
 @dataclass(frozen=True)
@@ -84,7 +80,11 @@ def _weighed(partition: Partition, leaves: tuple[int, ...], x: Array) -> Transit
     sides = [partition.side(leaf) for leaf in leaves]
     across, places = _distances(partition, leaves, x)
     center = np.median(np.concatenate(across[1:-1])) if len(leaves) > 2 else 0.0
-    windows = [np.sort(np.argsort(np.abs(each - center))[:_WINDOW]) for each in across]
+    most = SAMPLE_ROWS // 2
+    windows = [np.sort(np.argsort(np.abs(each - center))[:most]) for each in across]
+    # The strips share one window's worth of points.
+    stride = max(-(-sum(map(len, windows[1:-1])) // most), 1)
+    windows[1:-1] = [window[::stride] for window in windows[1:-1]]
     points = reduce(Points.joined, (s.points[w] for s, w in zip(sides, windows, strict=True)))
     distance = np.concatenate([d[w] for d, w in zip(across, windows, strict=True)]) - center
     feet = np.concatenate([f[w] for f, w in zip(places, windows, strict=True)])
@@ -123,7 +123,7 @@ def _weighed(partition: Partition, leaves: tuple[int, ...], x: Array) -> Transit
         resolved += list(ramps[is_resolved])
         if (evidence := logsumexp(ramps)) > best:
             best, ends = evidence, plateaus
-        if evidence < max(steps) - _HOPELESS and len(leaves) == 2:
+        if evidence < max(steps) - 3 * NEGLIGIBLE and len(leaves) == 2:
             break
     log_odds = float(logsumexp([max(steps), *unresolved]) - logsumexp(resolved))
     return Transition(leaves, log_odds, ends if len(leaves) > 2 or log_odds < 0 else None)
@@ -171,30 +171,33 @@ def _anchors(partition: Partition, node: int, X: Array, x: Array) -> tuple[Array
 def _through_strips(
     partition: Partition, node: int, low: int, high: int, x: Array
 ) -> tuple[int, ...]:
-    """These leaves, and those beyond any that is thin and lies between its neighbours in value."""
+    """These leaves, and those beyond any strip that lies between its neighbours in value.
 
-    def is_thin(leaf: int) -> bool:
-        points = partition.side(leaf).points
-        is_slight = points.count.sum() <= _THIN_SHARE * partition.points.count.sum()
-        return is_slight or len(points) <= _THIN * len(x)
+    A strip is thin, and no terrace: its responses spread over a good part of the rise across it.
+    At most `_THIN` leaves lie on either hand, so that the cost of each jump is bounded.
+    """
 
     def level(leaf: int) -> float:
         points = partition.side(leaf).points
         return float(np.median(points.y[np.argsort(((points.X - x) ** 2).sum(1))[: 3 * len(x)]]))
 
-    if not (is_thin(low) or is_thin(high)):
+    def is_strip(leaf: int, beside: int) -> bool:
+        points = partition.side(leaf).points
+        is_slight = points.count.sum() <= _THIN_SHARE * partition.points.count.sum()
+        is_terrace = 4 * points.y.std() < abs(level(leaf) - level(beside))
+        return len(points) <= _THIN * len(x) or (is_slight and not is_terrace)
+
+    if not (is_strip(low, high) or is_strip(high, low)):
         return low, high
     normal, leaves = tangents(partition.nodes[node], x[None])[1], [low, high]
     for direction in (1, -1):
         probe = x + direction * np.geomspace(1e-5, 0.5, 200)[:, None] * normal
-        for leaf in dict.fromkeys(partition.leaves_at(probe).tolist()):
+        for leaf in list(dict.fromkeys(partition.leaves_at(probe).tolist()))[:_THIN]:
+            before, last = leaves[-2:]
             if leaf in leaves:
                 continue
-            before, last = leaves[-2:]
-            if (
-                not is_thin(last)
-                or (level(leaf) - level(last)) * (level(last) - level(before)) <= 0
-            ):
+            is_between = (level(leaf) - level(last)) * (level(last) - level(before)) > 0
+            if not (is_strip(last, before) and is_between):
                 break
             leaves.append(leaf)
         leaves.reverse()
@@ -238,7 +241,7 @@ class Band:
         terms, resolved = [], []
         # Each ramp starts from the wider one before it, which feels observations from farther away.
         for width in (2 * _WIDTHS[-1], *_WIDTHS[::-1]):
-            for _ in range(_NEWTON_STEPS):
+            for _ in range(MOST_ROUNDS):
                 along = (self._distance + offset) / width
                 shares = expit(along)
                 slope = self._height * shares * (1 - shares) / width
@@ -276,9 +279,10 @@ class Band:
         return likelihood
 
     def _is_resolved(self, shares: Array) -> Array:
+        """Whether a ramp is plainly no step, even without its most telling observation."""
         variance = self._noise(shares) + (_ROUGHNESS * self._height / 4) ** 2
         telling = (np.minimum(shares, 1 - shares) * self._height) ** 2 / variance
-        return telling.sum(-1) - telling.max(-1) > _RESOLVED**2
+        return telling.sum(-1) - telling.max(-1) > PLAIN_DEVIATIONS**2
 
 
 def _noises(side: Side, points: Points, means: Array) -> Array:

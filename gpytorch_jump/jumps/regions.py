@@ -13,6 +13,7 @@ from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 from scipy.special import expit
 
+from ..budgets import FEW_ROWS, SAMPLE_ROWS
 from ..data.points import Array, Points
 from ..inference.bayes import BayesEngine
 from ..neighborhoods.subsets import spread_subset
@@ -23,8 +24,6 @@ from .ramps import transition
 _JUMPING = 0.1
 # Pieces are alike if their steps from a common neighbour differ by less than this factor.
 _ALIKE = 1.3
-# The most observations that stand for a leaf, and the fewest that make a piece apart from the rest.
-_ANCHORS, _FEWEST = 512, 3
 # A border is tested on this many links across it, at this many places on each.
 _TESTS, _PLACES = 24, 12
 # An observation is beside a link within this many of the link's lengths.
@@ -177,7 +176,7 @@ class Pieces:
         points = partition.points[rows]
         leaves = partition.leaves_of(points)
         members = [np.flatnonzero(leaves == leaf) for leaf in np.unique(leaves)]
-        anchors = np.concatenate([m[spread_subset(points.X[m], _ANCHORS)] for m in members])
+        anchors = np.concatenate([m[spread_subset(points.X[m], 2 * SAMPLE_ROWS)] for m in members])
         self._X, self._y, self._leaves = points.X[anchors], points.y[anchors], leaves[anchors]
         self._pieces, self.borders = np.zeros(len(anchors), int), []
         if len(members) > 1:
@@ -202,7 +201,7 @@ class Pieces:
         links = links[:, partition.leaves_at(self._X[links].mean(0)) == self._leaves[links[0]]]
         graph = coo_array((np.ones(links.shape[1]), links), (len(self._X),) * 2)
         pieces = connected_components(graph, directed=False)[1]
-        is_lone = np.bincount(pieces)[pieces] < _FEWEST
+        is_lone = np.bincount(pieces)[pieces] < FEW_ROWS
         for lone in np.flatnonzero(is_lone):
             others = np.flatnonzero(~is_lone & (self._leaves == self._leaves[lone]))
             if len(others):
@@ -229,7 +228,8 @@ class Pieces:
         In several inputs, a strip's few observations leave holes through which its neighbours
         touch.
         """
-        others = ~np.isin(self._pieces, self._pieces[links[:, 0]])
+        own, sizes = self._pieces[links[:, 0]], np.bincount(self._pieces)
+        others = ~np.isin(self._pieces, own) & (sizes[self._pieces] < sizes[own].max())
         (start, end), (low, high) = self._X[links], np.sort(self._y[links], 0)[..., None]
         reach = _REACH * np.linalg.norm(end - start, axis=1, keepdims=True)
         is_near = cdist((start + end) / 2, self._X[others]) < reach
@@ -263,8 +263,8 @@ def _share_of_jumps(partition: Partition, leaves: Array, ends: Array) -> float:
     t = np.linspace(0, 1, _PLACES + 1)
     is_high = expit(high_log_odds(partition.nodes[node], along(t))).reshape(-1, len(t))
     weights, places = np.abs(np.diff(is_high)) + 1e-9, along((t[1:] + t[:-1]) / 2)
-    gap = partition.gap(partition.side(low), partition.side(high), places)
-    jumps = gap.probability(weights / weights.sum(1, keepdims=True))
+    sides, weights = (partition.side(low), partition.side(high)), weights / weights.sum(1)[:, None]
+    jumps = partition.jump_probability(node, sides, places, weights)
     jumps *= expit(partition.nodes[node].split_log_odds)
     if jumps.max() > 0.5:
         surest = jumps.argmax()

@@ -9,18 +9,15 @@ import torch
 from scipy.spatial import cKDTree
 from torch import Tensor
 
+from ..budgets import FEW_ROWS, SAMPLE_ROWS
 from ..data.points import Array, snap
 from .subsets import NeighborIndex, spread_subset
 
-# The size of the coarse sample of a box from which its halves take their surroundings.
-_COARSE = 192
 # A box with more rows for each point of a GP is halved without a fit, which bounds a fit's cost.
 MOST_GATHERED = 128
 # Neighbouring residuals must agree by this many standard errors to count as unexplained detail.
 # Fewer do in a part of a box that is known to have some.
 _SIGNIFICANT, _SUSPECT = 4.0, 2.2
-# So do this many rows that a boundary misplaces.
-_MISPLACED = 3
 # Up to this many rows for each group, detail may show only between nearest neighbours.
 _PAIRED = 16
 
@@ -59,7 +56,7 @@ class Box:
     def _coarse(self) -> tuple[Array, Array]:
         """A spread sample of its neighbourhood, and each one's nearest others in that sample."""
         pool = self.neighborhood
-        coarse = pool[spread_subset(self._X.take(pool, 0) * self._relevance, _COARSE)]
+        coarse = pool[spread_subset(self._X.take(pool, 0) * self._relevance, SAMPLE_ROWS)]
         places = snap(self._X[coarse]) * self._relevance
         return coarse, NeighborIndex(places).nearest(places, min(2 * self._X.shape[1] + 3, 9))
 
@@ -126,7 +123,7 @@ class _Fit:
 
     def explains(self, rows: Array, errors: float) -> bool:
         inside = np.isin(self.rows, rows, kind="table")
-        if self.is_misplaced[inside].sum() >= _MISPLACED:
+        if self.is_misplaced[inside].sum() >= FEW_ROWS:
             return False
         return not _has_pattern(self.residuals[inside], self.beside[inside], errors)
 

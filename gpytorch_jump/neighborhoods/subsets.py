@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
+from ..budgets import CHUNK_VALUES
 from ..data.points import Array, snap
 
 # Past this many inputs a KD-tree visits most points anyway, and a matrix product is faster.
 _MAX_TREE_DIM = 12
-_BLOCK_ENTRIES = 2**22
 # Among more rows than this many for each one wanted, only a thinned set is searched.
 _CANDIDATES = 16
 # They choose among this many times their size of the nearest points.
@@ -31,7 +31,7 @@ class NeighborIndex:
 
     def _scan(self, X: Array, count: int) -> Array:
         rows, distances = np.empty((len(X), 0), int), np.empty((len(X), 0))
-        width = _BLOCK_ENTRIES // 128
+        width = CHUNK_VALUES // 128
         for start in range(0, len(self.points), width):
             block = self.points[start : start + width]
             found = (block**2).sum(1) - 2 * X @ block.T

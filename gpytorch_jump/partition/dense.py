@@ -4,22 +4,21 @@ Plain jumps are sought in a spread subset, and their boundaries are then drawn t
 nearest to them. Each side's rows are gathered into groups, whose means show any faint jump.
 """
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from .. import priors
+from ..budgets import MOST_ROUNDS, NEGLIGIBLE, OVERRULES
 from ..data.points import Array, Points
 from ..gp.classifier import ProbitGP, learn_boundary, log_odds
 from ..gp.exact import Side, Solver
 from ..neighborhoods.subsets import spread_groups, spread_subset
-from .outliers import leave_out
-from .pairs import Pair, evidence_to_beat
+from .leaves import Leaf, rival_leaves
+from .pairs import Pair
 from .parametric import ParametricBoundary
 from .search import grow
-from .tree import NEGLIGIBLE, Node, Split
+from .tree import Node, Split
 
 _MAX_DEPTH = 3
 # Gathering pays only with this many times more rows than groups.
@@ -27,13 +26,6 @@ _GATHERED = 1.5
 # In standard deviations of the boundary: a row's side is uncertain within the first, the boundary
 # has much to learn from a row within the second, and it misplaces one within the third.
 _UNCERTAIN_Z, _INSTRUCTIVE, _MISPLACED = 2.5, 1.0, 0.3
-# Nats by which a response must prefer a side to overrule the boundary.
-OVERRULES = 8.0
-# A log-likelihood ratio of fewer nats than this could come from noise that is not Gaussian.
-_BEYOND_NOISE = 14.0
-# A response that is this many nats less likely than usual, on both sides, prefers neither.
-_UNEXPLAINED = 50.0
-_REDRAW_ROUNDS = 6
 # Past this many standard deviations, a row that its side explains is settled.
 _WATCHED = 5.0
 
@@ -79,36 +71,38 @@ class DenseSearch:
 
     def _extended(self, node: Node, rows: Array, depth: int) -> Node:
         """A tree like this one, which has seen all these rows."""
-        points, split = self._points[rows], node.split
-        if split is not None and split.tie is not None and node.split_log_odds > 0:
+        points, split, guide = self._points[rows], node.likeliest_split, node.leaves[0]
+        if split is not None and split.tie is not None:
             low = self._extended(split.low, rows[points.y != split.tie], depth)
-            return replace(node, split=replace(split, low=low))
-        if split is not None and node.is_surely_split:
-            hint = node.whole.prior.lengthscale
-            redrawn, is_high, is_misplaced = redraw(split, points, hint, self._subset_size)
+            return Node.certain(guide, replace(split, low=low))
+        if split is not None and node.is_surely_split and not split.is_random:
+            redrawn, is_high, is_misplaced = redraw(
+                split, points, guide.lengthscale, self._subset_size
+            )
             self._is_misplaced[rows] |= is_misplaced
             if is_high.any() and not is_high.all():
                 low = self._extended(split.low, rows[~is_high], depth)
                 high = self._extended(split.high, rows[is_high], depth)
-                return replace(node, split=replace(redrawn, low=low, high=high, ambiguity=0.0))
-        guide = node.whole
-        if split is not None and min(split.region_probability) <= 0.99:
-            guide = max(node.sides(), key=lambda side: len(side.points))
+                return Node.certain(guide, replace(redrawn, low=low, high=high))
         if len(points) <= _GATHERED * self._size:
-            if (
-                len(points) == len(node.whole.points)
-                and (points.ids == node.whole.points.ids).all()
-            ):
-                return node
-            return grow(points, self._solver, guide)
-        groups, is_outlier = gather(points, guide, self._size)
+            if not np.array_equal(points.ids, guide.points.ids):
+                node = grow(points, self._solver, guide)
+            self._judge(node, rows)
+            return node
+        groups, is_stray = gather(points, guide.side, self._size)
         node = grow(groups, self._solver, guide)
-        for each, _ in node.walk():
-            each.whole.rows = points[~is_outlier]
-        if node.is_surely_split and depth < _MAX_DEPTH:
+        self._ungather(node, rows, is_stray)
+        if node.is_surely_split and not node.splits[0].is_random and depth < _MAX_DEPTH:
             return self._extended(node, rows, depth + 1)
-        self._judge(node, rows[~is_outlier])
-        return leave_out(node, points[is_outlier]) if is_outlier.any() else node
+        self._judge(node, rows)
+        return node
+
+    def _ungather(self, node: Node, rows: Array, is_stray: Array) -> None:
+        """Give the leaves of a tree of groups the rows behind them, for their calibration."""
+        points = self._points[rows]
+        for leaf in node.all_leaves():
+            leaf.side.rows = points[~is_stray & ~leaf.has_as_strays(points)]
+            leaf.add_strays(points[is_stray])
 
     def _judge(self, node: Node, rows: Array) -> None:
         """Note each row's residual under the side that predicts it best.
@@ -116,8 +110,9 @@ class DenseSearch:
         Where the sides are unclear, that choice would hide a pattern. So the unsplit GP is judged.
         """
         points = self._points[rows]
-        is_unclear = node.split is not None and node.split.ambiguity > 0.5
-        sides = [node.whole] if is_unclear else list(node.sides())
+        is_clear = node.is_surely_split and not node.splits[0].overlaps
+        leaves = node.likeliest_leaves() if is_clear else node.leaves[:1]
+        sides = [leaf.side for leaf in leaves]
         predictions = (side.predict(points, is_rough=True) for side in sides)
         each = np.array([(points.y - mean) / variance**0.5 for mean, variance in predictions])
         best = np.abs(each).argmin(0)
@@ -129,36 +124,39 @@ class DenseSearch:
         rows = np.arange(len(is_high))
         if is_high.all() or not is_high.any():
             return self._unsplit(rows, relevance, boundary.is_fixed)
-        low, high = self.sides(is_high, relevance, keeps_outliers=boundary.is_fixed)
+        low, high = self.sides(is_high, relevance, keeps_strays=boundary.is_fixed)
         near = np.union1d(
             *(
                 side[np.argsort(np.abs(boundary.z(self._points.X[side])))[: self._size]]
                 for side in (rows[is_high], rows[~is_high])
             )
         )
-        split = Split(boundary, self._points[near], is_high[near], low, high)
+        split = Split(
+            boundary, self._points[near], is_high[near], low, high, np.full(len(near), np.inf)
+        )
         if len(rows) > self._size or boundary.is_fixed:
             # With so many rows, a split that is not needed costs next to nothing.
-            return Node(low.whole, split, math.inf)
-        whole = self._solver.fit(self._points)
-        odds = Pair(is_high, low.whole, high.whole).log_evidence - evidence_to_beat(whole)
-        return Node(whole, split, odds) if odds > -NEGLIGIBLE else Node(whole)
+            return Node.certain(low.leaves[0], split)
+        whole = self._unsplit(rows, relevance, False).leaves[0]
+        pair = Pair(whole, is_high, low.leaves[0], high.leaves[0])
+        return Node([whole], [split], np.array([whole.log_evidence, pair.log_evidence()]))
 
-    def sides(self, is_high: Array, relevance: Array, keeps_outliers: bool) -> list[Node]:
+    def sides(self, is_high: Array, relevance: Array, keeps_strays: bool) -> list[Node]:
         """One GP for the rows of the low side, and one for those of the high side."""
         members = np.flatnonzero(~is_high), np.flatnonzero(is_high)
-        return [self._unsplit(rows, relevance, keeps_outliers) for rows in members]
+        return [self._unsplit(rows, relevance, keeps_strays) for rows in members]
 
-    def _unsplit(self, rows: Array, relevance: Array, keeps_outliers: bool) -> Node:
+    def _unsplit(self, rows: Array, relevance: Array, keeps_strays: bool) -> Node:
         points = self._points[rows]
         side = self._solver.fit(points[spread_subset(points.X * relevance, self._size)])
         if len(points) <= self._size:
-            return Node(side)
-        groups, is_outlier = gather(points, side, self._size, keeps_outliers)
-        node = Node(self._solver.fit(groups, side))
-        node.whole.rows = points[~is_outlier]
-        self._judge(node, rows[~is_outlier])
-        return leave_out(node, points[is_outlier]) if is_outlier.any() else node
+            leaf = Leaf.of(side)
+            return Node.certain(leaf if keeps_strays else rival_leaves(leaf, self._solver.fit)[0])
+        groups, is_stray = gather(points, side, self._size, keeps_strays)
+        node = Node.certain(Leaf.of(self._solver.fit(groups, side)))
+        self._ungather(node, rows, is_stray)
+        self._judge(node, rows)
+        return node
 
 
 def _is_too_coarse(side: Side) -> bool:
@@ -170,9 +168,9 @@ def _is_too_coarse(side: Side) -> bool:
 
 
 def gather(
-    points: Points, guide: Side, count: int, keeps_outliers: bool = False
+    points: Points, guide: Side, count: int, keeps_strays: bool = False
 ) -> tuple[Points, Array]:
-    """About ``count`` groups, and which points were left out as outliers.
+    """About ``count`` groups, and which points were left out as strays.
 
     A group's mean response is not the function at its mean input. So the groups average the
     residuals from a guide that knows the curvature, and the guide's value is added back. A point
@@ -180,16 +178,16 @@ def gather(
     """
     mean, variance = guide.predict(points, is_rough=True)
     residual, places = points.y - mean, points.X * guide.prior.relevance
-    stands_out = residual**2 > priors.OUTLIER_DEVIATIONS**2 * variance + (2 * points.step) ** 2
-    stands_out &= not keeps_outliers
-    is_outlier = np.zeros(len(points), bool)
+    stands_out = residual**2 > _WATCHED**2 * variance + (2 * points.step) ** 2
+    stands_out &= not keeps_strays
+    is_stray = np.zeros(len(points), bool)
     if stands_out.sum() > min(count // 4, len(points) // 2):
-        # Too many to keep apart. Those with no neighbours like them are outliers, and the rest are
+        # Too many to keep apart. Those with no neighbours like them are strays, and the rest are
         # detail, for a finer neighbourhood.
         nearest = cKDTree(places).query(places[stands_out], min(5, len(points)))[1]
-        is_outlier[stands_out] = stands_out[nearest].sum(1) < 4
+        is_stray[stands_out] = stands_out[nearest].sum(1) < 4
         stands_out[:] = False
-    is_plain = ~stands_out & ~is_outlier
+    is_plain = ~stands_out & ~is_stray
     plain = points[is_plain]
     group = spread_groups(places[is_plain], count)
     if np.ptp(plain.y) == 0:
@@ -202,7 +200,7 @@ def gather(
         # The groups know the curvature better than the guide did.
         better = guide.on(groups) if guide.varies else guide
         groups = _averaged(plain, group, better, better.mean(plain.X))
-    return replace(groups.joined(points[stands_out]), step=0.0), is_outlier
+    return replace(groups.joined(points[stands_out]), step=0.0), is_stray
 
 
 def _averaged(points: Points, group: Array, guide: Side, means: Array) -> Points:
@@ -224,10 +222,7 @@ def redraw(split: Split, points: Points, hint: Array, size: int) -> tuple[Split,
     anchors = spread_subset(points.X / _learned(split).lengthscale, size // 4)
     is_watched[anchors] = True
     watched, z = points[is_watched], z[is_watched]
-    low, high = (child.log_density(watched) for child in (split.low, split.high))
-    best = np.maximum(low, high)
-    log_ratio = np.where(best < np.median(best) - _UNEXPLAINED, 0.0, high - low)
-    log_ratio = _tempered(log_ratio, z, len(points) - len(watched))
+    log_ratio = split.log_ratio(watched)
     anchors = np.cumsum(is_watched)[anchors] - 1
     redrawn, z = _learn_near(split, watched, log_ratio, z, anchors, hint, size)
     is_high[is_watched] = _posterior_odds(log_ratio, z) > 0
@@ -257,7 +252,7 @@ def _learn_near(
     """Learn from the anchors and the most uncertain points, in rounds. Also gives the new z."""
     boundary, chosen, room = _learned(split), np.empty(0, int), size - len(anchors)
     places = points.X / boundary.lengthscale
-    for _ in range(_REDRAW_ROUNDS):
+    for _ in range(MOST_ROUNDS):
         odds = _posterior_odds(log_ratio, z)
         margin = np.where(odds > 0, z, -z)
         uncertain = np.flatnonzero(margin < _UNCERTAIN_Z)
@@ -271,24 +266,13 @@ def _learn_near(
         boundary = learn_boundary(points.X[chosen], given, hint, boundary)
         if boundary.is_high.all() or not boundary.is_high.any():
             break
-        split = replace(split, boundary=boundary, points=points[chosen], is_high=boundary.is_high)
+        split = Split(boundary, points[chosen], boundary.is_high, *split.children, given)
         z = boundary.z(points.X)
     return split, z
 
 
 def _posterior_odds(log_ratio: Array, z: Array) -> Array:
     return log_ratio + log_odds(z).clip(-OVERRULES, OVERRULES)
-
-
-def _tempered(log_ratio: Array, z: Array, unwatched: int) -> Array:
-    """Cap the log ratios by how often they are wrong where the boundary is sure of the side."""
-    could_be_noise = np.abs(log_ratio) < _BEYOND_NOISE
-    is_sure = np.abs(z) > _UNCERTAIN_Z
-    misled = np.sum(is_sure & could_be_noise & (log_ratio * np.sign(z) < -1))
-    if misled < 3:
-        return log_ratio
-    most = math.log((is_sure.sum() + unwatched) / misled)
-    return np.where(could_be_noise, log_ratio.clip(-most, most), log_ratio)
 
 
 def _most_instructive(chosen: Array, margin: Array, places: Array, room: int) -> Array:

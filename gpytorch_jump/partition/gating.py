@@ -10,6 +10,7 @@ import scipy.special
 import torch
 from scipy.spatial.distance import cdist
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 from torch.special import log_ndtr
 
 from ..data.points import Array, Points, in_backend, positive, to_numpy
@@ -21,9 +22,6 @@ from .parametric import ParametricBoundary
 # A side is ruled out where it owns none of this many nearest points, and is unlikely. Otherwise its
 # tiny weight, times the jump, would distort the mean and the variance everywhere.
 _NEAREST, _UNLIKELY = 16, 1e-3
-# The distance to the last of those is averaged over this many ranks either way. At one rank, it
-# has a kink wherever two points change places, and an optimiser stalls there.
-_BLURRED = 7
 # Past a jump of this many times the sides' own variation, being unlikely is enough; and a side that
 # owns none of the nearest points is unlikely at a larger chance.
 _PENALTY_JUMP, _UNLIKELY_PENALTY = 1e3, 0.02
@@ -35,10 +33,10 @@ class Gate:
     """A boundary's probit probability, corrected by the training points nearest to a test point.
 
     Args:
-        region_probability: For each side, that it is a region rather than some outliers.
-        is_random: Whether labels are noisy, so that a training point does not fix its own place.
+        is_sure: Whether each point's response settles the side of its own place.
 
     Attributes:
+        members: Marks those points, on the low side and on the high side.
         rank_weights: Average the nearest squared distances, in order, into the reach.
     """
 
@@ -48,24 +46,25 @@ class Gate:
         boundary: ProbitGP | ParametricBoundary,
         points: Points,
         is_high: Array,
-        region_probability: tuple[float, float],
-        is_random: bool,
+        is_sure: Array,
     ) -> None:
-        self.boundary, self._points, self.is_random = boundary, points, is_random
-        X, self.is_high = torch.tensor(points.X), torch.tensor(is_high)
-        chance = X.new_tensor(region_probability)
-        logs = to_numpy(torch.stack([chance.log(), (-chance).log1p()]).clamp_min(-1e5))
+        self.boundary, self._points, X = boundary, points, torch.tensor(points.X)
+        self.members = ~is_high & is_sure, is_high & is_sure
+        self._is_corrected = all(map(np.any, self.members))
+        self.members = self.members if self._is_corrected else (~is_high, is_high)
         self.middle, self._lengthscale = X.mean(0), torch.tensor(boundary.lengthscale)
         self.places = (X - self.middle) / self._lengthscale
         count = min(_NEAREST, len(X) - 1)
-        width = min(_BLURRED, len(X) - 1 - count) + 1
+        # At a single rank, the reach would have a kink wherever two points change places, and an
+        # optimiser would stall there.
+        width = min(_NEAREST // 2, len(X) - count)
         self.rank_weights = positive(width - np.abs(np.arange(1, count + width) - count)) / width**2
         sides = points.y[~is_high], points.y[is_high]
         jump = abs(np.median(sides[1]) - np.median(sides[0])) / max(1.0, *map(np.std, sides))
         self._nearness = max(1 - jump / _PENALTY_JUMP, 0.0)
         # A boundary cannot tell a lone point or two from a small chance of more anywhere.
         unlikely = [_UNLIKELY + 0.2 / len(y) ** 2 for y in sides]
-        self._constants = np.array([[-1, 1], *logs, unlikely])[..., None, None]
+        self._constants = np.array([[-1, 1], unlikely])[..., None, None]
 
     def at(self, X: Tensor, left_out: Points | None) -> "GateValues":
         own = None
@@ -76,7 +75,7 @@ class Gate:
         if own is not None:
             itself = own.unsqueeze(-1) == torch.arange(count)
             squared = squared.masked_fill(itself, 1e100)
-        to_low, to_high = (squared[..., side].amin(-1) for side in (~self.is_high, self.is_high))
+        to_low, to_high = (squared[..., side].amin(-1) for side in self.members)
         weights = torch.from_numpy(self.rank_weights)
         reach = squared.topk(len(weights), largest=False).values @ weights
         return GateValues(self.boundary.latent(X, own), self, places, to_low, to_high, reach)
@@ -85,9 +84,9 @@ class Gate:
         """`at` for q = 1 and no gradient, in NumPy."""
         if not isinstance(self.boundary, ProbitGP):
             return self.at(X, None)
-        places, is_high = (X - self.middle) / self._lengthscale, self.is_high.numpy()
+        places = (X - self.middle) / self._lengthscale
         squared = cdist(self.places.numpy(), to_numpy(places)[:, 0], "sqeuclidean")
-        nearest = [squared[side].min(0) for side in (~is_high, is_high)]
+        nearest = [squared[side].min(0) for side in self.members]
         squared.sort(0)
         distances = np.array([*nearest, self.rank_weights @ squared[: len(self.rank_weights)]])
         mean, variance = map(torch.from_numpy, self.boundary.marginals(to_numpy(X)[:, 0]))
@@ -103,25 +102,23 @@ class Gate:
             nearest: The squared distance to the nearest point of each side, ``2 x b x q``.
             reach: That to the last of the nearest few.
         """
-        signs, log_region, log_outliers, unlikely = in_backend(self._constants, xp)
+        signs, unlikely = in_backend(self._constants, xp)
         z = mean / xp.sqrt(positive(variance) + self.boundary.probit_noise**2)
         if self.boundary.is_fixed:
             return xp.where(xp.stack([z > 0, z <= 0]), -1e4, xp.zeros_like(z))
         odds = (log_ndtr if xp is torch else scipy.special.log_ndtr)(signs * z)
-        if self.is_random:
+        if not self._is_corrected:
             return odds
         # EP's Gaussian leaves some uncertainty even at a training point, whose side is known.
         pinned = signs * xp.log(nearest[0] / nearest[1]) + 2 * math.log(_PINNED)
-        odds = odds + xp.logaddexp(2 * pinned, xp.zeros_like(pinned))
+        odds = odds - (logsigmoid if xp is torch else scipy.special.log_expit)(-2 * pinned)
         odds = _normalized(odds, xp)
         near = positive(3 - 2 * nearest / reach)
         remote = _UNLIKELY_PENALTY * (1 - self._nearness) ** 2 * positive(1 - near)
         likely = positive(xp.exp(odds) / (unlikely + remote) - 1) / 2
         kept = (self._nearness * near + likely).clip(None, 1)
         fade = xp.where(kept > 0, xp.log((kept**2 * (3 - 2 * kept)).clip(1e-300)), -1e4)
-        odds = _normalized(odds + fade, xp)
-        # What a side of outliers loses, the other gains.
-        return xp.logaddexp(odds + log_region, (odds + log_outliers)[[1, 0]])
+        return _normalized(odds + fade, xp)
 
 
 def _normalized(log_weights: Any, xp: Any) -> Any:

@@ -1,252 +1,208 @@
-"""Two sides that are fitted to one labelling, and their marginal likelihood."""
+"""Two sides that are fitted to one labelling, and the hard EM that improves the labelling."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
+from scipy.special import softmax
 
 from .. import priors
+from ..budgets import MANY_POINTS
 from ..data.points import Array, Points
+from ..gp.algebra import log_prior
 from ..gp.exact import Side, Solver
-from .proposals import MANY_POINTS, Graph
-
-# Nats of evidence that are given up to keep plain pieces whole.
-_INTACT = 30.0
-
-# A faint split that is this many nats behind is not refined.
-_HOPELESS = 2.5
-
-# The share of the rows that lie in a band, and the fewest rows from which one is taken.
-_BAND, _BAND_ROWS = 0.25, 100
+from .leaves import Leaf, constant_evidence, rival_leaves
+from .proposals import Graph, oriented, propose
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Pair:
-    """The GPs of a labelling's two sides. ``resolution`` is the least noise that they may claim."""
+    """The leaves of the two sides into which a labelling divides a parent's points."""
 
+    parent: Leaf
     is_high: Array
-    low: Side
-    high: Side
-    resolution: float = 0.0
+    low: Leaf
+    high: Leaf
+
+    @property
+    def points(self) -> Points:
+        return self.parent.points
+
+    @property
+    def resolution(self) -> float:
+        return self.parent.resolution
+
+    def log_evidence(self, gain: float = 0.0) -> float:
+        """log p(y | labels), over sides with their own hyperparameters, shared ones, or constants.
+
+        Args:
+            gain: The nats that sides with their own gain by their further explanations.
+        """
+        evidence = np.logaddexp.reduce(self._cases + np.array([gain, 0, 0]))
+        # A pair has one more constant than its parent, whose flat prior spans the responses' range.
+        parent, y = self.parent.side, np.r_[self.low.side.points.y, self.high.side.points.y]
+        spread = max(np.ptp(y), parent.resolution)
+        return float(evidence - parent.prior.has_constant * math.log(spread))
+
+    def constant_probability(self, gain: float) -> float:
+        """That its sides are two constants. ``gain`` is as in `log_evidence`."""
+        return float(softmax(self._cases + np.array([gain, 0, 0]))[2])
 
     @cached_property
-    def log_evidence(self) -> float:
-        """log p(y | labels), summed over the cases in `priors`: own, shared or constant sides."""
-        few, many = self.by_size()
-        if len(few.points) == 1 or not (many.varies and few.varies):
-            return few.log_evidence + many.log_evidence
-        cases = [few.log_evidence + many.log_evidence + math.log(priors.OWN_SIDES)]
-        if many.prior.warp is None:
-            shared = many.log_evidence + many.on(few.points).log_likelihood
-            cases.append(shared + math.log(priors.SHARED_SIDES))
+    def _cases(self) -> Array:
+        """The log prior times the evidence of own hyperparameters, of shared ones, of constants."""
+        few, many = sorted((self.low.side, self.high.side), key=lambda side: len(side.points))
+        # Each side's evidence takes its scale as known, so their ratio has yet to pay its prior.
+        ratio = np.log(few.prior.scale / many.prior.scale) * (few.varies and many.varies)
+        width = priors.SIDE_SCALES.scale
+        scales = log_prior(ratio, width)[0] + math.log(priors.AMPLITUDE.scale / width)
+        cases = np.full(3, -np.inf)
+        cases[0] = self.low.log_evidence + self.high.log_evidence + scales
+        if many.varies and many.prior.warp is None:
+            cases[1] = many.log_evidence + many.on(few.points).log_likelihood
         if many.may_be_constant:
-            constant = constant_evidence([few.points, many.points], self.resolution)
-            cases.append(constant + math.log(priors.CONSTANT_SIDES))
-        return float(np.logaddexp.reduce(cases))
+            cases[2] = constant_evidence([few.points, many.points], self.resolution)
+        cases[1:] += self.low.stray_evidence + self.high.stray_evidence
+        chance = priors.CONSTANT_CHANCE
+        return cases + np.log([(1 - chance) / 2, (1 - chance) / 2, chance])
 
-    def by_size(self) -> tuple[Side, Side]:
-        """The side of fewer points, then the other."""
-        return (self.high, self.low) if self.is_high.mean() < 0.5 else (self.low, self.high)
-
-    def log_ratio(self, points: Points) -> Array:
+    @cached_property
+    def log_ratio(self) -> Array:
         """Each point's leave-one-out log density on the high side, less that on the low side."""
-        high = self.high.log_predictive(points, self.is_high)
-        return high - self.low.log_predictive(points, ~self.is_high)
+        high = self.high.log_density(self.points, self.is_high)
+        return high - self.low.log_density(self.points, ~self.is_high)
 
 
-Fitter = Callable[[Array, Pair | Side | None], Pair]
+class PairSearch:
+    """Fits and refines labellings of a parent's points, under the graph's cheap prior on labels."""
 
+    def __init__(self, parent: Leaf, solver: Solver) -> None:
+        self.parent, self._solver = parent, solver
+        self.graph = Graph(parent.points.X, parent.residuals.responses, parent.side.prior.relevance)
+        # A side that was screened may be asked for again.
+        self._leaf = lru_cache(maxsize=3)(self._fit_leaf)
 
-def pair_fitter(whole: Side, solver: Solver) -> Fitter:
-    """What fits a labelling of the whole's points.
+    @cached_property
+    def proposals(self) -> list[Array]:
+        return propose(self.parent, self.graph)
 
-    It starts from a pair like it; or from one GP, which serves the larger side; or afresh.
-    """
-    resolution = _resolution(whole)
-
-    # A side that was screened may be asked for again.
-    @lru_cache(maxsize=3)
-    def fit_side(members: bytes, start: Side | None) -> Side:
-        points = whole.points[np.frombuffer(members, bool)]
-        return solver.fit_part(points, whole, start, resolution)
-
-    def fit_pair(is_high: Array, like: Pair | Side | None) -> Pair:
-        starts: tuple[Side | None, Side | None]
+    def fit(self, is_high: Array, like: Pair | Leaf | None = None) -> Pair:
+        """It starts from a pair like it; from one leaf, which serves the larger side; or afresh."""
+        starts: tuple[Leaf | None, Leaf | None]
         if isinstance(like, Pair):
             starts = like.low, like.high
         else:
-            # The smaller side may have fine detail that the whole took for noise.
+            # The smaller side may have fine detail that the parent took for noise.
             starts = (like, None) if is_high.mean() < 0.5 else (None, like)
-        low, high = map(fit_side, ((~is_high).tobytes(), is_high.tobytes()), starts)
-        return Pair(is_high, low, high, resolution)
+        low, high = map(self._leaf, ((~is_high).tobytes(), is_high.tobytes()), starts)
+        return Pair(self.parent, is_high, low, high)
 
-    return fit_pair
+    def leaf(self, members: Array, noise: float) -> Leaf:
+        """One side for these of the parent's points, with at least this deviation of noise."""
+        parent, points = self.parent, self.parent.points[members]
+        is_stray = parent.is_stray[members]
+        side = self._solver.fit_part(points[~is_stray], parent.side, None, noise)
+        return Leaf(points, is_stray, side)
 
+    def _fit_leaf(self, members: bytes, like: Leaf | None) -> Leaf:
+        points = self.parent.points[np.frombuffer(members, bool)]
+        if like is None and not self.parent.is_stray.any():
+            return Leaf.of(self._fit_side(points, None))
+        leaf = (like or self.parent).refitted(points, self._fit_side)
+        return rival_leaves(leaf, self._fit_side)[0] if leaf.is_stray.any() else leaf
 
-def evidence_to_beat(whole: Side) -> float:
-    """The unsplit log evidence, comparable with a `Pair`'s.
+    def _fit_side(self, points: Points, like: Side | None) -> Side:
+        return self._solver.fit_part(points, self.parent.side, like, self.parent.resolution)
 
-    A pair has one more constant, whose flat prior is normalised over the responses' range.
-    """
-    spread, evidence = max(np.ptp(whole.points.y), whole.resolution), whole.log_evidence
-    if whole.may_be_constant:
-        constant = constant_evidence([whole.points], _resolution(whole))
-        chance = priors.CONSTANT_SIDES
-        evidence = np.logaddexp(evidence + math.log1p(-chance), constant + math.log(chance))
-    return evidence + whole.prior.has_constant * math.log(spread)
+    def with_strays(self, pair: Pair) -> Pair:
+        """Its sides find their strays. Done any sooner, that would hide mislabelled rows."""
+        low, high = (rival_leaves(leaf, self._fit_side)[0] for leaf in (pair.low, pair.high))
+        return pair if (low, high) == (pair.low, pair.high) else replace(pair, low=low, high=high)
 
+    def across_the_steepest(self) -> list[Array]:
+        """Labels for a tilted jump that a main effect has bent to follow.
 
-def constant_evidence(groups: list[Points], resolution: float) -> float:
-    """The log evidence of a constant for each group, with one noise, normalised as a `Side`'s is.
+        Sides are fitted without the quarter of the rows that are nearest to that effect's steepest
+        place, and then sort those rows.
+        """
+        points, axis = self.parent.points, self.parent.lengthscale.round(6).argmin()
+        if len(points) < MANY_POINTS or points.X.shape[1] == 1 or self._solver.has_empirical_prior:
+            return []
+        x, line = points.X[:, axis], np.tile(np.median(points.X, 0), (33, 1))
+        line[:, axis] = np.linspace(np.quantile(x, 0.1), np.quantile(x, 0.9), len(line))
+        slopes = np.abs(np.diff(self.parent.side.mean(line)))
+        distance = x - line[slopes.argmax() :][:2, axis].mean()
+        is_far = np.abs(distance) > np.quantile(np.abs(distance), 0.25)
+        ends = is_far & (distance < 0), is_far & (distance > 0)
+        if slopes.max() <= 2 * np.median(slopes) or min(map(np.sum, ends)) < MANY_POINTS / 10:
+            return []
+        low, high = (self.leaf(rows, 0.0).log_density(points, rows) for rows in ends)
+        odds = high - low + distance / distance[~is_far].std()
+        return [oriented(np.where(is_far, distance > 0, odds > 0), points.y)]
 
-    The constants have flat priors. The noise's logarithm is integrated out by Laplace's method.
-    """
-    squares = log_determinant = 0.0
-    for points in groups:
-        weight = points.count if points.noise is None else 1 / (points.noise + resolution**2)
-        excess = points.y - points.y[0]
-        squares += weight @ (excess - np.average(excess, weights=weight)) ** 2
-        log_determinant += np.log(weight).sum() - math.log(weight.sum())
-    contrasts = sum(len(points) - 1 for points in groups)
-    evidence = (log_determinant - contrasts * math.log(2 * math.pi)) / 2
-    if groups[0].noise is not None:
-        return evidence - squares / 2
-    squares += sum(points.scatter.sum() for points in groups)
-    freedom = contrasts + sum(points.freedom.sum() for points in groups)
-    variance = max(squares / freedom, resolution**2, 1e-300)
-    return (
-        evidence - (squares / variance + freedom * math.log(variance) + math.log(2 * freedom)) / 2
-    )
-
-
-def level_shift(whole: Side) -> list[Array]:
-    """The best cut between two constants along one input, if that rivals the whole.
-
-    A GP that has bent to follow a faint step leaves little for `propose` to find.
-    """
-    points = whole.points
-    order = np.argsort(x := points.X[:, whole.prior.lengthscale.round(6).argmin()], kind="stable")
-    weight = points.count[order]
-    below = weight.cumsum()[:-1]
-    sums = (weight * (points.y[order] - np.average(points.y, weights=points.count))).cumsum()[:-1]
-    explained = sums**2 / (below * (weight.sum() - below)) * (np.diff(x[order]) > 1e-9)
-    if not (whole.may_be_constant and explained.any()):
-        return []
-    is_high = (x > x[order][explained.argmax()]) ^ (sums[explained.argmax()] > 0)
-    evidence = constant_evidence([points[is_high], points[~is_high]], _resolution(whole))
-    return [is_high] if evidence > evidence_to_beat(whole) + math.log(len(points)) / 2 else []
-
-
-def across_the_steepest(whole: Side, solver: Solver) -> list[Array]:
-    """Labels for a tilted jump that a main effect has bent to follow.
-
-    Sides are fitted without the rows near that effect's steepest place, and then sort those rows.
-    """
-    points, axis = whole.points, whole.prior.lengthscale.round(6).argmin()
-    if len(points) < _BAND_ROWS or points.X.shape[1] == 1 or solver.has_empirical_prior:
-        return []
-    x, line = points.X[:, axis], np.tile(np.median(points.X, 0), (33, 1))
-    line[:, axis] = np.linspace(np.quantile(x, 0.1), np.quantile(x, 0.9), len(line))
-    slopes = np.abs(np.diff(whole.mean(line)))
-    distance = x - line[slopes.argmax() :][:2, axis].mean()
-    is_far = np.abs(distance) > np.quantile(np.abs(distance), _BAND)
-    ends = is_far & (distance < 0), is_far & (distance > 0)
-    if slopes.max() <= 2 * np.median(slopes) or min(map(np.sum, ends)) < _BAND_ROWS / 10:
-        return []
-    low, high = (
-        solver.fit_part(points[members], whole, None, 0.0).log_predictive(points, members)
-        for members in ends
-    )
-    is_high = np.where(is_far, distance > 0, high - low + distance / distance[~is_far].std() > 0)
-    return [is_high ^ (points.y[is_high].mean() < points.y[~is_high].mean())]
-
-
-def is_an_offset(sides: Pair, whole: Side, solver: Solver) -> bool:
-    """Whether the sides are levels of a category that share a shape, and differ by a constant.
-
-    The whole can say that, but its prior charges more for a huge offset than a split's flat one.
-    So the sides are compared with the whole under a flat prior on the offset.
-    """
-    points, step = whole.points, 1.0 * sides.is_high
-    if not whole.prior.has_offset_for(points.X, sides.is_high):
-        return False
-    offset = np.diff([np.median(side.points.y) for side in (sides.low, sides.high)])
-    if whole.prior.warp is None:
-        offset = whole.prior.scale * (step @ whole.alpha) / (step @ whole.precision @ step)
-    level = solver.fit_part(replace(points, y=points.y - offset * step), whole, None, 0.0)
-    precision = step @ level.precision @ step
-    gain = ((step @ level.alpha) ** 2 / precision - math.log(precision / (2 * math.pi))) / 2
-    return level.log_evidence + gain + math.log(level.prior.scale) > sides.log_evidence
-
-
-def is_one_place(side: Side, whole: Side) -> bool:
-    """Whether a side's equal responses differ only in inputs that the whole finds irrelevant."""
-    if side.varies or len(side.points) == 1:
-        return False
-    _, variance, covariance = whole.prior.between(side.points.X, side.points.X)
-    return bool((variance + variance[0] - 2 * covariance[0]).max() < 1e-4 * whole.prior.signal)
-
-
-def best_pair(
-    whole: Side, proposals: list[Array], graph: Graph, fit_pair: Fitter, screens: bool = False
-) -> Pair | None:
-    """Refine each proposal by hard EM, which moves points to the likelier side; keep the best.
-
-    Args:
-        screens: Whether to try a faint split from the whole's hyperparameters first. Most fail,
-            and that shows it in a step or two. It can keep a wrong lengthscale, so the others are
-            fitted afresh.
-    """
-    points, found, needed = whole.points, dict[bytes, Pair](), evidence_to_beat(whole)
-
-    def score(sides: Pair) -> float:
-        return sides.log_evidence - graph.cost(sides.is_high)
-
-    def is_hopeless(sides: Pair) -> bool:
-        return sides.log_evidence - graph.cost(sides.is_high) / 2 < needed - _HOPELESS
-
-    best = None
-    for is_high in proposals:
-        is_faint = len(points) >= MANY_POINTS and not graph.shows_jump(is_high)
-        sides = None
-        for _ in range(4):
-            if is_high.tobytes() in found or is_high.all() or not is_high.any():
-                break
-            if screens and is_faint and sides is None:
-                sides = fit_pair(is_high, whole)
-                sides = sides if is_hopeless(sides) else fit_pair(is_high, None)
-            else:
-                sides = fit_pair(is_high, sides)
-            found[is_high.tobytes()] = sides
-            best = sides if best is None or score(sides) > score(best) else best
-            if is_faint and is_hopeless(sides):
-                break
-            is_high = graph.relabel(sides.log_ratio(points), is_high)
-        if (
-            best
-            and not graph.has_many_pieces
-            and score(best) > needed + max(len(points), MANY_POINTS)
+    def leaves_like(self, pair: Pair) -> list[Leaf]:
+        """Leaves of the parent's points that would explain this pair without a boundary."""
+        parent, is_high = self.parent, pair.is_high.mean() > 0.5
+        if not parent.is_stray.any() and parent.side.prior.has_offset_for(
+            pair.points.X, pair.is_high
         ):
-            break
-    if best is None or not graph.has_many_pieces:
-        return best
-    # While each side still holds jumps, its evidence is a poor guide. So break no plain piece.
-    intact = {}
-    for sides in list(found.values()):
-        is_high = graph.mended(sides.is_high)
-        if (key := is_high.tobytes()) not in intact and is_high.any() and not is_high.all():
-            intact[key] = found.get(key) or fit_pair(is_high, sides)
-    rival = max(intact.values(), key=score, default=best)
-    return rival if score(rival) > score(best) - _INTACT else best
+            return [self._with_free_offset(pair)]
+        many, is_stray = pair.high if is_high else pair.low, pair.is_high != is_high
+        is_stray[~is_stray] = many.is_stray
+        leaf = Leaf(pair.points, is_stray, many.side)
+        return [leaf] if self.graph.is_scattered(pair.is_high) and leaf.is_possible else []
 
+    def _with_free_offset(self, pair: Pair) -> Leaf:
+        """The parent, with a flat prior on the offset between these levels of a category.
 
-def _resolution(whole: Side) -> float:
-    """The least noise that sides may claim while they compete with the whole.
+        Such levels may share a shape. The parent's GP can say so, but its prior charges more for a
+        huge offset than a split's does.
+        """
+        side, points, step = self.parent.side, pair.points, 1.0 * pair.is_high
+        offset = np.median(pair.high.points.y) - np.median(pair.low.points.y)
+        if side.prior.warp is None:
+            offset = side.prior.scale * (step @ side.alpha) / (step @ side.precision @ step)
+        level = self._solver.fit_part(replace(points, y=points.y - offset * step), side, None, 0.0)
+        # The Gaussian integral over the offset, whose prior spans the responses' range.
+        precision = step @ level.precision @ step
+        gain = ((step @ level.alpha) ** 2 / precision - math.log(precision / (2 * math.pi))) / 2
+        evidence = level.log_evidence + gain + math.log(level.prior.scale / np.ptp(points.y))
+        return Leaf(points, self.parent.is_stray, side, evidence)
 
-    With less than the whole can have, any tight cluster would earn a split. And a rounded response
-    has a probability of at most 1, which is a density of 1 / step, or that of noise of 0.4 steps.
-    """
-    noise = whole.prior.scale * whole.prior.noise**0.5
-    return max(whole.resolution, min(0.4 * whole.points.step, noise))
+    def lead(self, pair: Pair, share: float = 1.0) -> float:
+        """A guess at the pair's log odds against the parent, at this share of its labels' cost."""
+        cost = share * self.graph.cost(pair.is_high)
+        return pair.log_evidence() - cost - self.parent.log_evidence
+
+    def is_hopeless(self, pair: Pair) -> bool:
+        """A boundary seldom explains the labels at under half of the graph's cost."""
+        return self.lead(pair, 0.5) < 0
+
+    def refined(self, proposals: list[Array], screens: bool = False) -> list[Pair]:
+        """Hard EM from each proposal, which moves points to the likelier side. The best is first.
+
+        Args:
+            screens: Whether to try a faint split from the parent's hyperparameters first. Most
+                fail, and that shows it in a step or two. It can keep a wrong lengthscale, so the
+                others are fitted afresh.
+        """
+        graph, n, seen, ends = self.graph, len(self.parent.points), set(), list[Pair]()
+        # An empirical-Bayes prior gives as good a start as the parent does.
+        screens = screens and not self._solver.has_empirical_prior
+        for is_high in proposals:
+            is_faint, path = n >= MANY_POINTS and not graph.shows_jump(is_high), list[Pair]()
+            while len(path) < 4 and is_high.tobytes() not in seen and 0 < is_high.sum() < n:
+                seen.add(is_high.tobytes())
+                if screens and is_faint and not path:
+                    pair = self.fit(is_high, self.parent)
+                    path.append(pair if self.is_hopeless(pair) else self.fit(is_high))
+                else:
+                    path.append(self.fit(is_high, path[-1] if path else None))
+                if is_faint and self.is_hopeless(path[-1]):
+                    break
+                is_high = graph.relabel(path[-1].log_ratio, is_high)
+            ends += [max(path, key=self.lead)] if path else []
+            if ends and not graph.has_many_pieces and self.lead(ends[-1]) > max(n, MANY_POINTS):
+                break
+        return sorted(ends, key=self.lead, reverse=True)

@@ -11,31 +11,24 @@ from typing import Self
 import numpy as np
 import torch
 from botorch.models.transforms.input import InputTransform
-from scipy.special import log_ndtr
 from torch import Tensor
 
 from ..boundaries import Boundary, is_fixed
+from ..budgets import DIFFERENCE, MOST_ROUNDS, OVERRULES, PLAIN_DEVIATIONS, SAMPLE_ROWS
 from ..data.points import Array, Points, to_numpy
 from ..data.transforms import Units
 from ..gp.algebra import Gaussian, gram
 from ..gp.autograd_fit import Parameters
-from ..gp.classifier import Sites
-from ..gp.exact import Side, Solver
+from ..gp.classifier import Sites, log_odds
+from ..gp.exact import Solver
 from ..neighborhoods.subsets import spread_subset
-from .pairs import Fitter, Pair, best_pair, pair_fitter
-from .proposals import Graph, propose
+from .leaves import Leaf
+from .pairs import PairSearch
 
 # The latent noise, as a share of B's spread over the data, from soft to hard.
 PROBIT_NOISES = np.geomspace(0.5, 1e-4, 9)
-# No one response counts for more nats than this, as it may be an outlier.
-_MOST_LOG_RATIO = 12.0
-# Finite differences: in B's spread, and in standard deviations of the posterior.
-_DIFFERENCE, _NUDGE = 1e-5, 1e-3
-# Sides are fitted to this many points at a time: first spread out, then near the boundary.
-_POINTS = 256
-_ROUNDS = 8
-# A point is uncertain within this many standard deviations of the boundary.
-_UNCERTAIN_Z = 3.0
+# A finite difference, in standard deviations of the posterior.
+_NUDGE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -112,16 +105,14 @@ class ParametricBoundary:
 
     def sides(self, X: Array, log_ratio: Array) -> Array:
         """Whether each point is likelier on the high side, given its place and its response."""
-        z = self.z(X)
-        odds = (log_ndtr(z) - log_ndtr(-z)).clip(-2 * _MOST_LOG_RATIO, 2 * _MOST_LOG_RATIO)
-        return odds + log_ratio.clip(-_MOST_LOG_RATIO, _MOST_LOG_RATIO) > 0
+        return log_odds(self.z(X)) + log_ratio.clip(-OVERRULES, OVERRULES) > 0
 
 
 def fit_form(
     form: ScaledBoundary, X: Array, log_ratio: Array, probit_noises: Array = PROBIT_NOISES
 ) -> ParametricBoundary:
     """The posterior at the least probit noise that predicts the labels about as well as any."""
-    sites = Sites(log_ratio.clip(-_MOST_LOG_RATIO, _MOST_LOG_RATIO))
+    sites = Sites(log_ratio.clip(-OVERRULES, OVERRULES))
     line, best_score = _Linearized(form, X), -np.inf
     for probit_noise in probit_noises:
         for remaining in reversed(range(9)):
@@ -188,17 +179,17 @@ class _Linearized:
 
     def _slope(self, free: Parameters, axis: Array) -> tuple[float, Array]:
         """A step that barely moves B, whatever the parameter's units and origin; and B's slope."""
-        size = _DIFFERENCE * max(abs(self._theta @ axis), 1e-2)
+        size = DIFFERENCE * max(abs(self._theta @ axis), 1e-2)
         for _ in range(6):
             free.set(self._theta + size * axis)
             form, values = self._form.measured(self._X)
             change = np.abs(values * form.spread / self._form.spread - self.values).max()
-            if 0.03 < change / _DIFFERENCE < 10:
+            if 0.03 < change / DIFFERENCE < 10:
                 # A parameter that only scales B has no effect but rounding.
                 matters = np.abs(values - self.values).max() > 1e-3 * change
                 return size, matters * (values - self.values) / size
-            size *= min(_DIFFERENCE / (change + 1e-300), 1e4) if np.isfinite(change) else 1e-3
-        return _DIFFERENCE, np.zeros(len(self._X))
+            size *= min(DIFFERENCE / (change + 1e-300), 1e4) if np.isfinite(change) else 1e-3
+        return DIFFERENCE, np.zeros(len(self._X))
 
     def posterior(self, sites: Sites, probit_noise: float) -> tuple[Array, Array]:
         """The mean of w, and a root of its covariance."""
@@ -260,44 +251,36 @@ def fit_parametric(
     if is_fixed(boundary):
         form, values = form.measured(points.X)
         return ParametricBoundary(form, [], PROBIT_NOISES[-1]), values > 0
-    rows = spread_subset(points.X, _POINTS)
+    rows = spread_subset(points.X, SAMPLE_ROWS)
     if np.ptp(form.measured(points.X)[1]) == 0:
         X = form.in_user_units(torch.from_numpy(points.X))
         boundary.initialize_from_data(X, torch.from_numpy(points.y))
     log_ratio, is_judged = np.zeros(len(points)), np.zeros(len(points), bool)
     fitted, log_ratio[rows] = _first_guess(points[rows], form, solver, explore)
     is_judged[rows] = True
-    for _ in range(_ROUNDS):
+    for _ in range(MOST_ROUNDS):
         distance = np.abs(fitted.z(points.X))
-        if is_judged[distance < _UNCERTAIN_Z].all():
+        if is_judged[distance < PLAIN_DEVIATIONS].all():
             break
         # Those not yet judged come first, but only where they are uncertain.
-        rows = np.sort(np.argsort(distance + _UNCERTAIN_Z * is_judged, kind="stable")[:_POINTS])
+        rows = np.sort(
+            np.argsort(distance + PLAIN_DEVIATIONS * is_judged, kind="stable")[:SAMPLE_ROWS]
+        )
         near, is_high = points[rows], fitted.sides(points.X[rows], log_ratio[rows])
-        if (pair := _refined(near, is_high, solver)) is not None:
-            log_ratio[rows] = pair.log_ratio(near)
+        if (refined := _refined_log_ratio(near, is_high, solver)) is not None:
+            log_ratio[rows] = refined
         is_judged[rows] = True
         probit_noises = PROBIT_NOISES[max(fitted.probit_noise, PROBIT_NOISES[2]) >= PROBIT_NOISES]
         fitted = fit_form(fitted.form, points.X[is_judged], log_ratio[is_judged], probit_noises)
     return fitted, fitted.sides(points.X, log_ratio)
 
 
-def _fitter(points: Points, solver: Solver) -> tuple[Side, Fitter, Graph, list[Array]]:
-    whole = solver.fit(points)
-    graph = Graph(points.X, points.y, whole.prior.relevance)
-    return (
-        whole,
-        pair_fitter(whole, solver),
-        graph,
-        propose(whole, graph, has_empirical_prior=False),
-    )
-
-
-def _refined(points: Points, is_high: Array, solver: Solver) -> Pair | None:
-    """The best pair near this labelling, with its sides the same way round."""
-    whole, fit_pair, graph, proposals = _fitter(points, solver)
-    alike = [labels ^ ((labels == is_high).mean() < 0.5) for labels in proposals]
-    return best_pair(whole, [is_high, *alike], graph, fit_pair)
+def _refined_log_ratio(points: Points, is_high: Array, solver: Solver) -> Array | None:
+    """That of the best pair near this labelling, with its sides the same way round."""
+    pairs = PairSearch(Leaf.of(solver.fit(points)), solver)
+    alike = [labels ^ ((labels == is_high).mean() < 0.5) for labels in pairs.proposals]
+    found = pairs.refined([is_high, *alike])
+    return found[0].log_ratio if found else None
 
 
 def _first_guess(
@@ -310,9 +293,9 @@ def _first_guess(
     best = ParametricBoundary(form, [], PROBIT_NOISES[-1]), np.zeros(len(points))
     if len(points) < 4 or np.ptp(points.y) == 0:
         return best
-    whole, fit_pair, graph, proposals = _fitter(points, solver)
+    pairs = PairSearch(Leaf.of(solver.fit(points)), solver)
     starts = [(form, values > 0)]
-    if (found := best_pair(whole, proposals, graph, fit_pair)) is not None:
+    for found in pairs.refined(pairs.proposals)[:1]:
         # Either side may be the base side: the one nearer to the user's start has the first try.
         alike = found.is_high ^ (values[found.is_high].mean() < values[~found.is_high].mean())
         # Where the form is a little wrong, only the responses give sides that are pure.
@@ -327,12 +310,12 @@ def _first_guess(
         for _ in range(5):
             if is_high.all() or not is_high.any() or (pair and (pair.is_high == is_high).all()):
                 break
-            pair = fit_pair(is_high, pair)
-            log_ratio = pair.log_ratio(points)
+            pair = pairs.fit(is_high, pair)
+            log_ratio = pair.log_ratio
             fitted = fit_form(start, points.X, log_ratio)
             start, is_high = fitted.form, fitted.sides(points.X, log_ratio)
             # A side that the form cannot hold has a price, or a noisy boundary would do as well.
-            evidence = pair.log_evidence - 2 * np.sum(pair.is_high != (fitted.z(points.X) > 0))
+            evidence = pair.log_evidence() - 2 * np.sum(pair.is_high != (fitted.z(points.X) > 0))
             if evidence > best_evidence + 1:
                 best, best_evidence = (fitted, log_ratio), evidence
     return best

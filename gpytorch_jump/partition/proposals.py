@@ -9,20 +9,17 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
-from ..data.points import Array, snap
+from ..budgets import NEGLIGIBLE
+from ..data.points import Array, Points, snap
 from ..gp.algebra import ridge_slope
-from ..gp.exact import Side
+from .leaves import Leaf
 
 _LINKS = 6
 # The prior cost, in nats, of a point whose links all lead to the other side. At 2 log 2, labels
 # drawn by tossing a coin cost what they should.
 _CROSSING_COST = 1.4
-# About the nats that a few scattered points need, to pay for a boundary and a level of their own.
-_SCATTERED_COST = 7.0
 # A link along which y changes by this many times the usual amount looks like a jump.
 _UNUSUAL = 5.0
-# Among this many points, one outlier cannot pass for noise, and fits are worth sparing.
-MANY_POINTS = 100
 
 
 class Graph:
@@ -33,7 +30,7 @@ class Graph:
     """
 
     def __init__(self, X: Array, y: Array, relevance: Array) -> None:
-        self.points = snap(X) * relevance
+        self.points, self.y = snap(X) * relevance, y
         squared = cdist(self.points, self.points, "sqeuclidean")
         np.fill_diagonal(squared, np.inf)
         count = min(_LINKS, len(X) - 1)
@@ -45,6 +42,12 @@ class Graph:
         np.put_along_axis(self.matrix, self.links, 1 / _LINKS, 1)
         self.matrix = self.matrix + self.matrix.T
         self.laplacian = np.diag(self.matrix.sum(1)) - self.matrix
+
+    @cached_property
+    def slope(self) -> Array:
+        """That of the responses' least-squares plane."""
+        X = self.points - self.points.mean(0)
+        return ridge_slope(X, self.y - self.y.mean(), 1e-9 * (X**2).sum() + 1e-30)
 
     def cost(self, is_high: Array) -> float:
         """The negative log prior of these labels."""
@@ -62,12 +65,19 @@ class Graph:
         """The share of links that cross, over the share if the sides were scattered."""
         return (is_high[self.links] != is_high[:, None]).mean() / (2 * is_high.var())
 
+    def is_scattered(self, is_high: Array) -> bool:
+        return self.mixing(is_high) > 0.5
+
     def shows_jump(self, is_high: Array) -> bool:
         """Whether y changes far more along the links that cross than along the others."""
         sizes, crossing = self._sizes, is_high[self.links] != is_high[:, None]
         if crossing.all() or not crossing.any():
             return False
         return bool(np.median(sizes[crossing]) > _UNUSUAL * np.median(sizes[~crossing]))
+
+    def shows_region(self, is_high: Array) -> bool:
+        """Whether it shows a jump between sides that are not scattered."""
+        return self.shows_jump(is_high) and not self.is_scattered(is_high)
 
     @cached_property
     def pieces(self) -> Array:
@@ -85,6 +95,10 @@ class Graph:
     def mended(self, is_high: Array) -> Array:
         """The labels, with each piece wholly on the side of most of its points."""
         return (np.bincount(self.pieces, is_high) > np.bincount(self.pieces) / 2)[self.pieces]
+
+    def is_intact(self, is_high: Array) -> bool:
+        """Whether the labels cut through no piece."""
+        return bool((self.mended(is_high) == is_high).all())
 
     def leaves_jumps(self, is_high: Array) -> bool:
         """Whether pieces of some size touch within a side."""
@@ -106,45 +120,74 @@ class Graph:
         return is_high
 
 
-def propose(whole: Side, graph: Graph, has_empirical_prior: bool) -> list[Array]:
+def propose(parent: Leaf, graph: Graph) -> list[Array]:
     """The best few labellings, by a score test for a step in the unsplit GP's mean.
 
     A step over the points s explains (sᵀ α)² / sᵀ P s of the misfit. Running sums give that at
     every cut of an ordering, in O(n²).
     """
-    y, n = whole.points.y, len(whole.points)
-    scored = []
-    for key, most in _orderings(whole, graph):
+    y, alpha, precision, misfit = parent.residuals
+    scored, n = [], len(y)
+    for key, most in _orderings(parent, graph):
         order = np.argsort(key, kind="stable")
         rank = np.argsort(order)
-        # A step over the first i points explains (Σ alpha)² / Σ precision of the misfit.
-        explained = whole.alpha[order].cumsum()[:-1] ** 2
-        explained /= np.maximum(_leading_sums(whole.precision, rank, order), 1e-12)
-        gain = -(n - 1) / 2 * np.log1p(-np.minimum(explained / (whole.misfit + 1e-12), 1 - 1e-9))
+        explained = alpha[order].cumsum()[:-1] ** 2
+        explained /= np.maximum(_leading_sums(precision, rank, order), 1e-12)
+        gain = -(n - 1) / 2 * np.log1p(-np.minimum(explained / (misfit + 1e-12), 1 - 1e-9))
         cost = np.minimum(graph.costs_of_cuts(rank), most)
         score = np.where(np.diff(key[order]) > 1e-12 * np.ptp(key), gain - cost, -np.inf)
-        is_high = rank > score.argmax()
-        is_scattered = graph.mixing(is_high) > 0.6 or min(is_high.sum(), n - is_high.sum()) == 1
-        if (
-            (has_empirical_prior or n >= MANY_POINTS)
-            and is_scattered
-            and score.max() < _SCATTERED_COST
-        ):
-            # Every neighbourhood has a few extremes of noise, and among many they take most time.
+        is_high = rank > score.round(6).argmax()
+        is_scattered = graph.is_scattered(is_high) or min(is_high.sum(), n - is_high.sum()) == 1
+        if is_scattered and score.max() < 1.5 * NEGLIGIBLE:
+            # Every neighbourhood has a few extremes of noise, and fitting them takes most time.
             continue
         if score.max() > 0 or (score.max() > -3 and graph.shows_jump(is_high)):
-            flipped = y[is_high].mean() < y[~is_high].mean()
-            scored.append((round(score.max(), 6), is_high ^ flipped))
+            scored.append((round(score.max(), 6), oriented(is_high, y)))
     ranked = [labels for _, labels in sorted(scored, key=lambda pair: -pair[0])]
-    distinct = list({labels.tobytes(): labels for labels in ranked}.values())[:2]
-    return [*distinct, *_outlying(whole)]
+    return list({labels.tobytes(): labels for labels in ranked}.values())[:2]
 
 
-def _outlying(whole: Side) -> list[Array]:
-    """Several observations that stand far out from the rest's residuals, in either direction."""
-    surprise = np.abs(whole.left_out_residuals)
-    is_outlier = surprise > max(7 * np.median(surprise), 1.5)
-    return [is_outlier] if 1 < is_outlier.sum() < len(surprise) / 6 else []
+def oriented(labels: Array, y: Array) -> Array:
+    """The same two sides, with the one of greater mean as the high side."""
+    return labels ^ (y[labels].mean() < y[~labels].mean())
+
+
+def strays_as_region(parent: Leaf, graph: Graph) -> list[Array]:
+    """The strays on the side of most of them, which may be a small region.
+
+    Where strays of both signs crowd together, the region is that whole rough patch instead.
+    """
+    errors = parent.errors[0] * parent.is_stray
+    is_rough = parent.is_stray + parent.is_stray[graph.links].sum(1) > 1
+    if min(np.sum(errors[is_rough] > 0), np.sum(errors[is_rough] < 0)) > 1 and not is_rough.all():
+        return [oriented(is_rough, parent.points.y)]
+    is_alike = errors * np.sign(np.sign(errors).sum() + 0.5) > 0
+    return [oriented(is_alike, parent.points.y)] if is_alike.any() else []
+
+
+def largest_gap(y: Array) -> list[Array]:
+    """The cut at a gap in the sorted responses that is wider than the spread on either side.
+
+    A warp can close such a gap, so that `propose` does not see it.
+    """
+    values, count = np.sort(y), np.arange(1, len(y))
+    ends = values[:-1] - values[0], values[:0:-1] - values[-1]
+    low, high = (np.cumsum(end**2) / count - (np.cumsum(end) / count) ** 2 for end in ends)
+    excess = (np.diff(values) ** 2 - 4 * np.maximum(low, high[::-1]))[1:-1]
+    return [y > values[1 + excess.argmax()]] if excess.max() > 0 else []
+
+
+def point_mass(points: Points) -> Array | None:
+    """The rows of the value that is most in excess of what rounding explains."""
+    values, counts = np.unique(points.y, return_counts=True)
+    if len(values) < 6 or counts.max() < 3 or points.y.std() <= points.step:
+        return None
+    padded = np.pad(counts.astype(float), 2, constant_values=np.nan)
+    beside = np.nanmean([padded[:-4], padded[1:-3], padded[3:-1], padded[4:]], 0)
+    # Among many rounded values, some are common by chance.
+    excess = counts - np.maximum(2.9 * beside, (beside > 1.3) * (beside + 5 * beside**0.5))
+    is_tied = points.y == values[excess.argmax()]
+    return is_tied if excess.max() > 0 and not points.scatter[is_tied].any() else None
 
 
 def _leading_sums(matrix: Array, rank: Array, order: Array) -> Array:
@@ -153,17 +196,13 @@ def _leading_sums(matrix: Array, rank: Array, order: Array) -> Array:
     return (2 * earlier + matrix.diagonal())[order].cumsum()[:-1]
 
 
-def _orderings(whole: Side, graph: Graph) -> Iterator[tuple[Array, float]]:
+def _orderings(parent: Leaf, graph: Graph) -> Iterator[tuple[Array, float]]:
     """Values to put a threshold on, each with a cap on the prior cost of doing so."""
-    X, y = graph.points - graph.points.mean(0), whole.points.y
+    X, y, slope = graph.points - graph.points.mean(0), graph.y, graph.slope
     n, dim = X.shape
     yield y, np.inf
-    slope = ridge_slope(X, y - y.mean(), 1e-9 * (X**2).sum() + 1e-30)
     yield _jump_part(y - (n > 2 * dim + 4) * (X @ slope), graph), np.inf
-    # A single outlier need not be the largest or the smallest.
-    surprise = np.abs(whole.left_out_residuals)
-    yield (np.arange(n) == surprise.round(6).argmax()).astype(float), np.inf
-    for axis in np.argsort(whole.prior.lengthscale.round(6), kind="stable")[:3]:
+    for axis in np.argsort(parent.lengthscale.round(6), kind="stable")[:3]:
         yield X[:, axis], np.log(n * dim) / 2
     if dim > 1:
         yield X @ slope, np.log(n) * dim / 2

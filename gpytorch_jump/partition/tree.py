@@ -4,112 +4,110 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
-import torch
-from scipy.special import expit, log_ndtr, logit
+from scipy.special import entr, log_ndtr, logsumexp
 
-from .. import priors
+from ..budgets import NEGLIGIBLE
 from ..data.points import Array, Points
-from ..gp.calibration import SidePosterior, UnseenRegion
 from ..gp.classifier import ProbitGP
-from ..gp.exact import UNUSUAL, Side, log_density
+from ..gp.exact import UNUSUAL, Side
 from .gating import Gate
+from .leaves import Leaf
 from .parametric import ParametricBoundary
-
-# A hypothesis this many nats behind its rival is dropped.
-NEGLIGIBLE = 5.0
-
-# Nats by which a response six or so standard deviations from one side prefers the other.
-SEPARATED = 7.0
-
-# The engine is unsure of a split this ambiguous both by its places and by its values.
-_AMBIGUOUS = 0.9
-
-
-# Sides mingle if the boundary leaves more than this share of the smaller one on the wrong side.
-_MISPLACED = 0.1
 
 
 @dataclass(eq=False)
 class Node:
-    """Some of a neighbourhood's points, which are either one side or split in two.
+    """Some of a neighbourhood's points, with their rival explanations: one side, or two.
 
     Attributes:
-        whole: The GP of all these points.
-        split_log_odds: The posterior log odds of ``split`` against ``whole``.
-        posterior: How ``whole`` predicts. None before `calibrate`, and where the split is sure.
+        leaves, splits: Each with the likeliest first. There is always a leaf.
+        scores: The log posterior of each leaf and then of each split, from `partition.score`.
+        temperature: The scores are divided by it, where they are less to be trusted.
     """
 
-    whole: Side
-    split: "Split | None" = None
-    split_log_odds: float = -math.inf
-    posterior: SidePosterior | None = None
+    leaves: list[Leaf]
+    splits: list["Split"]
+    scores: Array
+    temperature: float = 1.0
 
-    @property
-    def children(self) -> tuple["Node", ...]:
-        """The low side's node and the high side's, if it has a split."""
-        return () if self.split is None else (self.split.low, self.split.high)
+    @classmethod
+    def certain(cls, leaf: Leaf, split: "Split | None" = None) -> Self:
+        """With a single explanation: the split, if there is one."""
+        if split is None:
+            return cls([leaf], [], np.zeros(1))
+        return cls([leaf], [split], np.array([-math.inf, 0.0]))
 
     @cached_property
-    def rank(self) -> float:
-        """Orders the sides of a mixture."""
-        return float(np.median(self.whole.points.y))
+    def rivals(self) -> list[tuple["Leaf | Split", float]]:
+        """The explanations that predict, and their probabilities.
 
-    @torch.inference_mode(False)
-    def calibrate(self, unseen: UnseenRegion) -> None:
-        """Give each node that may be a side its `posterior`, so that the tree can predict."""
-        for node, _ in self.walk():
-            if node.hedged_log_odds < math.inf:
-                node.posterior = SidePosterior(node.whole, unseen)
+        Each gives up a negligible share of the best one's weight, and so fades out continuously.
+        """
+        weights = np.exp((self.scores - self.scores.max()) / self.temperature)
+        weights = np.maximum(weights - math.exp(-NEGLIGIBLE), 0)
+        explanations: list[Leaf | Split] = [*self.leaves, *self.splits]
+        pairs = zip(explanations, weights / weights.sum(), strict=True)
+        return [(each, float(weight)) for each, weight in pairs if weight > 0]
+
+    @property
+    def whole(self) -> Side:
+        """The GP of the likeliest leaf."""
+        return self.leaves[0].side
+
+    @property
+    def split(self) -> "Split | None":
+        return self.splits[0] if self.splits else None
+
+    @cached_property
+    def split_log_odds(self) -> float:
+        """The posterior log odds of its splits against its leaves."""
+        leaves, splits = np.split(self.scores, [len(self.leaves)])
+        return float(logsumexp(splits) - logsumexp(leaves)) if self.splits else -math.inf
 
     @property
     def is_surely_split(self) -> bool:
-        split = self.split
-        return (
-            split is not None
-            and self.split_log_odds > NEGLIGIBLE
-            and min(split.region_probability) > 0.99
-        )
+        return self.split_log_odds > NEGLIGIBLE
 
-    @cached_property
-    def hedged_log_odds(self) -> float:
-        """The log odds by which it predicts.
+    @property
+    def likeliest_split(self) -> "Split | None":
+        """None unless a split is likelier than not."""
+        return self.split if self.split_log_odds > 0 else None
 
-        An ambiguous split was chosen to maximise the evidence, which overrates it. So it never
-        wholly replaces the unsplit GP.
-        """
-        odds = math.inf if self.split_log_odds > NEGLIGIBLE else self.split_log_odds
-        if self.split is None or (ambiguity := self.split.ambiguity) == 0:
-            return odds
-        return float(logit(expit(odds) * (1 - ambiguity * (1 - priors.AMBIGUOUS_SPLIT_WEIGHT))))
-
-    def sides(self) -> Iterator[Side]:
-        """The leaves' GPs, under the likeliest splits."""
-        if self.split is None or self.split_log_odds < 0:
-            yield self.whole
+    def likeliest_leaves(self) -> Iterator[Leaf]:
+        if (split := self.likeliest_split) is None:
+            yield self.leaves[0]
         else:
-            yield from (side for child in self.children for side in child.sides())
+            yield from (leaf for child in split.children for leaf in child.likeliest_leaves())
 
     def explains(self, points: Points) -> Array:
         """Whether each response is no surprise to one of the likeliest sides."""
-        predictions = (side.predict(points, is_rough=True) for side in self.sides())
+        predictions = (leaf.side.predict(points, is_rough=True) for leaf in self.likeliest_leaves())
         return np.any([(points.y - m) ** 2 < UNUSUAL * v for m, v in predictions], 0)
 
     def log_density(self, points: Points) -> Array:
         """Each response's leave-one-out log density, under the likeliest splits."""
-        if self.split is None or self.split_log_odds < 0:
-            return log_density(points.y, *self.whole.predict(points))
+        if (split := self.likeliest_split) is None:
+            return self.leaves[0].log_density(points)
         # A response that fits one side overrules a boundary that had ruled that side out.
-        z = self.split.boundary.z(points.X).clip(-3.5, 3.5)
-        low, high = (child.log_density(points) for child in (self.split.low, self.split.high))
+        z = split.boundary.z(points.X).clip(-3.5, 3.5)
+        low, high = (child.log_density(points) for child in split.children)
         return np.logaddexp(low + log_ndtr(-z), high + log_ndtr(z))
 
-    def walk(self, probability: float = 1.0) -> Iterator[tuple["Node", float]]:
-        """Every node, with the probability that its points are a side, split further or not."""
-        yield self, probability
-        for child in self.children:
-            yield from child.walk(probability * expit(self.split_log_odds))
+    def walk(self, probability: float = 1.0) -> Iterator[tuple["Leaf | Split", float]]:
+        """Every explanation that predicts, at any depth, with the probability that it holds."""
+        for each, weight in self.rivals:
+            yield each, probability * weight
+            for child in each.children if isinstance(each, Split) else ():
+                yield from child.walk(probability * weight)
+
+    def all_leaves(self) -> Iterator[Leaf]:
+        """At any depth, and however unlikely."""
+        yield from self.leaves
+        for split in self.splits:
+            yield from (leaf for child in split.children for leaf in child.all_leaves())
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +116,9 @@ class Split:
 
     Attributes:
         points, is_high: The points that the boundary was fitted to, and their sides.
+        log_ratios: Those of their likelihoods that it was fitted to; ±∞ for a given side.
+        tie: The tied value, if the high side is ties that mingle with the low, and so no region.
+        constant_probability: That its sides are constants, which their GPs then stand for.
     """
 
     boundary: ProbitGP | ParametricBoundary
@@ -125,43 +126,57 @@ class Split:
     is_high: Array
     low: Node
     high: Node
-    # For the low and the high side, the probability that it is a region, not some outliers.
-    region_probability: tuple[float, float] = (1.0, 1.0)
-    # From 0, if either their values or their places tell the sides apart plainly, to 1.
-    ambiguity: float = 0.0
-    # The tied value, if the high side is ties that mingle with the low side, and so no region.
+    log_ratios: Array
     tie: float | None = None
+    constant_probability: float = 0.0
 
     @property
-    def is_random(self) -> bool:
-        """Whether chance has weight in the sides, so that a repeat may fall on the other."""
+    def children(self) -> tuple[Node, Node]:
+        return self.low, self.high
+
+    @cached_property
+    def confusion(self) -> float:
+        """L min(L / L₀, 1), for the labels' leave-one-out log loss L, and a blind guess's L₀.
+
+        It is near zero if the inputs tell the sides apart, and for ties, which need no place.
+        """
         if self.tie is not None or not isinstance(self.boundary, ProbitGP):
+            return 0.0
+        loss = -log_ndtr(np.where(self.is_high, 1, -1) * self.boundary.left_out).sum()
+        blind = len(self.is_high) * entr(np.bincount(self.is_high) / len(self.is_high)).sum()
+        return float(loss * min(loss / blind, 1))
+
+    @cached_property
+    def is_misplaced(self) -> Array:
+        """Whether each point lies past the boundary, as seen from its own side."""
+        return (self.boundary.z(self.points.X) > 0) != self.is_high
+
+    @property
+    def overlaps(self) -> bool:
+        """Whether many rows lie past a learned boundary."""
+        # With one input, a boundary has no bends to miss, and a single misplaced row is telling.
+        allowed = 0.1 * np.bincount(self.is_high, minlength=2).min() * (self.points.X.shape[1] > 1)
+        return isinstance(self.boundary, ProbitGP) and self.is_misplaced.sum() > allowed
+
+    @cached_property
+    def is_random(self) -> bool:
+        """Whether the sides are modes of the noise, so that a repeat may fall on the other.
+
+        They then overlap in the inputs, and lie a rounding step or a few deviations apart.
+        """
+        if self.tie is not None or not self.overlaps:
             return self.tie is not None
         y, is_high = self.points.y, self.is_high
-        is_one_step = abs(np.median(y[is_high]) - np.median(y[~is_high])) < 1.5 * self.points.step
-        return bool(is_one_step and ((self.boundary.z(self.points.X) > 0) != is_high).any())
+        noise = max(child.whole.learned_noise + child.whole.known_noise for child in self.children)
+        gap = abs(np.median(y[is_high]) - np.median(y[~is_high]))
+        return bool(gap < max(1.5 * self.points.step, 10 * noise**0.5))
 
     @cached_property
     def gate(self) -> Gate:
         """Gives each side's probability at test points."""
-        given = self.points, self.is_high, self.region_probability
-        return Gate(self.boundary, *given, self.is_random)
+        is_sure = (np.abs(self.log_ratios) > NEGLIGIBLE) & (not self.is_random)
+        return Gate(self.boundary, self.points, self.is_high, is_sure)
 
     def log_ratio(self, points: Points) -> Array:
         """Each response's log likelihood on the high side, less that on the low side."""
         return self.high.log_density(points) - self.low.log_density(points)
-
-    @cached_property
-    def mingles(self) -> bool:
-        """Whether many rows lie past the boundary, and noise or rounding could be why."""
-        if not isinstance(self.boundary, ProbitGP):
-            return False
-        misplaced = self.points[(self.boundary.z(self.points.X) > 0) != self.is_high]
-        # With one input, a boundary has no bends to miss, and a single stray is telling.
-        fewer = np.bincount(self.is_high, minlength=2).min()
-        if len(misplaced) <= _MISPLACED * fewer * (self.points.X.shape[1] > 1):
-            return False
-        low, high = (np.median(child.whole.points.y) for child in (self.low, self.high))
-        if self.ambiguity > _AMBIGUOUS or abs(high - low) < 1.5 * self.points.step:
-            return True
-        return bool(np.median(np.abs(self.log_ratio(misplaced))) < SEPARATED)

@@ -5,11 +5,12 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
+from ..budgets import LARGE_SAMPLE
 from .mixture import Mixture
 
 DIGITS = 4099
-# Among this many points, one whose other sides have less than this probability counts as sure.
-_MANY_POINTS, _SURE = 1024, 1e-7
+# In a large sample, a point whose other sides have less than this probability counts as sure.
+_SURE = 1e-7
 # A side of less log weight lies 11 deviations out, which no draw reaches, however soft its passage.
 NEVER = -64.0
 # Keeps thresholds finite.
@@ -48,7 +49,7 @@ def mixture_draws(mixture: Mixture, base: Tensor, softness: float) -> Tensor:
 
 def _side_normals(log_weights: Tensor, correlation: Tensor, normals: Tensor) -> Tensor:
     """Among many points, those that are sure of their side are left out of the factorisation."""
-    if log_weights.dim() > 2 or len(log_weights) < _MANY_POINTS:
+    if log_weights.dim() > 2 or len(log_weights) < LARGE_SAMPLE:
         return correlate(correlation, normals)
     unsure = (log_weights.amax(-1) < -_SURE).nonzero()[:, 0]
     correlated = correlate(correlation[unsure[:, None], unsure], normals[unsure])

@@ -150,7 +150,10 @@ class Mixture:
 
     def moments(self) -> tuple[Tensor, Tensor, Tensor]:
         """The mean, and the variance within and between the sides."""
-        centered = replace(self, shifts=0 * self.shifts, stddevs=self.stddevs.hypot(self.shifts))
+        # Strays to one side move the mean of an observation.
+        shift = (self.shares * self.shifts).sum(-1, keepdim=True)
+        means, stddevs = self.means + shift[..., 0], self.stddevs.hypot(self.shifts - shift)
+        centered = replace(self, means=means, shifts=0 * self.shifts, stddevs=stddevs)
         return moments(*centered.components())
 
 

@@ -13,6 +13,7 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
+from ..budgets import BLOCK_VALUES
 from ..data.points import Array, to_numpy
 from ..gp.numpy_autograd import Linearized, is_differentiated, through_numpy
 from .draws import mixture_draws
@@ -22,8 +23,6 @@ from .prediction import Prediction
 
 # The most covariance entries, batch x q x q, that a posterior will form: 1 GiB in float64.
 MAX_JOINT_ENTRIES = 2**27
-# Draws from this many base samples at a time stay in the processor's cache.
-_BLOCK = 2**18
 
 
 class JumpPosterior(GPyTorchPosterior):
@@ -145,10 +144,10 @@ class JumpPosterior(GPyTorchPosterior):
         side, value = self._correlations
         mixture = replace(self._marginals, side_correlation=side, value_correlation=value)
         draw, each = mixture_draws, base.shape[1:].numel()
-        if softness and _is_collapsed(base) and (self._num_shared or base.numel() <= _BLOCK):
+        if softness and _is_collapsed(base) and (self._num_shared or base.numel() <= BLOCK_VALUES):
             draw = partial(_recorded_draws, num_shared=self._num_shared)
             each -= 2 * self._num_shared * base.shape[-1]
-        size = max(_BLOCK // max(each, 1), 1)
+        size = max(BLOCK_VALUES // max(each, 1), 1)
         if base.dim() == 2 or len(base) <= size:
             draws = draw(mixture, base, softness)
         else:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
+from ..budgets import CHUNK_POINTS, PLAIN_DEVIATIONS
 from ..data.batches import Layout
 from ..data.columns import Columns
 from ..data.tables import as_tensor, by_name
@@ -17,11 +18,6 @@ from .mixture import Mixture, OutcomeWarp, moments
 
 # Halving the count of floats between two ends takes 64 steps at most. Newton's may come between.
 _STEPS = 128
-# Quantiles are found this many at a time, which bounds the memory of the steps.
-_BLOCK = 8192
-
-# A side's bulk ends at this many of its standard deviations.
-_BULK = 3.0
 
 
 class Prediction:
@@ -213,7 +209,9 @@ class Prediction:
         sides, count = self._sides, self._sides.stddevs.shape[-1]
         bulk = sides.means + sides.shifts[..., 0], sides.stddevs[..., 0]
         center, stddev = (each.gather(-1, self._order // count)[..., None] for each in bulk)
-        inside = values.clamp(center - _BULK * stddev, center + _BULK * stddev)
+        inside = values.clamp(
+            center - PLAIN_DEVIATIONS * stddev, center + PLAIN_DEVIATIONS * stddev
+        )
         inside = values.where((self._order % count == 0)[..., None], inside)
         step, edge = stddev * torch.where(values < center, -1, 1), warp.to_user(inside)
         return edge + (edge - warp.to_user(inside - step)) / step * (values - inside)
@@ -323,7 +321,7 @@ def mixture_quantile(level: Tensor, weights: Tensor, means: Tensor, stddevs: Ten
     tables = (
         part.expand(*shape, count).reshape(len(level), count) for part in (weights, means, stddevs)
     )
-    blocks = (part.split(_BLOCK) for part in (level, *tables))
+    blocks = (part.split(4 * CHUNK_POINTS) for part in (level, *tables))
     return torch.cat(list(map(_quantiles, *blocks))).view(shape)
 
 

@@ -13,13 +13,14 @@ from botorch.models.transforms.input import InputTransform
 from botorch.optim.fit import fit_gpytorch_mll_scipy
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 
+from ..budgets import SAMPLE_ROWS
 from ..data.checks import check_count
 from ..data.encoding import Categories
-from ..data.points import Dataset, Points
+from ..data.points import Points
 from ..data.training_data import TrainingData, successes
 from ..data.transforms import Units
 from ..defaults import order_of
-from ..inference.bayes import solver_for
+from ..inference.bayes import BayesEngine, solver_for
 from ..inference.engine import Engine
 from ..inference.input_selection import choose_embedding
 from ..inference.modules import ModelSpec, Modules
@@ -29,8 +30,6 @@ from .config import Config, engine_class
 
 Tensors = tuple[torch.Tensor, ...] | None
 
-# An input transform's parameters are learned from this many rows at most.
-_TRANSFORM_ROWS = 256
 # These say what to do when an attempt fails. A fit draws nothing at random, and needs only one.
 _RETRYING = (
     "max_attempts",
@@ -64,7 +63,7 @@ def learn(
     rows, kind = data.successes, engine_class(options)
     units = kind.choose_units(rows, spec_in(Units.from_data(rows.X, rows.y)))
     bar = partial(progress_bar, "Fitting", progress)
-    return Fit(kind.fit(Dataset.sorted(units.scale(rows)), options, spec_in(units), bar), changed)
+    return Fit(kind.fit(kind.dataset(units.scale(rows)), options, spec_in(units), bar), changed)
 
 
 @torch.inference_mode(False)
@@ -74,11 +73,8 @@ def restore_engine(
     """The engine of a fit that was made earlier, perhaps on other rows."""
     # Loading writes into the state, and a sample path may still hold this engine.
     units, options = copy.deepcopy(state.units), config.options
-    rows, spec = (
-        Dataset.sorted(units.scale(data.successes)),
-        _spec(data, modules, given, config, units),
-    )
-    return engine_class(options)(rows, options, spec, state.empirical_prior)
+    kind, spec = engine_class(options), _spec(data, modules, given, config, units)
+    return kind(kind.dataset(units.scale(data.successes)), options, spec, state.empirical_prior)
 
 
 def _spec(
@@ -114,7 +110,7 @@ def check_request(mll: MarginalLogLikelihood, settings: dict[str, Any], name: st
 def _learn_input_transform(transform: InputTransform, data: TrainingData) -> InputTransform:
     """Through a ``SingleTaskGP``, as no local model sees enough of the domain."""
     X, Y, Yvar = successes(data.X, data.Y, data.Yvar)
-    rows = torch.linspace(0, len(X) - 1, min(len(X), _TRANSFORM_ROWS)).round().long()
+    rows = torch.linspace(0, len(X) - 1, min(len(X), SAMPLE_ROWS)).round().long()
     Y, Yvar = data.transforms.outcomes(X[rows], Y[rows], None if Yvar is None else Yvar[rows])
     trial = copy.deepcopy(transform).double()
     with warnings.catch_warnings(), torch.enable_grad():
@@ -136,7 +132,7 @@ def _learn_families(
     categories.embedding = torch.eye(len(embedding)).to(embedding)
     rows = data.successes
     units = Units.from_data(rows.X, rows.y)
-    points = Points.merged(Dataset.sorted(units.scale(rows)))[0]
+    points = Points.merged(BayesEngine.dataset(units.scale(rows)))[0]
     solver = solver_for(spec_in(units), points.X)
     chosen = choose_embedding(points, categories.blocks, solver)
     categories.embedding = embedding.new_tensor(chosen)

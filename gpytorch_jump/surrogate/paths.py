@@ -9,14 +9,13 @@ from botorch.sampling.pathwise import SamplePath
 from torch import Tensor
 from torch.special import log_ndtr
 
+from ..budgets import CHUNK_POINTS
 from ..data.batches import Layout
 from ..data.checks import check_finite
 from ..inference.features import Field, correlated_features
 from ..inference.paths import Paths, draw_paths
 from .batched import most_failed, run_failure
 from .predictor import Predictor
-
-_CHUNK = 2048
 
 
 class JumpPaths(SamplePath):
@@ -130,6 +129,6 @@ def _evaluated(paths: Paths, X: Tensor, draws: Tensor) -> Tensor:
         which = draws.expand(batch).reshape(-1, 1).repeat_interleave(q, 0)
     if not len(points):
         return X.new_zeros(*batch, q)
-    chunks = zip(points.cpu().split(_CHUNK), which.split(_CHUNK), strict=True)
+    chunks = zip(points.cpu().split(CHUNK_POINTS), which.split(CHUNK_POINTS), strict=True)
     values = torch.cat([paths(*chunk) for chunk in chunks]).to(X.device)
     return (values.view(-1, q, draws.numel()).mT if is_shared else values).reshape(*batch, q)

@@ -11,6 +11,7 @@ from botorch.posteriors import Posterior
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from ..budgets import BLOCK_POINTS
 from ..data.encoding import LevelCounts, UnseenLevels
 from ..data.points import Observations, to_numpy
 from ..data.tables import noise_column
@@ -25,8 +26,8 @@ from ..posteriors.mixture import Mixture, OutcomeWarp, undo_outcome_transform
 from ..posteriors.posterior import JumpPosterior
 from ..posteriors.prediction import Prediction
 
-# Up to these sizes of q and of batch x q x q, correlations are computed along with the marginals.
-_EAGER_POINTS, _EAGER_ENTRIES = 256, 2**25
+# Up to a block of q, and this size of batch x q x q, correlations come along with the marginals.
+_EAGER_ENTRIES = 2**25
 # So wide that a first success is worth more than a failure against any best value, either way.
 _UNKNOWN_VARIANCE = 1e24
 
@@ -69,7 +70,7 @@ class Predictor:
     ) -> Posterior:
         query = self.data.query(X)
         points, q = query.embedded, query.embedded.shape[-2]
-        if q <= _EAGER_POINTS and points.shape[:-1].numel() * q <= _EAGER_ENTRIES:
+        if q <= BLOCK_POINTS and points.shape[:-1].numel() * q <= _EAGER_ENTRIES:
             first, later = self._correlated(points), None
         else:
             first = self.marginals(points)

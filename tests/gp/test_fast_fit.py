@@ -65,11 +65,11 @@ def test_it_gives_gpytorchs_own_result_with_the_default_kernel(nu):
     gp = ExactModel(train, tensor(Y), ZeroMean(), side.prior.modules(units)[1] + constant).double()
     constant.constant, gp.likelihood.noise = tensor(1e6), tensor(4 * np.exp(2 * theta[NOISE]))
     expected = 15 * gp.marginal_likelihood().item() - norm.logpdf(0, scale=1e3)
-    assert side.log_likelihood == pytest.approx(expected, abs=1e-3)
+    assert side.log_likelihood == pytest.approx(expected, abs=1e-4)
     exact, others = gp.likelihood(gp.eval()(test)), as_points(points, np.zeros(6))
     others.ids[:] = -1
     assert_close(
-        tuple(map(tensor, side.predict(others))), (exact.mean, exact.variance), atol=1e-4, rtol=0
+        tuple(map(tensor, side.predict(others))), (exact.mean, exact.variance), atol=1e-5, rtol=0
     )
     _, among, cross = side.prior.at(tensor(points)[None], X)
     kernel = gp.covar_module.kernels[0]

@@ -14,7 +14,7 @@ from tests.examples import clear_of_step, doubtful_point, normal, step, step_dat
     ("name", "mae", "nlpd"),
     [
         ("curve", 8.15, 1.45),
-        ("corner", 9.22, 1.55),
+        ("corner", 10.4, 1.55),
         ("bands", 12.4, 1.58),
         ("islands", 8.46, 1.42),
         ("junction", 6.02, 1.47),

@@ -90,7 +90,7 @@ def test_a_path_outlives_changes_to_its_model():
 
 
 def test_optima_of_paths_lie_at_the_top_of_a_ledge(model):
-    inputs, values = get_optimal_samples(model, BOUNDS, 8, raw_samples=256, num_restarts=2)
+    inputs, values = get_optimal_samples(model, BOUNDS, 32, raw_samples=256, num_restarts=2)
     assert_close(inputs.median(0).values, tensor([0.6, 0.4]), atol=0.08, rtol=0)
     assert values.median() == pytest.approx(0.6, abs=0.08)
 

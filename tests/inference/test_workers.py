@@ -66,7 +66,7 @@ def test_chunks_and_a_tiny_cache_change_nothing(overlapping_model, monkeypatch):
         overlapping_model.posterior(X).distribution.covariance_matrix,
     )
     monkeypatch.setattr(bayes.BayesEngine, "chunk_size", 16)
-    monkeypatch.setattr(bayes, "_CACHE_BYTES", 1)
+    monkeypatch.setattr(bayes, "CACHE_BYTES", 1)
     model = JumpGP(*step_data(150), num_neighbors=48).fit()
     assert_same(model.predict(X), expected[0])
     assert_close(model.posterior(X).distribution.covariance_matrix, expected[1])

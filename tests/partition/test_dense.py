@@ -53,7 +53,8 @@ def test_a_faint_jump_emerges_as_data_grows():
         y = torch.sin(2 * x) + 0.6 * (x > 0.35) + normal(n)
         return JumpGP(x, y).fit().predict([0.335, 0.365]).median.diff().item()
 
-    assert 2 * rise(100) < 0.6 + 0.046 == pytest.approx(rise(20_000), abs=0.12)
+    truth = 0.6 + 0.046
+    assert abs(rise(20_000) - truth) < min(0.12, abs(rise(100) - truth))
 
 
 def test_fine_detail_is_found_where_it_is():

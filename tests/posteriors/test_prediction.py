@@ -72,6 +72,10 @@ def test_a_log_transform_gives_a_mixture_of_lognormals():
         warped.predict(points),
         reference(JumpGP(X, Y / 4).fit().predict(points), LogNormal),
     )
+    plain = JumpGP(X, Y / 4).fit().predict(points)
+    bulk = LogNormal(plain.component_means[:, 0], plain.component_variances[:, 0].sqrt())
+    assert_close(prediction.component_means[:, 0], bulk.mean)
+    assert_close(prediction.component_variances[:, 0], bulk.variance)
     # In the moments, the widest components follow the transform's secant.
     assert_close(prediction.mean, expected.mean, atol=0, rtol=1e-4)
     assert ((prediction.variance / expected.variance - 0.9).abs() < 0.1).all()

@@ -7,6 +7,7 @@ from botorch.models.transforms import Normalize, Standardize
 from torch.testing import assert_close
 
 from gpytorch_jump import JumpGP
+from gpytorch_jump.priors import NEW_ROW_FACTOR
 from gpytorch_jump.test_functions import Cliff
 from tests.examples import MODELS, doubtful_point, normal, sobol, step_data, tensor, uniform
 
@@ -38,7 +39,7 @@ def test_fantasies_on_one_side_equal_gpytorchs(step_model):
     ours = step_model.condition_on_observations(new_X, new_Y[..., None]).predict(points)
     # A local model is a side's core, whose signal and noise are scaled afresh at each point.
     noisy, latent = (step_model.predict(points, is_noisy) for is_noisy in (True, False))
-    noises = (noisy.component_variances - latent.component_variances)[:, 0]
+    noises = (noisy.component_variances / NEW_ROW_FACTOR - latent.component_variances)[:, 0]
     for i, x in enumerate(points):
         gp = step_model.local_model(x)
         gp(x[None])

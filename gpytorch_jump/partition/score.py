@@ -1,0 +1,131 @@
+"""A tree's log posterior, as docs/method.md states it. Nothing else accepts or weighs a split."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from .. import priors
+from ..budgets import NEGLIGIBLE
+from ..data.points import Array
+from ..gp.classifier import ProbitGP
+from .leaves import Leaf, constant_evidence
+from .pairs import Pair
+from .tree import Node, Split
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A split, with what its score needs.
+
+    Attributes:
+        pair: Its two sides, each fitted as one leaf, with no less noise than the parent could have.
+        children: The explanations of the low side and of the high side.
+        log_ratio, tie: As in `Split`.
+    """
+
+    pair: Pair
+    boundary: ProbitGP
+    log_ratio: Array
+    children: tuple[Node, Node]
+    tie: float | None = None
+
+    @cached_property
+    def split(self) -> Split:
+        pair, flat = self.pair, self.pair.constant_probability(self.gain)
+        known = pair.points, pair.is_high, *self.children, self.log_ratio
+        return Split(self.boundary, *known, self.tie, flat)
+
+    @property
+    def temperature(self) -> float:
+        """1, unless neither their places nor their responses tell the sides apart.
+
+        Such labels were chosen among many, with the hyperparameters fitted to that choice. So the
+        score errs by more than the approximations within it can see.
+        """
+        unsure = np.mean(np.abs(self.pair.log_ratio) < NEGLIGIBLE)
+        return 1 + priors.CONFUSION_HEAT * self.split.confusion * float(unsure)
+
+    def like(self, other: Self) -> Self:
+        """With the other's fits of the same two sides."""
+        return replace(self, pair=other.pair, children=other.children)
+
+    @cached_property
+    def gain(self) -> float:
+        """The nats that its sides gain by their further explanations.
+
+        A child's rivals were compared at its own resolution, so only their ratios carry over.
+        """
+        return sum(log_posterior(node) - log_posterior(node.leaves[0]) for node in self.children)
+
+
+@dataclass(frozen=True, eq=False)
+class Staircase:
+    """A tree whose sides are all constants, with one noise of at least this ``resolution``.
+
+    Attributes:
+        steps: Its splits, with the root first.
+    """
+
+    steps: list[Split]
+    treads: list[Leaf]
+    resolution: float
+
+    @property
+    def split(self) -> Split:
+        return self.steps[0]
+
+
+def log_posterior(tree: Node | Leaf | Candidate | Staircase) -> float:
+    """log p(tree, y), with the labels, the boundaries and the sides' GPs summed out.
+
+        node:   Z = Σ over its leaves, splits and staircases
+        leaf:   (1 − π) p(y | one side)
+        split:  2π Σ_z p(z) Z(low) Z(high)
+
+    π is the prior chance of a split, and the 2 counts its mirror image.
+    """
+    if isinstance(tree, Node):
+        return float(np.logaddexp.reduce(tree.scores))
+    unsplit = math.log1p(-priors.SPLIT_CHANCE)
+    if isinstance(tree, Leaf):
+        return unsplit + tree.log_evidence
+    if isinstance(tree, Staircase):
+        steps = sum(_labels(step) - math.log(np.ptp(step.points.y)) for step in tree.steps)
+        treads = sum(unsplit + tread.stray_evidence for tread in tree.treads)
+        levels = constant_evidence([tread.side.points for tread in tree.treads], tree.resolution)
+        return math.log(priors.CONSTANT_CHANCE) + steps + treads + levels
+    return _labels(tree.split) + 2 * unsplit + tree.pair.log_evidence(tree.gain)
+
+
+def _labels(split: Split) -> float:
+    """log [2π Σ_z p(z) p(y | z) / p(y | the split's labels)], by EP.
+
+    Each row's leave-one-out densities stand in for a refit of the sides at every other z. EP
+    measures a row's likelihood from the side that it prefers, and not from its given one.
+    """
+    assert isinstance(split.boundary, ProbitGP)
+    overruled = np.abs(split.log_ratios[(split.log_ratios > 0) != split.is_high]).sum()
+    labels = math.log(2 * priors.SPLIT_CHANCE) + split.boundary.log_evidence + overruled
+    if split.tie is not None:
+        return labels + priors.MINGLED_TIES_LOG_ODDS
+    return (
+        labels - math.log(split.boundary.dividing_chance) - priors.CONFUSION_COST * split.confusion
+    )
+
+
+def weighed(leaves: list[Leaf], splits: Sequence[Candidate | Staircase] = ()) -> Node:
+    """The node with these rival explanations of the same points, less the negligible ones."""
+    # Of leaves with the same strays, the best fit stands for all.
+    distinct = {leaf.is_stray.tobytes(): leaf for leaf in sorted(leaves, key=log_posterior)}
+    best, *others = sorted(distinct.values(), key=log_posterior, reverse=True)
+    splits = sorted(splits, key=log_posterior, reverse=True)
+    least = max(map(log_posterior, [best, *splits[:1]])) - NEGLIGIBLE
+    leaves = [best, *(each for each in others if log_posterior(each) > least)]
+    splits = [each for each in splits if log_posterior(each) > least]
+    scores = np.array([*map(log_posterior, leaves), *map(log_posterior, splits)])
+    temperature = splits[0].temperature if splits and isinstance(splits[0], Candidate) else 1.0
+    return Node(leaves, [each.split for each in splits], scores, temperature)
