@@ -1,6 +1,5 @@
 """Gaussian processes for functions that jump, for GPyTorch and BoTorch."""
 
-from . import botorch_patches as botorch_patches
 from .boundaries import Boundary, LinearBoundary, PolynomialBoundary, Threshold
 from .jumps.jump import Jump
 from .kernel import JumpKernel

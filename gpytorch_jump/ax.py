@@ -31,7 +31,13 @@ import cloudpickle
 from botorch.models.model import Model
 from torch.nn import Module
 
-from .ax_adapter import JumpGenerators
+from .ax_adapter import (
+    RAN,
+    JumpGenerators,
+    MaxTrialsAwaitingResults,
+    MinResults,
+    NumericLevelsToCodes,
+)
 from .data.checks import check_choice
 from .inference.modules import Modules
 from .model import JumpGP, LocalGP
@@ -44,7 +50,11 @@ register_model(LocalGP)
 
 # Ax's own, less Winsorize, which clips a jump away, and BilogY, which bends the sides.
 # And less OneHot, under which the optimiser would search among blends of levels.
-_TRANSFORMS = (*(t for t in MBM_X_trans if t is not OneHot), Derelativize, StandardizeY)
+_TRANSFORMS = (
+    *(NumericLevelsToCodes if t is OneHot else t for t in MBM_X_trans),
+    Derelativize,
+    StandardizeY,
+)
 
 # The model option that holds all the modules. Saved clients name it.
 _PACKED = "pickled_modules"
@@ -119,8 +129,8 @@ def generation_strategy(
     spec.generator_kwargs["transforms"] = [each for each in _TRANSFORMS if each is not replaced]
     if nan_policy == "failure":
         spec.generator_enum = JumpGenerators.FAILURE_AWARE
-        if sobol := strategy.nodes_by_name.get("Sobol"):
-            _count_failures(sobol)
+    if sobol := strategy.nodes_by_name.get("Sobol"):
+        _count_results(sobol, nan_policy == "failure")
     return strategy
 
 
@@ -133,16 +143,16 @@ def _savable(options: dict[str, Any]) -> dict[str, Any]:
     return plain
 
 
-def _count_failures(sobol: GenerationNode) -> None:
-    """Failed trials inform the model too, so they use up the budget. A surface needs two more."""
+def _count_results(sobol: GenerationNode, learns_from_failures: bool) -> None:
+    """A NaN is no result. Failures that inform the model use up the budget, if two trials work."""
     budget, observed = (copy.copy(each) for each in sobol.transition_criteria)
     assert isinstance(budget, MinTrials) and isinstance(observed, MinTrials)
-    budget.not_in_statuses = [TrialStatus.ABANDONED]
-    finished = MinTrials(
-        observed.threshold,
-        transition_to=observed.transition_to,
-        only_in_statuses=[TrialStatus.COMPLETED, TrialStatus.FAILED],
-        use_all_trials_in_exp=True,
-    )
-    observed.threshold = min(observed.threshold, 2)
-    sobol._transition_criteria = [budget, observed, finished]
+    count, goal = observed.threshold, observed.transition_to
+    results = MinResults(count, goal, only_in_statuses=[*RAN], count_only_trials_with_data=True)
+    sobol._transition_criteria = [budget, results]
+    sobol._pausing_criteria = [MaxTrialsAwaitingResults(budget.threshold)]
+    if learns_from_failures:
+        budget.not_in_statuses, results.threshold = [TrialStatus.ABANDONED], min(count, 2)
+        ended = [*RAN, TrialStatus.FAILED]
+        finished = MinTrials(count, goal, only_in_statuses=ended, use_all_trials_in_exp=True)
+        sobol._transition_criteria = [budget, results, finished]

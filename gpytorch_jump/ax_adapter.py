@@ -16,13 +16,18 @@ from ax.adapter.registry import (
     GeneratorSetup,
 )
 from ax.adapter.torch import TorchAdapter
+from ax.adapter.transforms.choice_encode import ChoiceToNumericChoice
+from ax.core.experiment import Experiment
 from ax.core.observation import ObservationFeatures
+from ax.core.parameter import ChoiceParameter, Parameter
 from ax.core.search_space import SearchSpaceDigest
 from ax.core.trial_status import TrialStatus
+from ax.generation_strategy.transition_criterion import MaxTrialsAwaitingData, MinTrials
 from ax.generators.torch.botorch_modular.acquisition import Acquisition
 from ax.generators.torch.botorch_modular.generator import BoTorchGenerator
-from ax.storage.json_store.registry import CORE_DECODER_REGISTRY
-from botorch.acquisition import AcquisitionFunction
+from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
+from ax.storage.transform_registry import register_transform
+from botorch.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
 from torch import Tensor
 
 from .data.encoding import Categories
@@ -31,19 +36,35 @@ from .data.training_data import NanPolicy
 from .data.transforms import Transforms
 from .failures.probability import Feasibility
 
+# Ax fits both kinds as observations. Any status but these and FAILED says nothing of the region.
+RAN = TrialStatus.COMPLETED, TrialStatus.EARLY_STOPPED
+
 
 class SuccessWeighted(AcquisitionFunction):
-    """An acquisition function, times the chance that its new points succeed."""
+    """An acquisition function, weighted by the chance that its new points succeed.
+
+    A failure is worth zero, or the least value at any of the ``runs`` if that is lower.
+    """
 
     def __init__(
-        self, given_success: AcquisitionFunction, log_weight: Callable[[Tensor], Tensor]
+        self,
+        given_success: AcquisitionFunction,
+        log_weight: Callable[[Tensor], Tensor],
+        runs: Tensor,
     ) -> None:
+        if isinstance(given_success, OneShotAcquisitionFunction):
+            raise ValueError(
+                f"{type(given_success).__name__} cannot be weighted by the chance of success. "
+                'Choose another acquisition function, or nan_policy="omit".'
+            )
         super().__init__(given_success.model)
         self.given_success, self._log_weight, self._log = (
             given_success,
             log_weight,
             given_success._log,
         )
+        with torch.no_grad():
+            self._worst = 0.0 if self._log else given_success(runs[:, None]).min().clamp_max(0)
 
     @property
     def X_pending(self) -> Tensor | None:  # type: ignore[override]
@@ -54,7 +75,11 @@ class SuccessWeighted(AcquisitionFunction):
 
     def forward(self, X: Tensor) -> Tensor:
         value, log_weight = self.given_success(X), self._log_weight(X).sum(-1)
-        return value + log_weight if self._log else value * log_weight.exp()
+        if self._log:
+            return value + log_weight
+        # A risk must lower the value, even where that is already below a failure's.
+        weighted = self._worst + (value - self._worst) * log_weight.exp()
+        return weighted.minimum(2 * value - weighted)
 
 
 class FailureAwareGenerator(BoTorchGenerator):
@@ -83,7 +108,7 @@ class FailureAwareGenerator(BoTorchGenerator):
         ).training_indicators
         feasibility = Feasibility(encode(X), y, policy)
         acquisition.acqf = SuccessWeighted(
-            acquisition.acqf, lambda x: feasibility.log_weight(encode(x))
+            acquisition.acqf, lambda x: feasibility.log_weight(encode(x)), X
         )
         return acquisition
 
@@ -97,9 +122,13 @@ class FailureAwareAdapter(TorchAdapter):
     generator: FailureAwareGenerator
 
     def _get_transformed_model_gen_args(self, *args: Any, **kwargs: Any) -> Any:
-        trials, empty = self._experiment.trial_indices_by_status, self._without_a_result()
-        failed = self._inputs(trials[TrialStatus.FAILED] | (trials[TrialStatus.COMPLETED] & empty))
-        completed = self._inputs(trials[TrialStatus.COMPLETED] - empty)
+        trials, empty = (
+            self._experiment.trial_indices_by_status,
+            _without_a_result(self._experiment),
+        )
+        ran = set().union(*(trials[status] for status in RAN))
+        failed = self._inputs(trials[TrialStatus.FAILED] | (ran & empty))
+        completed = self._inputs(ran - empty)
         self.generator.runs = None
         if failed:
             X = self.transform_observation_features(failed + completed)
@@ -107,12 +136,6 @@ class FailureAwareAdapter(TorchAdapter):
             y[: len(failed)] = torch.nan
             self.generator.runs = X, y
         return super()._get_transformed_model_gen_args(*args, **kwargs)
-
-    def _without_a_result(self) -> set[int]:
-        """The trials that reported NaN, or an infinity, for a metric that is being optimised."""
-        data, goal = self._experiment.lookup_data().df, self._experiment.optimization_config
-        data = data if goal is None else data[data["metric_name"].isin(list(goal.metric_names))]
-        return set(data["trial_index"][~np.isfinite(data["mean"].astype(float))])
 
     def _inputs(self, indices: set[int]) -> list[ObservationFeatures]:
         """Of the arms that the model's space holds. Ax's transforms cannot place any others."""
@@ -124,6 +147,41 @@ class FailureAwareAdapter(TorchAdapter):
         ]
         features = filler.transform_observation_features(features)
         return [each for each in features if self.model_space.check_membership(each.parameters)]
+
+
+def _without_a_result(experiment: Experiment) -> set[int]:
+    """The trials that reported NaN, or an infinity, for a metric that is being optimised."""
+    data, goal = experiment.lookup_data().df, experiment.optimization_config
+    data = data if goal is None else data[data["metric_name"].isin(list(goal.metric_names))]
+    return set(data["trial_index"][~np.isfinite(data["mean"].astype(float))])
+
+
+class _SkipsEmptyTrials:
+    """Makes one of Ax's criteria count all the experiment's trials but those without a result."""
+
+    def num_contributing_to_threshold(
+        self, experiment: Experiment, trials_from_node: set[int]
+    ) -> int:
+        trials = set(experiment.trials) - _without_a_result(experiment)
+        return super().num_contributing_to_threshold(experiment, trials)  # type: ignore[misc]
+
+
+class MinResults(_SkipsEmptyTrials, MinTrials):
+    """Ends the space-filling trials. Saved clients name it."""
+
+
+class MaxTrialsAwaitingResults(_SkipsEmptyTrials, MaxTrialsAwaitingData):
+    """Pauses them. Saved clients name it."""
+
+
+class NumericLevelsToCodes(ChoiceToNumericChoice):
+    """Numbers an unordered numeric choice from 0, as Ax does any other. Saved clients name it.
+
+    Ax's sensitivity analysis draws a category as any integer between its bounds.
+    """
+
+    def _should_encode(self, p: Parameter) -> bool:
+        return isinstance(p, ChoiceParameter) and p.is_numeric and not (p.is_ordered or p.is_task)
 
 
 class JumpGenerators(GeneratorRegistryBase):
@@ -141,3 +199,7 @@ class JumpGenerators(GeneratorRegistryBase):
 
 
 CORE_DECODER_REGISTRY[JumpGenerators.__name__] = JumpGenerators
+for _criterion in (MinResults, MaxTrialsAwaitingResults):
+    CORE_DECODER_REGISTRY[_criterion.__name__] = _criterion
+    CORE_ENCODER_REGISTRY[_criterion] = CORE_ENCODER_REGISTRY[_criterion.__bases__[-1]]
+register_transform(NumericLevelsToCodes)

@@ -1,7 +1,7 @@
 """The BoTorch methods that would give a wrong result for these models, and have no hook.
 
-Importing this wraps them. For any other model they run as before. If a later BoTorch lacks one,
-the import still succeeds, and only the acquisition functions that need it refuse these models.
+`install` wraps them. For any other model they run as before. If a later BoTorch lacks one, only
+the acquisition functions that need it refuse these models.
 """
 
 import copy
@@ -33,13 +33,31 @@ _MOST_CANDIDATES = 4096
 _DISPATCHER = "sampling.pathwise.posterior_samplers.DrawMatheronPaths"
 # A point at the acceptable risk takes 0.7% off its batch's worth, and a doomed one about a third.
 _CHARGE = 0.01
+# Each patch, as a call that applies it.
+_PATCHES: list[Callable[[], None]] = []
+
+
+@functools.cache
+def install() -> None:
+    """Called when a model is first built or unpickled, so that an import alone changes nothing."""
+    for apply in _PATCHES:
+        apply()
+    if (dispatcher := _find(_DISPATCHER)) is not None:
+        dispatcher.register(Surrogate)(_draw)
+    else:
+        _refuse(["thompson_sampling.PathwiseThompsonSampling"], _DISPATCHER)
+
+
+def _members(model: Any) -> list[Any]:
+    """The models in a list, however deeply it is nested; or else the model itself."""
+    if isinstance(model, ModelList):
+        return [each for member in model.models for each in _members(member)]
+    return [model]
 
 
 def _is_ours(model: Any) -> bool:
     """Whether it is one of this package's models, or a list that has one."""
-    if isinstance(model, ModelList):
-        return any(map(_is_ours, model.models))
-    return isinstance(model, Surrogate)
+    return any(isinstance(each, Surrogate) for each in _members(model))
 
 
 def _is_one_to_many(model: torch.nn.Module) -> bool:
@@ -47,9 +65,7 @@ def _is_one_to_many(model: torch.nn.Module) -> bool:
 
 
 def _may_fail(model: Any) -> bool:
-    if isinstance(model, ModelList):
-        return any(map(_may_fail, model.models))
-    return isinstance(model, Surrogate) and model._config.policy.name == "failure"
+    return any(_is_ours(each) and each._config.policy.name == "failure" for each in _members(model))
 
 
 def _find(path: str) -> Any:
@@ -96,12 +112,12 @@ def _patch(
 ) -> Callable[[Callable[..., Any]], None]:
     """Wrap these methods. If one is missing, ``needed_by`` refuse the models that pass ``when``."""
 
-    def install(function: Callable[..., Any]) -> None:
+    def apply(function: Callable[..., Any]) -> None:
         for path in paths:
             if not _wrap(path, function):
                 _refuse(needed_by, path, when)
 
-    return install
+    return lambda function: _PATCHES.append(functools.partial(apply, function))
 
 
 @_patch("models.ModelListGP.posterior")
@@ -192,23 +208,30 @@ def _condition_each(
     return type(self)(*models)
 
 
+# Each class passes its own default on to the next, so only the outermost sees what the user gave.
 @_patch(
     "acquisition.max_value_entropy_search.MaxValueBase.__init__",
-    needed_by=("qMaxValueEntropy", "qLowerBoundMaxValueEntropy"),
+    "acquisition.qMaxValueEntropy.__init__",
+    "acquisition.qLowerBoundMaxValueEntropy.__init__",
+    "acquisition.qMultiFidelityMaxValueEntropy.__init__",
+    "acquisition.qMultiFidelityLowerBoundMaxValueEntropy.__init__",
 )
 def _draw_maxima_jointly(stock: Callable[..., None], *args: Any, **kwargs: Any) -> None:
     """The Gumbel fit reads two moments, and takes the width of a cliff for a chance of a peak."""
     call = inspect.signature(stock).bind(*args, **kwargs)
     given = call.arguments
-    if _is_ours(given["model"]) and given.get("use_gumbel", True):
-        if (count := given["candidate_set"].shape[-2]) <= _MOST_CANDIDATES:
-            given["use_gumbel"] = False
-        else:
+    if _is_ours(model := given["model"]) and "use_gumbel" not in given:
+        # BoTorch adds the training inputs to the candidates.
+        rows = given.get("train_inputs")
+        rows = getattr(model, "train_inputs", [None])[0] if rows is None else rows
+        count = sum(X.shape[-2] for X in (given["candidate_set"], rows) if isinstance(X, Tensor))
+        given["use_gumbel"] = count > _MOST_CANDIDATES
+        if given["use_gumbel"]:
             warnings.warn(
-                f"With {count:,} candidates, the maxima come from a Gumbel fit, which puts them "
-                f"far too high beside a jump. Pass {_MOST_CANDIDATES:,} at most, or "
-                "use_gumbel=False.",
-                stacklevel=4,
+                f"With {count:,} candidates and training inputs, the maxima come from a Gumbel "
+                f"fit, which puts them far too high beside a jump. Pass {_MOST_CANDIDATES:,} at "
+                "most in candidate_set and train_inputs, or set use_gumbel.",
+                stacklevel=3,
             )
     stock(*call.args, **call.kwargs)
 
@@ -226,8 +249,7 @@ def _repel_in_one_unit(stock: Callable[..., Tensor], self: Any, X: Tensor) -> Te
 @_patch("acquisition.ProximalAcquisitionFunction.forward")
 def _measure_from_the_last_row(stock: Callable[..., Tensor], self: Any, X: Tensor) -> Tensor:
     """The proximal wrapper expects transformed ``train_inputs``, and one of BoTorch's models."""
-    model = self.acq_func.model
-    model = model.models[0] if isinstance(model, ModelList) else model
+    model = _members(self.acq_func.model)[0]
     if not isinstance(model, Surrogate):
         return stock(self, X)
     last = model.train_inputs[0].flatten(0, -2)[-1:]
@@ -307,7 +329,7 @@ def _charge_for_risk(stock: Callable[..., Tensor], self: Any, X: Tensor) -> Tens
     value = stock(self, X)
     if X.dim() < 2 or (X.shape[-2] == 1 and not _has_pending(self)):
         return value
-    models: Any = self.model.models if isinstance(self.model, ModelList) else [self.model]
+    models = _members(self.model)
     log_weights = [model.log_success_weight(X).sum(-1) for model in models if _may_fail(model)]
     return value + _CHARGE * torch.stack(log_weights).amin(0) if log_weights else value
 
@@ -337,9 +359,3 @@ def _draw(
     return JumpPaths(
         [each._predictor() for each in singles], model._config.layout, torch.Size(sample_shape)
     )
-
-
-if (_dispatcher := _find(_DISPATCHER)) is not None:
-    _dispatcher.register(Surrogate)(_draw)
-else:
-    _refuse(["thompson_sampling.PathwiseThompsonSampling"], _DISPATCHER)

@@ -6,8 +6,10 @@ Format 3 has the kernel of main effects and interactions, and the values that a 
 
 import copy
 import sys
-import types
 from dataclasses import fields, replace
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
 from typing import Any
 
 import torch
@@ -297,16 +299,21 @@ _MOVED: dict[str, list[Any]] = {
 }
 
 
-def _register_old_modules() -> None:
-    for path, classes in _MOVED.items():
-        name = f"{__package__}.{path}"
-        module = sys.modules[name] = types.ModuleType(name)
-        for each in classes:
+class _OldModules(MetaPathFinder, Loader):
+    """Makes a module of an earlier release, or a folder on the way to it, when a pickle asks."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        is_old = any(f"{__package__}.{old}.".startswith(f"{name}.") for old in _MOVED)
+        return ModuleSpec(name, self, is_package=True) if is_old else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        for each in _MOVED.get(module.__name__.removeprefix(f"{__package__}."), []):
             old_name, cls = each if isinstance(each, tuple) else (each.__name__, each)
             setattr(module, old_name, _stand_in(cls))
-        # In a fresh process, unpickling imports each folder on the way to a module.
-        while (name := name.rpartition(".")[0]) != __package__:
-            sys.modules.setdefault(name, types.ModuleType(name))
 
 
-_register_old_modules()
+# Last, so that it is asked only for what does not exist.
+sys.meta_path.append(_OldModules())
+# These were folders, and Python looks for a submodule only where there is a path.
+for _engine in (BayesEngine, LikelihoodEngine):
+    sys.modules[_engine.__module__].__path__ = []

@@ -20,7 +20,7 @@ except ImportError as error:
     ) from error
 
 from .boundaries import Boundary
-from .data.columns import as_frame, is_all_numbers
+from .data.columns import as_frame, is_all_numbers, whole_table
 from .data.points import Array, to_numpy
 from .data.tables import as_tensor, check_same_index, check_width
 from .model import JumpGP
@@ -157,6 +157,9 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         else.
         """
         frame = as_frame(X, "X")
+        if isinstance(X, list | tuple) and self.cat_dims is not None:
+            # scikit-learn would make text of every value in a row that has some.
+            X = whole_table(X, "X").values
         if reset:
             check_width(X)
             is_coded = self.cat_dims is not None or _has_times(X)

@@ -7,6 +7,9 @@ import pytest
 import torch
 from ax import ChoiceParameterConfig, Client, RangeParameterConfig
 from ax.adapter.cross_validation import cross_validate
+from ax.core.trial_status import TrialStatus
+from ax.utils.sensitivity.sobol_measures import ax_parameter_sens
+from botorch.acquisition import qUpperConfidenceBound
 from botorch.models.transforms import Log, Normalize
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 
@@ -287,3 +290,83 @@ def test_modules_and_transforms_reach_the_model_also_after_saving(tmp_path):
     model = client._generation_strategy.adapter.generator.surrogate.model
     assert all(type(getattr(model, name)) is type(each) for name, each in modules.items())
     assert client.predict([{"x": 0.5}])[0]["score"][0] == pytest.approx(2**2.5, rel=0.05)
+
+
+def on_a_line(more=(), objective="score", **options):
+    client = Client(random_seed=0)
+    client.configure_experiment([RangeParameterConfig("x", (0, 1), "float"), *more])
+    client.configure_optimization(objective)
+    client.set_generation_strategy(quick_strategy(4, progress=False, **options))
+    return client
+
+
+def reloaded(client, folder):
+    client.save_to_json_file(str(folder / "client.json"))
+    return Client.load_from_json_file(str(folder / "client.json"))
+
+
+@pytest.mark.parametrize(
+    ("status", "low", "high"),
+    [("EARLY_STOPPED", 0.9, 1), ("COMPLETED", 0.9, 1), ("FAILED", 0, 0.1)]
+    + [(status, None, None) for status in ("ABANDONED", "RUNNING", "STALE")],
+)
+def test_what_each_status_says_of_its_region(status, low, high):
+    client = on_a_line()
+    for x in np.linspace(0, 1, 20).tolist():
+        index = client.attach_trial({"x": x})
+        if x < 0.1:
+            client.mark_trial_failed(index)
+        elif x < 0.6:
+            client.complete_trial(index, {"score": x})
+        else:
+            if status in ("EARLY_STOPPED", "COMPLETED"):
+                client.attach_data(index, {"score": x})
+            client._experiment.trials[index].mark_as(TrialStatus[status], unsafe=True)
+    proposal(past_the_start(client, None))
+    generator = client._generation_strategy.adapter.generator
+    assert len(generator.runs[0]) == (12 if low is None else 20)
+    if low is not None:
+        weight = generator._acquisition.acqf._log_weight(torch.tensor([[0.9]]).double()).exp()
+        assert low <= weight <= high
+
+
+@pytest.mark.parametrize("nan_policy", ["failure", "omit"])
+def test_a_start_with_only_nans_goes_on_filling_the_space(nan_policy, tmp_path):
+    client = reloaded(on_a_line(nan_policy=nan_policy), tmp_path)
+    for _ in range(7):
+        client.complete_trial(*client.get_next_trials(1), {"score": math.nan})
+    assert client._generation_strategy.current_node_name == "Sobol"
+
+
+def test_a_risk_lowers_an_acquisition_value_that_is_negative():
+    client = on_a_line(objective="-score", outcome_transform=Log())
+    (spec,) = client._generation_strategy.nodes_by_name["MBM"].generator_specs
+    spec.generator_kwargs["botorch_acqf_class"] = qUpperConfidenceBound
+    for x in np.linspace(0, 1, 16).tolist():
+        index = client.attach_trial({"x": x})
+        client.complete_trial(index, {"score": 1 + (x - 0.3) ** 2 if x < 0.6 else math.nan})
+    assert proposal(past_the_start(client, None))["x"] < 0.6
+
+
+@pytest.mark.parametrize(
+    ("kind", "values", "is_ordered"),
+    [
+        ("int", [101, 205, 309, 9000], False),
+        ("float", [0.5, 0.25, 70.0, 3.0], False),
+        ("int", [1, 2, 3, 4], True),
+        ("str", list("abcd"), False),
+        ("bool", [False, True], True),
+    ],
+)
+def test_each_kind_of_choice_gets_its_sensitivity(kind, values, is_ordered, tmp_path):
+    fixed = ChoiceParameterConfig("fixed", ["only"], "str")
+    client = on_a_line([ChoiceParameterConfig("lot", values, kind, is_ordered), fixed])
+    for k, x in enumerate(np.random.default_rng(0).random(20).tolist()):
+        index = client.attach_trial({"x": x, "lot": values[k % len(values)], "fixed": "only"})
+        client.complete_trial(index, {"score": x + 5.0 * (k % len(values) == 1)})
+    client = past_the_start(reloaded(client, tmp_path), None)
+    assert proposal(client)["lot"] == values[1]
+    adapter = client._generation_strategy.adapter
+    found = ax_parameter_sens(adapter, order="total", signed=False, num_mc_samples=500)["score"]
+    # The truth is 0.02 at most.
+    assert found["x"] < 0.2 and found["lot"] > 0.6

@@ -2,7 +2,6 @@
 
 import doctest
 import importlib
-import pkgutil
 import re
 import sys
 from pathlib import Path
@@ -11,15 +10,14 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-import gpytorch_jump
 from tests.examples import code_of
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MODULES = [
-    module.name
-    for module in pkgutil.walk_packages(gpytorch_jump.__path__, "gpytorch_jump.")
-    if ">>>" in Path(importlib.import_module(module.name).__file__).read_text()
+    ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    for path in sorted(ROOT.glob("gpytorch_jump/**/*.py"))
+    if ">>>" in path.read_text()
 ]
 
 
@@ -34,7 +32,7 @@ def test_a_pages_code_runs(page, tmp_path, monkeypatch):
 
 
 def test_the_api_page_names_everything_public():
-    modules = ["", ".acquisition", ".ax", ".plotting", ".sklearn", ".test_functions"]
+    modules = ["", ".acquisition", ".ax", ".baybe", ".plotting", ".sklearn", ".test_functions"]
     names = [n for m in modules for n in importlib.import_module(f"gpytorch_jump{m}").__all__]
     text = (ROOT / "docs/api.md").read_text()
     assert [name for name in names if f"`{name}" not in text] == []

@@ -1,7 +1,7 @@
 """Reads a table's columns, alike for pandas, polars, pyarrow and NumPy, and times as seconds."""
 
 import datetime as dt
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from numbers import Number
 from typing import Any, NamedTuple
@@ -120,7 +120,7 @@ class Column:
     def _time(self, value: Any, row: int) -> tuple[float, TimeAxis | None]:
         if value is None or value != value:
             return np.nan, None
-        if isinstance(value, np.datetime64 | np.timedelta64):
+        if _is_numpy_time(value):
             seconds, axis = replace(self, values=np.array([value])).seconds()
             return seconds[0], axis
         if isinstance(value, dt.timedelta):
@@ -138,8 +138,31 @@ class Column:
 
 
 def listed(values: Any) -> list[Any]:
+    """As Python's own values."""
+    if isinstance(values, np.ndarray) and values.dtype.kind in "mM":
+        # At a finer resolution, NumPy would give integers.
+        coarse = values.astype(f"{values.dtype.kind}8[us]")
+        if (coarse != values)[~np.isnat(values)].any():
+            raise ValueError("A time that is a level must be a whole number of microseconds.")
+        plain = values.tolist()
+        return coarse.tolist() if any(isinstance(value, int) for value in plain) else plain
     values = values.tolist() if hasattr(values, "tolist") else values
-    return [value.item() if isinstance(value, np.generic) else value for value in values]
+    return [listed(np.array([v]))[0] if _is_numpy_time(v) else _item(v) for v in values]
+
+
+def _is_numpy_time(value: Any) -> bool:
+    return isinstance(value, np.datetime64 | np.timedelta64)
+
+
+def _item(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def comparable(labels: list[Any], like: Sequence[Any], title: str) -> list[Any]:
+    """Labels as seconds, if ``like`` holds times, so that a day is one level in any type."""
+    if not labels or not all(isinstance(label, _TIMES) for label in like):
+        return labels
+    return Column(title, np.fromiter(labels, object)).seconds()[0].round(6).tolist()
 
 
 def as_frame(values: Any, name: str) -> Any:
@@ -149,6 +172,8 @@ def as_frame(values: Any, name: str) -> Any:
     names = list(getattr(values, "column_names", None) or values.columns)
     if len(set(names)) < len(names):
         raise ValueError(f"{name} has repeated column names: {names}. Rename them.")
+    if (arrow := nw.dependencies.get_pyarrow()) and isinstance(values, arrow.RecordBatch):
+        values = arrow.Table.from_batches([values])
     frame = nw.from_native(values, pass_through=True)
     if not isinstance(frame, nw.DataFrame):
         raise TypeError(f"{name} is a {type(values).__name__}. Collect it into a frame in memory.")
@@ -215,11 +240,16 @@ def _from_series(series: Any, title: str) -> Column:
     if dtype not in (nw.Categorical, nw.Enum):
         return Column(title, values)
     # Numbers that are declared to be in order stay numbers.
-    is_ranked = nw.is_ordered_categorical(series) and all(
-        isinstance(value, Number | None) for value in values
-    )
+    is_ranked = all(isinstance(value, Number | None) for value in values) and _is_ordered(series)
     declared = getattr(series.to_native().dtype, "categories", None) if _is_pandas(series) else None
     return Column(title, values, not is_ranked, None if declared is None else listed(declared))
+
+
+def _is_ordered(series: Any) -> bool:
+    # narwhals cannot read the order of a pandas column that Arrow holds.
+    if _is_pandas(series) and hasattr(dtype := series.to_native().dtype, "pyarrow_dtype"):
+        return dtype.pyarrow_dtype.ordered
+    return nw.is_ordered_categorical(series)
 
 
 def _is_pandas(series: Any) -> bool:

@@ -8,6 +8,7 @@ import torch
 from botorch.models.transforms.input import InputTransform
 from torch import Tensor
 
+from .points import outside_transforms
 from .schema import Schema
 
 # With fewer levels, their own lengthscales can already say which two are alike.
@@ -51,7 +52,8 @@ class Categories(torch.nn.Module):
             )
         places = []
         for column, codes in self.codes.items():
-            gap = min((high - low for low, high in pairwise(codes)), default=abs(codes[0]) or 1)
+            gaps = (high - low for low, high in pairwise(sorted(codes)))
+            gap = min(gaps, default=abs(codes[0]) or 1)
             values = X[..., column, None].detach()
             distance, place = (values - values.new_tensor(codes)).abs().min(-1)
             places.append(place.where(distance <= 1e-4 * gap, -1))
@@ -177,7 +179,7 @@ class UnseenLevels:
 class LevelCounts:
     """How often each level was tried, and how often that gave a response."""
 
-    @torch.inference_mode(False)
+    @outside_transforms()
     def __init__(self, categories: Categories, X: Tensor, y: Tensor) -> None:
         """``y`` is in the outcome transform's units, and NaN where a run gave none."""
         works = ~y.isnan()

@@ -1,7 +1,8 @@
 """Training rows as inference reads them: tensors with batches, and sorted, merged arrays."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -9,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from torch import Tensor
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 
 from .. import priors
 
@@ -19,7 +21,19 @@ _MOST_FREEDOM = 3.0
 
 
 def to_numpy(tensor: Tensor) -> Array:
-    return tensor.detach().cpu().numpy()
+    try:
+        return tensor.detach().cpu().numpy()
+    except RuntimeError:
+        # Under torch.func, the result of every operation is a wrapper with no memory of its own.
+        with torch._C._DisableFuncTorch():
+            return tensor.detach().cpu().numpy()
+
+
+@contextmanager
+def outside_transforms() -> Iterator[None]:
+    """For tensors that are kept: a later call may be in any mode, and under any ``torch.func``."""
+    with torch.inference_mode(False), temporarily_clear_interpreter_stack():
+        yield
 
 
 def in_backend(values: Array, xp: Any) -> Any:

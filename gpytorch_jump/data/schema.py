@@ -4,6 +4,7 @@ import warnings
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from decimal import Decimal
 from numbers import Real
 from typing import Any, Self
 
@@ -16,6 +17,7 @@ from .columns import (
     as_frame,
     column_names,
     columns_of,
+    comparable,
     is_all_numbers,
     listed,
     whole_table,
@@ -42,11 +44,14 @@ class Schema:
         labels: Each categorical column's levels.
         flags: The boolean columns, which stay single inputs of 0 and 1.
         times: The columns of dates or durations.
+        decimals: The columns whose levels are decimals. A model that was pickled without this
+            keeps their places as its numbers.
     """
 
     labels: dict[int, tuple[Hashable, ...]] = field(default_factory=dict)
     flags: tuple[int, ...] = ()
     times: dict[int, TimeAxis] = field(default_factory=dict)
+    decimals: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, train_X: Any, cat_dims: CatDims) -> Self:
@@ -71,11 +76,16 @@ class Schema:
                 f"train_X's categorical columns have {count} levels in all, and may have "
                 f"{MAX_LEVELS}. Merge the rare ones, or describe them by numbers."
             )
-        return cls(labels, tuple(flags), times)
+        decimals = (i for i, own in labels.items() if _are_amounts(own) and not _are_numbers(own))
+        return cls(labels, tuple(flags), times, tuple(decimals))
 
     @property
     def codes(self) -> dict[int, tuple[float, ...]]:
-        return {i: _codes(labels) for i, labels in self.labels.items()}
+        worded = self.worded
+        return {
+            i: tuple(map(float, range(len(labels)) if i in worded else labels))  # type: ignore[arg-type]
+            for i, labels in self.labels.items()
+        }
 
     def describe(self) -> str:
         """Saved models hold its digest: never reword it."""
@@ -90,7 +100,8 @@ class Schema:
     @property
     def worded(self) -> dict[int, tuple[Hashable, ...]]:
         """The columns whose levels are no numbers."""
-        return {i: labels for i, labels in self.labels.items() if not _are_numbers(labels)}
+        pairs = self.labels.items()
+        return {i: own for i, own in pairs if i not in self.decimals and not _are_numbers(own)}
 
     def coded(self, X: Any, name: str, dim: int = 1) -> Any:
         """X with a number for each label and time; an unknown label gets one that no level has.
@@ -176,10 +187,12 @@ def _levels(column: Column, declared: list[Any] | None) -> tuple[Hashable, ...]:
         return tuple(sorted(present, key=None if _are_numbers(present) else str))
     if len(set(declared)) < len(declared):
         raise ValueError(f"{name} is given a level twice in cat_dims: {declared}.")
-    if _are_numbers(declared) and _are_numbers(present):
-        unknown = [v for v in present if not np.isclose(v, declared, 1e-6, 0).any()]
+    if _are_amounts(declared) and _are_amounts(present):
+        amounts = np.array(declared, float)
+        unknown = [v for v in present if not np.isclose(float(v), amounts, 1e-6, 0).any()]
     else:
-        unknown = list(present - set(declared))
+        known, keys = (comparable(list(each), declared, name) for each in (declared, present))
+        unknown = [label for label, key in zip(present, keys, strict=True) if key not in known]
     if unknown:
         raise ValueError(f"{name} holds {unknown[0]!r}, which its levels {declared} lack.")
     return tuple(sorted(declared) if _are_numbers(declared) else declared)
@@ -216,7 +229,9 @@ def _reads_as_number(value: Any) -> bool:
 
 
 def _looked_up(values: list[Any], labels: tuple[Any, ...], is_frame: bool, name: str) -> Array:
-    places: dict[Any, float] = {label: i for i, label in enumerate(labels)}
+    places: dict[Any, float] = {
+        key: i for i, key in enumerate(comparable(list(labels), labels, name))
+    }
     if not is_frame and _are_numbers(values) and not places.keys() & set(values):
         written = {str(label): code for label, code in places.items()}
         if clashes := [v for v in values if written.get(f"{v:g}", v) != v]:
@@ -227,8 +242,8 @@ def _looked_up(values: list[Any], labels: tuple[Any, ...], is_frame: bool, name:
             )
         return np.array(values, float)
     known = len(places)
-    codes = [places.setdefault(value, len(places)) for value in values]
-    if unknown := list(places)[known:]:
+    codes = [places.setdefault(key, len(places)) for key in comparable(values, labels, name)]
+    if unknown := list({v: None for v, code in zip(values, codes, strict=True) if code >= known}):
         warnings.warn(
             f"{name} holds {unknown[:8]}, which the model has never seen, so its predictions "
             f"there are wide. Its levels are {list(labels)}.",
@@ -241,5 +256,5 @@ def _are_numbers(labels: Iterable[Any]) -> bool:
     return all(isinstance(label, Real) for label in labels)
 
 
-def _codes(labels: tuple[Any, ...]) -> tuple[float, ...]:
-    return tuple(map(float, labels if _are_numbers(labels) else range(len(labels))))
+def _are_amounts(labels: Iterable[Any]) -> bool:
+    return all(isinstance(label, Real | Decimal) for label in labels)

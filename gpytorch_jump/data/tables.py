@@ -1,6 +1,6 @@
 """Turns the arrays, lists and frames that users have into checked tensors."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -16,6 +16,7 @@ from .columns import (
     column_names,
     columns_of,
     is_all_numbers,
+    listed,
     whole_table,
 )
 from .points import Array
@@ -71,17 +72,44 @@ def check_width(X: Any) -> None:
 
 def by_name(values: Any, names: Columns, name: str) -> Any:
     """A frame of responses with its columns in this order, if it has any of these names."""
-    if names is not None and len(names) > 1 and hasattr(values, "iloc") and values.ndim == 1:
-        values = values.to_frame().T if set(names) & set(values.index) else values
+    if _is_records(values):
+        return _from_records(values, names, name)
+    if names is not None and hasattr(values, "iloc") and values.ndim == 1:
+        is_row = (len(names) > 1 or isinstance(names[0], str)) and set(names) & set(values.index)
+        values = values.to_frame().T if is_row else values
     if names is None or (frame := as_frame(values, name)) is None:
         return values
     return _selected(frame, names, name) if set(names) & set(frame.columns) else values
 
 
+def _is_records(values: Any) -> bool:
+    """Whether it is a dict, or a list of them."""
+    first = values[0] if isinstance(values, list | tuple) and values else values
+    return isinstance(first, Mapping)
+
+
+def _from_records(records: Any, names: Columns, name: str) -> Array:
+    """A table of objects, from dicts that hold a value or a column of values for each name."""
+    if names is None:
+        raise TypeError(f"{name} names its columns, but the training data had no names. Drop them.")
+    blocks = []
+    for record in [records] if isinstance(records, Mapping) else records:
+        _require(names, record, name)
+        columns = [listed(v) if np.ndim(v) else [v] for v in map(record.get, names)]
+        if len(lengths := {len(column) for column in columns} - {1}) > 1:
+            raise ValueError(f"{name} has columns of different lengths: {sorted(lengths)}.")
+        blocks.append(np.stack(np.broadcast_arrays(*(np.fromiter(c, object) for c in columns)), -1))
+    return np.concatenate(blocks)
+
+
+def _require(names: Sequence[Hashable], present: Any, name: str) -> None:
+    if missing := [column for column in names if column not in present]:
+        raise ValueError(f"{name} lacks the training columns {missing}. Add or rename them.")
+
+
 def _selected(frame: Any, names: tuple[Hashable, ...], name: str) -> Any:
     places = {column: i for i, column in enumerate(frame.columns)}
-    if missing := [column for column in names if column not in places]:
-        raise ValueError(f"{name} lacks the training columns {missing}. Add or rename them.")
+    _require(names, places, name)
     return (frame if tuple(places) == names else frame[:, [places[c] for c in names]]).to_native()
 
 
@@ -154,8 +182,12 @@ def query_points(
     Args:
         may_lack_some: Whether the last columns may be left for an input transform to append.
     """
-    if columns is not None and hasattr(X, "iloc") and X.ndim == 1 and dim > 1:
-        X = X.to_frame().T
+    if _is_records(X):
+        X = _from_records(X, columns, name)
+    if columns is not None and hasattr(X, "iloc") and X.ndim == 1:
+        # With a single input, a series is a column unless its labels show that it is a row.
+        is_row = dim > 1 or (isinstance(columns[0], str) and columns[0] in list(X.index))
+        X = X.to_frame().T if is_row else X
     if columns is not None and (frame := as_frame(X, name)) is not None:
         while may_lack_some and len(columns) > 1 and columns[-1] not in frame.columns:
             columns = columns[:-1]

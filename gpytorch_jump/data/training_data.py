@@ -167,7 +167,9 @@ class TrainingData:
         given = transformed = X
         transform, categories = self.transforms.input, self.transforms.categories
         if transform is not None and not is_transformed:
-            transformed = transform(X.to(self.X))
+            # One that was set after the fit, as BoFire does, is still in train mode.
+            transformed = (transform.eval() if transform.training else transform)(X.to(self.X))
+            given = X if (selection := self.transforms.selection) is None else X[..., selection]
             check_finite(transformed, f"{name} after input_transform")
         elif transform is not None and categories is not None:
             given = transform.untransform(X.to(self.X))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import torch
-from botorch.models.transforms.input import InputPerturbation, InputTransform
+from botorch.models.transforms.input import FilterFeatures, InputPerturbation, InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.types import DEFAULT
 from torch import Tensor
@@ -87,6 +87,14 @@ class Transforms:
     @property
     def blocks(self) -> tuple[list[int], ...]:
         return () if self.categories is None else self.categories.blocks
+
+    @property
+    def selection(self) -> Tensor | None:
+        """Where ``train_X``'s columns are among those of test points, if a filter picks them."""
+        links = () if self.input is None else self.input.modules()
+        first = next((link for link in links if not isinstance(link, torch.nn.ModuleDict)), None)
+        is_filter = isinstance(first, FilterFeatures) and not first.transform_on_train
+        return first.feature_indices if is_filter else None  # type: ignore[union-attr, return-value]
 
     def preprocessed(self, X: Tensor) -> Tensor:
         return (X if self.input is None else self.input.preprocess_transform(X)).double()

@@ -13,7 +13,7 @@ from torch.nn.functional import logsigmoid, pad
 from torch.special import log_ndtr, ndtri
 
 from ..budgets import BLOCK_POINTS
-from ..data.points import Array, Dataset, Observations, snap, to_numpy
+from ..data.points import Array, Dataset, Observations, outside_transforms, snap, to_numpy
 from ..data.training_data import NanPolicy
 from ..data.transforms import Units
 from ..gp.algebra import one_thread, standardize
@@ -203,7 +203,7 @@ class Feasibility:
         X, y: All the runs: transformed inputs, and responses in the user's units or NaN.
     """
 
-    @torch.inference_mode(False)
+    @outside_transforms()
     def __init__(self, X: Tensor, y: Tensor, policy: NanPolicy) -> None:
         failed = y.isnan()
         self.model = FailureModel(X, failed)

@@ -24,6 +24,7 @@ from ..data.transforms import Units
 from ..defaults import DefaultKernel, DefaultMean
 from .algebra import log_prior
 from .exact import Prior, Side, Solver
+from .numpy_autograd import is_differentiated
 
 # No covariance, or a value outside a prior's support.
 _FAILURES = np.linalg.LinAlgError, torch.linalg.LinAlgError, NanError, NotPSDError, ValueError
@@ -114,13 +115,13 @@ class AutogradPrior(Prior):
         """At ``m x d`` points, with a gradient only if they need one."""
         if isinstance(self.own.mean, ZeroMean):
             return torch.zeros_like(X[:, 0])
-        with torch.set_grad_enabled(torch.is_grad_enabled() and X.requires_grad):
+        with torch.set_grad_enabled(torch.is_grad_enabled() and is_differentiated(X)):
             return self.own.mean(self._units.restore_inputs(X)).to(X, copy=True)
 
     def at(self, X: Tensor, train_X: Array) -> tuple[Tensor, Tensor, Tensor]:
         x, train = map(self._units.restore_inputs, (X, torch.from_numpy(train_X)))
         rows, kernel, shape = x.flatten(0, 1), self.own.kernel, X.shape[:2]
-        with _EVALUATING, torch.set_grad_enabled(torch.is_grad_enabled() and X.requires_grad):
+        with _EVALUATING, torch.set_grad_enabled(torch.is_grad_enabled() and is_differentiated(X)):
             among = kernel(rows, diag=True).reshape(-1, 1, 1) if shape[1] == 1 else kernel(x)
             cross = to_dense(kernel(rows, train)).unflatten(0, shape)
             values = self.own.mean(rows).reshape(shape), to_dense(among), cross

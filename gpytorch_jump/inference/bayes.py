@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..boundaries import is_fixed
 from ..budgets import BLOCK_POINTS, CACHE_BYTES, CHUNK_POINTS, CHUNK_VALUES, LARGE_SAMPLE
-from ..data.points import Array, Dataset, Observations, Points, snap, to_numpy
+from ..data.points import Array, Dataset, Observations, Points, outside_transforms, snap, to_numpy
 from ..data.transforms import Units
 from ..defaults import DefaultKernel
 from ..gp.algebra import one_thread, weighted_median
@@ -229,7 +229,7 @@ class BayesEngine(Engine):
             return None
         return self._fit_parametric(self._solver(has_empirical_prior=False), explore=False)
 
-    @torch.inference_mode(False)
+    @outside_transforms()
     def _fit_parametric(self, solver: Solver, explore: bool) -> tuple[ParametricBoundary, Array]:
         form = ScaledBoundary(
             self.spec.modules.boundary, self.spec.units, self.spec.input_transform
@@ -237,7 +237,7 @@ class BayesEngine(Engine):
         with one_thread():
             return fit_parametric(self._points, form, solver, explore)
 
-    @torch.inference_mode(False)
+    @outside_transforms()
     def _search(
         self,
         rows: Array,
@@ -391,7 +391,7 @@ class Neighborhood:
         return 200 * len(self.rows) + sum(20 * size**2 + 10_000 for size in sizes)
 
     @cached_property
-    @torch.inference_mode(False)
+    @outside_transforms()
     def tree(self) -> Node:
         """Its root, ready to predict."""
         root = self.result.node

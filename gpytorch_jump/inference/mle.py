@@ -12,7 +12,7 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from ..budgets import BLOCK_VALUES
-from ..data.points import Array, Dataset, Observations, snap, to_numpy
+from ..data.points import Array, Dataset, Observations, outside_transforms, snap, to_numpy
 from ..gp.algebra import absorb, standardize
 from ..gp.covariance import squared_distances
 from ..kernel import JumpKernel
@@ -140,7 +140,7 @@ class LikelihoodEngine(Engine):
         keys = [members.tobytes() for members in sets]
         fits = {key: self._fits.get(key) for key in keys}
         if new := [i for i, key in enumerate(keys) if fits[key] is None]:
-            with torch.inference_mode(False):
+            with outside_transforms():
                 packed = to_numpy(fit_batch(self._gather(sets[new], device), self.options))
             for i, values in zip(new, packed, strict=True):
                 fits[keys[i]] = values = values.copy()

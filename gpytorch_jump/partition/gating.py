@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 from torch.special import log_ndtr
 
-from ..data.points import Array, Points, in_backend, positive, to_numpy
+from ..data.points import Array, Points, in_backend, outside_transforms, positive, to_numpy
 from ..gp.algebra import Gaussian, standardize
 from ..gp.classifier import ProbitGP
 from ..gp.covariance import squared_distances
@@ -40,7 +40,7 @@ class Gate:
         rank_weights: Average the nearest squared distances, in order, into the reach.
     """
 
-    @torch.inference_mode(False)
+    @outside_transforms()
     def __init__(
         self,
         boundary: ProbitGP | ParametricBoundary,
@@ -122,6 +122,7 @@ class Gate:
 
 
 def _normalized(log_weights: Any, xp: Any) -> Any:
+    # The second derivative of torch's logaddexp is NaN where its terms are far apart.
     return log_weights.log_softmax(0) if xp is torch else log_weights - np.logaddexp(*log_weights)
 
 
@@ -167,7 +168,7 @@ class GateValues:
         stddev = (self.latent.covariance[:, 0, 0].relu() + self.boundary.probit_noise**2).sqrt()
         z = (self.latent.mean[:, 0] / stddev).clamp(-30, 30)
         high, low = log_ratio.clamp_max(0), (-log_ratio).clamp_max(0)
-        mass = torch.logaddexp(high + log_ndtr(z), low + log_ndtr(-z))
+        mass = torch.stack([high + log_ndtr(z), low + log_ndtr(-z)]).logsumexp(0)
         slope = (high.exp() - low.exp()) * (-z * z / 2 - mass).exp() / math.sqrt(2 * math.pi)
         curvature = (slope * (slope + z)).clamp(0, 1)
         latent = self.latent.absorb(share * slope / stddev, share * curvature / stddev**2)

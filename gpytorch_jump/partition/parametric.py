@@ -21,6 +21,7 @@ from ..gp.algebra import Gaussian, gram
 from ..gp.autograd_fit import Parameters
 from ..gp.classifier import Sites, log_odds
 from ..gp.exact import Solver
+from ..gp.numpy_autograd import is_differentiated
 from ..neighborhoods.subsets import spread_subset
 from .leaves import Leaf
 from .pairs import PairSearch
@@ -92,7 +93,7 @@ class ParametricBoundary:
 
     def at(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """B's mean, and its loadings on independent standard normals in a last dimension."""
-        with torch.set_grad_enabled(torch.is_grad_enabled() and X.requires_grad):
+        with torch.set_grad_enabled(torch.is_grad_enabled() and is_differentiated(X)):
             mean = self.form(X)
             steps = [(form(X) - mean) / _NUDGE for form in self.nudged]
         return mean, torch.stack([torch.zeros_like(mean), *steps], -1)

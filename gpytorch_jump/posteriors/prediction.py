@@ -14,6 +14,7 @@ from ..budgets import CHUNK_POINTS, PLAIN_DEVIATIONS
 from ..data.batches import Layout
 from ..data.columns import Columns
 from ..data.tables import as_tensor, by_name
+from ..gp.numpy_autograd import is_differentiated
 from .mixture import Mixture, OutcomeWarp, moments
 
 # Halving the count of floats between two ends takes 64 steps at most. Newton's may come between.
@@ -133,11 +134,13 @@ class Prediction:
         if not ((level > 0) & (level < 1)).all():
             raise ValueError(f"probability must lie between 0 and 1, got {level.tolist()}.")
         level = level.reshape((*level.shape, *[1] * (self._means.dim() - 1)))
-        root = mixture_quantile(level, self._log_weights.exp(), self._means, self._stddevs)
-        if self._means.requires_grad:
-            # Adds nothing to the value, and gives it the gradient of an implicit function.
-            cdf, density = self._cdf(root), self._log_density(root).exp().detach()
-            root = root - (cdf - cdf.detach()) / density.clamp_min(1e-100)
+        parts = level, self._log_weights.exp(), self._means, self._stddevs
+        root = mixture_quantile(*(part.detach() for part in parts))
+        # Newton's steps from the root add nothing to its value. After k of them it has the
+        # implicit function's derivatives up to order 2^k − 1.
+        for _ in range(3 if any(map(is_differentiated, parts)) else 0):
+            excess, density = self._cdf(root) - level, self._log_density(root).exp()
+            root = root - (excess - excess.detach()) / density.clamp_min(1e-100)
         return self._to_user(root).to(self._dtype)
 
     def cdf(self, y: Any) -> Tensor:

@@ -1,7 +1,7 @@
 """The interface of `JumpGP` and `LocalGP`: what users and BoTorch ask of a model."""
 
 import copy
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -18,6 +18,7 @@ from torch import Tensor
 
 from ..data.checks import check_count, check_finite
 from ..data.columns import TimeAxis
+from ..data.points import to_numpy
 from ..data.tables import as_tensor, by_name, check_same_index, query_points
 from ..data.training_data import (
     checked_observations,
@@ -104,7 +105,7 @@ class Surrogate(SavedModel, FantasizeMixin):
     def posterior(  # type: ignore[override]
         self,
         X: Tensor,
-        output_indices: list[int] | None = None,
+        output_indices: list[Any] | None = None,
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
@@ -115,7 +116,7 @@ class Surrogate(SavedModel, FantasizeMixin):
 
         Args:
             X: ``batch x q x d`` points. The posterior is differentiable in them.
-            output_indices: The outcomes to give; by default all.
+            output_indices: The outcomes to give, by position or by name; by default all.
             observation_noise: Whether to add the noise; or variances to add, ``batch x q x m``, in
                 the units that the outcome transform gives, if there is one.
             posterior_transform: Applied last.
@@ -125,6 +126,7 @@ class Surrogate(SavedModel, FantasizeMixin):
             ``TransformedPosterior``.
         """
         outcomes = list(range(self.num_outputs))
+        output_indices = None if output_indices is None else self._positions(output_indices)
         # Along with a noise tensor, ModelList passes the outcomes' places in the whole list.
         is_whole = isinstance(observation_noise, Tensor) and output_indices == [
             max(output_indices or [0]) - j for j in reversed(outcomes)
@@ -204,22 +206,50 @@ class Surrogate(SavedModel, FantasizeMixin):
             "fit_gpytorch_mll to train it, and leave_one_out() to cross-validate."
         )
 
-    def subset_output(self, idcs: list[int]) -> Self:
+    def subset_output(self, idcs: list[Any]) -> Self:
         """Pick some of the outcomes.
 
         Args:
-            idcs: Their indices.
+            idcs: Their positions, or their names among ``train_Y``'s columns.
 
         Returns:
             A model of these outcomes alone, which needs no new fit.
         """
-        outcomes, sub_models = self._config.layout.checked_outcomes(idcs), self._sub_models()
+        outcomes = self._config.layout.checked_outcomes(self._positions(idcs))
+        sub_models = self._sub_models()
         if sub_models is None or outcomes == list(range(self.num_outputs)):
             return self
         chosen = sub_models.of_outcomes(outcomes)
         if len(chosen) > 1:
             return self._with_sub_models(chosen, outcomes)
         return chosen[0]._alone()
+
+    def to_tensor(self, frame: Any) -> Tensor:
+        """Points as BoTorch takes them: a number for each level, and seconds for each time.
+
+        Args:
+            frame: Anything that `predict` takes. Its columns are matched by name.
+
+        Returns:
+            ``q x d``, with the type and on the device of `train_inputs`.
+        """
+        return self._points(frame, "frame").to(self._singles[0]._X)
+
+    def to_frame(self, X: Tensor) -> Any:
+        """The inverse of `to_tensor`. A number that stands for no level is an error.
+
+        Args:
+            X: ``q x d`` points, such as the candidates that an optimiser gives.
+
+        Returns:
+            A frame of ``train_X``'s library, or else of pandas. Each column has its training type,
+            unless that cannot hold its values, as when an integer column holds 2.5.
+        """
+        points, config = self._points(X, is_training=True), self._config
+        if points.shape[:-2].numel() != 1:
+            raise ValueError(f"X must be q x d, got shape {tuple(points.shape)}. Pick one batch.")
+        rows = to_numpy(points.flatten(0, -2))
+        return config.frame_format.frame(rows, config.columns, config.schema)
 
     @property
     def num_outputs(self) -> int:
@@ -326,6 +356,14 @@ class Surrogate(SavedModel, FantasizeMixin):
         model._observed = new if self._observed is None else self._observed.extended(new)
         return model
 
+    def _positions(self, outcomes: Sequence[Any]) -> list[Any]:
+        """With a position for each outcome that is given by name."""
+        names = list(self._config.outcome_names or ())
+        keys = [outcomes] if isinstance(outcomes, str) else outcomes
+        if unknown := [key for key in keys if isinstance(key, str) and key not in names]:
+            raise ValueError(f"The model has no outcome {unknown[0]!r}. Its names are {names}.")
+        return [names.index(key) if isinstance(key, str) else key for key in keys]
+
     def _require_unbatched(self, method: str) -> None:
         if self._config.layout.shape:
             raise NotImplementedError(
@@ -339,10 +377,13 @@ class Surrogate(SavedModel, FantasizeMixin):
         first, transform, schema = self._singles[0], self._transforms.input, self._config.schema
         links = () if is_training or transform is None else transform.modules()
         appends = any(isinstance(t, AppendFeatures) and not t.transform_on_train for t in links)
-        dim = first._X.shape[-1]
+        dim, selection = first._X.shape[-1], None if is_training else first._transforms.selection
+        if selection is not None and isinstance(X, Tensor) and X.dim() > 1:
+            dim = max(X.shape[-1], int(selection.max()) + 1)
         points = query_points(
             X, dim, self._config.columns, name, partial(schema.coded, dim=dim), appends
         )
         if (categories := first._transforms.categories) is not None and not is_training:
-            schema.warn_of(categories.unknown_levels(points), name, isinstance(X, Tensor))
+            own = points if selection is None else points[..., selection]
+            schema.warn_of(categories.unknown_levels(own), name, isinstance(X, Tensor))
         return points.to(first._X.device)

@@ -24,6 +24,7 @@ from ..data.batches import (
 )
 from ..data.columns import Columns, column_names
 from ..data.encoding import Categories
+from ..data.frames import FrameFormat
 from ..data.schema import CatDims, Schema
 from ..data.tables import check_width, column_position, training_data
 from ..data.training_data import NanPolicy, Rows, successes
@@ -54,6 +55,8 @@ class Config:
     layout: Layout = SINGLE
     is_sub_model: bool = False
     outcome_names: Columns = None
+    # A class attribute, which earlier releases' pickles fall back on.
+    frame_format: FrameFormat = FrameFormat()  # noqa: RUF009
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,7 @@ class ModuleFactory:
         check_width(X)
         columns, schema, given = column_names(X), Schema.of(X, cat_dims), self.given
         config = replace(self.config, columns=columns, outcome_names=column_names(Y, "train_Y"))
+        config = replace(config, frame_format=FrameFormat.of(X))
         X, Y, _ = rows = training_data(X, Y, Yvar, config.policy.allows_nan, schema.coded)
         config = replace(config, schema=schema, layout=Layout(X.shape[:-2], Y.shape[-1]))
         if isinstance(given.boundary, Threshold):

@@ -16,7 +16,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from ..budgets import SAMPLE_ROWS
 from ..data.checks import check_count
 from ..data.encoding import Categories
-from ..data.points import Points
+from ..data.points import Points, outside_transforms
 from ..data.training_data import TrainingData, successes
 from ..data.transforms import Units
 from ..defaults import order_of
@@ -47,7 +47,7 @@ class Fit:
     changed: dict[str, Any]
 
 
-@torch.inference_mode(False)
+@outside_transforms()
 def learn(
     data: TrainingData, modules: Modules, given: Tensors, config: Config, progress: bool
 ) -> Fit:
@@ -66,7 +66,7 @@ def learn(
     return Fit(kind.fit(kind.dataset(units.scale(rows)), options, spec_in(units), bar), changed)
 
 
-@torch.inference_mode(False)
+@outside_transforms()
 def restore_engine(
     data: TrainingData, modules: Modules, given: Tensors, config: Config, state: FittedState
 ) -> Engine:

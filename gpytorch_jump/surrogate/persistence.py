@@ -15,6 +15,7 @@ class SavedModel(StatefulModel):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
+        _patch_botorch()
         for model in dict.fromkeys([*self._singles, self]):
             model.register_load_state_dict_post_hook(_after_loading)
 
@@ -57,6 +58,14 @@ class SavedModel(StatefulModel):
         super().__setstate__(attributes)
         self.register_load_state_dict_post_hook(_after_loading)
         upgrade_unpickled(self)
+        _patch_botorch()
+
+
+def _patch_botorch() -> None:
+    # The patches are built on the models, so they cannot be imported before them.
+    from ..botorch_patches import install
+
+    install()
 
 
 def _after_loading(model: StatefulModel, _: Any) -> None:

@@ -18,6 +18,7 @@ from ..data.tables import noise_column
 from ..data.training_data import Query, TrainingData
 from ..data.transforms import Units
 from ..failures.probability import Feasibility
+from ..gp.numpy_autograd import is_differentiated
 from ..inference.engine import Engine
 from ..inference.workers import joint_mixture, marginal_mixtures
 from ..posteriors.composed import as_posterior, is_affine, transformed
@@ -152,7 +153,7 @@ class Predictor:
         if self.engine is None:
             return _unknown(X, torch.ones_like(X[..., :1], dtype=torch.float64))
         units, fantasies = self.engine.spec.units, self.data.embedded_fantasies
-        if (X.requires_grad and torch.is_grad_enabled()) or fantasies or X.numel() == 0:
+        if is_differentiated(X) or fantasies or X.numel() == 0:
             if n_jobs not in (None, 1) and X.numel():
                 raise ValueError("n_jobs works neither with gradients in X nor on fantasies.")
             fantasies = fantasies and fantasies.map(lambda t, rank: t.unsqueeze(-rank - 1))

@@ -14,7 +14,7 @@ from torch.nn import ModuleList
 
 from ..data.batches import subset_transform
 from ..data.encoding import LevelCounts
-from ..data.points import Observations
+from ..data.points import Observations, outside_transforms
 from ..data.training_data import (
     Rows,
     TrainingData,
@@ -228,8 +228,9 @@ class StatefulModel(GPyTorchModel, gpytorch.models.GP):
         self._require_fitted()
         data, derived = self._data, self._derived
         if data.policy.name == "failure" and "feasibility" not in derived:
-            inputs = data.transforms.training_indicators(data.X)
-            derived["feasibility"] = Feasibility(inputs, data.Y[:, 0], data.policy)
+            with outside_transforms():
+                inputs = data.transforms.training_indicators(data.X)
+                derived["feasibility"] = Feasibility(inputs, data.Y[:, 0], data.policy)
         if data.transforms.categories is not None and "counts" not in derived:
             y = data.transforms.outcomes(data.X, data.Y, None)[0][:, 0]
             derived["counts"] = LevelCounts(data.transforms.categories, data.X, y)

@@ -1,5 +1,6 @@
 """The patches leave other models alone, and one that finds no target harms nothing else."""
 
+import pickle
 import subprocess
 import sys
 
@@ -7,7 +8,7 @@ import pytest
 import torch
 from botorch import acquisition as acq
 from botorch.acquisition.multi_objective import qLogNoisyExpectedHypervolumeImprovement
-from botorch.models import SingleTaskGP
+from botorch.models import ModelList, ModelListGP, SingleTaskGP
 from torch.testing import assert_close
 
 from gpytorch_jump import JumpGP
@@ -35,6 +36,7 @@ def test_other_models_get_botorchs_own_values(name, monkeypatch):
         function = PATCHED[name](SingleTaskGP(X, Y[:, :1]))
         return function, function(POINTS)
 
+    JumpGP(X, Y)
     function, patched = values()
     wrapped = [
         (owner, key, method._stock_method)
@@ -83,3 +85,50 @@ def test_a_spare_point_is_charged_for_its_risk_beside_pending_points(is_set_late
     charge = function(doomed) - type(function).forward._stock_method(function, doomed)
     assert charge < -0.05
     assert_close(charge, 0.01 * model.log_success_weight(doomed)[:, 0])
+
+
+@pytest.mark.parametrize(
+    "first_use", ["JumpGP([0.0], [1.0])", "pickle.load(open(sys.argv[1], 'rb'))"]
+)
+def test_an_import_changes_nothing_until_a_model_exists(first_use, tmp_path):
+    (path := tmp_path / "model.pkl").write_bytes(pickle.dumps(JumpGP(X, Y)))
+    program = f"""
+import pickle, sys
+from botorch.models import ModelListGP
+stock = ModelListGP.posterior
+from gpytorch_jump import JumpGP
+assert ModelListGP.posterior is stock
+assert all(hasattr(m, "__file__") for n, m in sys.modules.items() if n.startswith("gpytorch_jump"))
+{first_use}
+assert ModelListGP.posterior._stock_method is stock
+"""
+    result = subprocess.run([sys.executable, "-c", program, path], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [acq.qMaxValueEntropy, acq.qLowerBoundMaxValueEntropy, acq.qMultiFidelityMaxValueEntropy],
+)
+def test_only_the_default_of_use_gumbel_is_changed(kind):
+    model = JumpGP(X, Y[:, :1]).fit()
+    assert kind(model, X, use_gumbel=True).use_gumbel and not kind(model, X).use_gumbel
+    assert kind(SingleTaskGP(X, Y[:, :1]), X).use_gumbel
+
+
+def test_training_inputs_count_among_the_candidates_for_a_maximum():
+    model = JumpGP(X, Y[:, :1]).fit()
+    with pytest.warns(UserWarning, match="With 4,100 candidates and training inputs"):
+        assert acq.qLowerBoundMaxValueEntropy(model, design(4090)).use_gumbel
+
+
+def test_a_risk_is_charged_within_nested_lists():
+    y, doomed = Y[:, :1].where(X[:, :1] < 0.6, torch.nan), tensor([[[0.95, 0.5], [0.3, 0.3]]])
+    failing, other = JumpGP(X, y, nan_policy="failure").fit(), JumpGP(X, Y[:, 1:]).fit()
+    nested, total = (
+        ModelList(ModelListGP(failing, other), other),
+        acq.LinearMCObjective(tensor([1, 1, 1])),
+    )
+    function = acq.qLogExpectedImprovement(nested, 1.0, objective=total)
+    charge = function(doomed) - type(function).forward._stock_method(function, doomed)
+    assert_close(charge, 0.01 * failing.log_success_weight(doomed).sum(-1))
