@@ -108,7 +108,8 @@ class _Search:
 
     def _refitted(self, leaf: Leaf, candidate: Candidate) -> list[Leaf]:
         """The sides may only have found better hyperparameters, which would serve the whole too."""
-        points, least = leaf.side.points, leaf.side.log_likelihood - 2 * NEGLIGIBLE
+        points = leaf.side.points
+        least = min(leaf.side.log_likelihood - 2 * NEGLIGIBLE, leaf.side.log_evidence)
         sides = (child.whole for child in candidate.children)
         return [
             Leaf(leaf.points, leaf.is_stray, self.solver.fit_part(points, side, side, 0.0))

@@ -10,7 +10,7 @@ from botorch.acquisition import qLogExpectedImprovement
 from botorch.models.transforms import Normalize
 from botorch.models.transforms.input import Round
 from botorch.optim import optimize_acqf
-from gpytorch.kernels import LinearKernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import LinearKernel, PeriodicKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import (
     BernoulliLikelihood,
     FixedNoiseGaussianLikelihood,
@@ -203,3 +203,13 @@ def test_modules_that_cannot_work_are_refused_and_left_alone(arguments, message)
     with pytest.raises((ValueError, TypeError), match=message):
         JumpGP(X, Y, **arguments)
     assert_close(modules.state_dict(), before, atol=0, rtol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_kernel_that_suits_the_data_gets_no_jump(seed):
+    x = uniform(60, 1, seed=seed)
+    kernel = ScaleKernel(PeriodicKernel().initialize(period_length=0.25))
+    y = torch.sin(8 * torch.pi * x) + 0.02 * normal(60, 1)
+    prediction = JumpGP(x, y, covar_module=kernel).fit().predict(1 + x)
+    assert prediction.split_probability.max() < 0.05
+    assert (prediction.mean - torch.sin(8 * torch.pi * x[:, 0])).abs().mean() < 0.03
