@@ -95,7 +95,7 @@ def _from_records(records: Any, names: Columns, name: str) -> Array:
     blocks = []
     for record in [records] if isinstance(records, Mapping) else records:
         _require(names, record, name)
-        columns = [listed(v) if np.ndim(v) else [v] for v in map(record.get, names)]
+        columns = [listed(v) if np.ndim(v) else [v] for v in (record[key] for key in names)]
         if len(lengths := {len(column) for column in columns} - {1}) > 1:
             raise ValueError(f"{name} has columns of different lengths: {sorted(lengths)}.")
         blocks.append(np.stack(np.broadcast_arrays(*(np.fromiter(c, object) for c in columns)), -1))
