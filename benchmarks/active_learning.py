@@ -1,14 +1,17 @@
-"""Whole-domain MAE after active learning from 30 points to 150, against 150 Sobol points."""
+"""The error of the surface, and of the map of regions, after chosen points and Sobol points."""
 
 import numpy as np
 import torch
+from CoolProp.CoolProp import PropsSI
+from scipy.optimize import linear_sum_assignment
+from sklearn.metrics.cluster import contingency_matrix
 from torch import Tensor
 
 from gpytorch_jump import JumpGP
-from gpytorch_jump.acquisition import ExpectedErrorReduction
+from gpytorch_jump.acquisition import ExpectedErrorReduction, RegionUncertainty
 
-from .problems import PAPER, draw_function
-from .report import command, print_table
+from .problems import PAPER, Array, draw_function
+from .report import command, mean_and_error, print_table
 
 START, CANDIDATES = 30, 2048
 
@@ -36,15 +39,66 @@ def errors(name: str, seed: int, budget: int) -> tuple[float, float]:
     return passive, error(X, y)
 
 
+def _water(X: Array) -> tuple[Array, Array]:
+    """The density and the log viscosity from 300 to 600 K and 10⁴ to 10⁷ Pa, and the phase."""
+    state = "T", 300 + 300 * X[:, 0], "P", 10 ** (4 + 3 * X[:, 1]), "Water"
+    density = PropsSI("D", *state)
+    return np.c_[density, np.log(PropsSI("V", *state))], 1 * (density > 300)
+
+
+def _junction(X: Array) -> tuple[Array, Array]:
+    """Three regions, of which each outcome tells only one from the others."""
+    phase = np.where(X[:, 1] > 0.55 + 0.15 * np.sin(5 * X[:, 0]), 2, X[:, 0] > 0.3 + 0.5 * X[:, 1])
+    return np.sin(3 * X) + 4 * (phase[:, None] == [1, 2]), phase
+
+
+def _island(X: Array) -> tuple[Array, Array]:
+    phase = np.hypot(X[:, 0] - 0.45, X[:, 1] - 0.55) < 0.27
+    return np.sin(3 * X[:, :1]) + X[:, 1:] + 4 * phase[:, None], 1 * phase
+
+
+MAPS = {"water": _water, "junction": _junction, "island": _island}
+
+
+def map_errors(name: str, seed: int, budget: int) -> tuple[float, float]:
+    """The share of the domain in the wrong region, with twice as many Sobol points, and chosen."""
+    rng, sobol = np.random.default_rng(seed), torch.quasirandom.SobolEngine(2, True, seed)
+    phases = MAPS[name](X_test := rng.random((5000, 2)))[1]
+
+    def measure(X: Tensor) -> Tensor:
+        Y = MAPS[name](X.numpy())[0]
+        return torch.tensor(Y + 0.03 * (name != "water") * rng.normal(size=Y.shape))
+
+    def error(X: Tensor, Y: Tensor) -> float:
+        table = contingency_matrix(phases, JumpGP(X, Y).fit().regions(X_test))
+        return 1 - table[linear_sum_assignment(table, maximize=True)].sum() / len(phases)
+
+    Y = measure(X := sobol.draw(2 * budget).double())
+    passive, X, Y = error(X, Y), X[: START // 2], Y[: START // 2]
+    while len(X) < budget:
+        candidates = sobol.draw(CANDIDATES).double().unsqueeze(1)
+        x = candidates[RegionUncertainty(JumpGP(X, Y).fit())(candidates).argmax()]
+        X, Y = torch.cat([X, x]), torch.cat([Y, measure(x)])
+    return passive, error(X, Y)
+
+
 def main() -> None:
-    args = command(__doc__).parse_args()
+    parser = command(__doc__)
+    parser.add_argument("--maps", action="store_true", help="only the maps of regions")
+    args = parser.parse_args()
     seeds, budget = (range(1), START + 2) if args.quick else (range(6), 150)
 
     def row(name: str) -> list[object]:
         passive, active = np.mean([errors(name, seed, budget) for seed in seeds], 0)
         return [name, passive, active, active / passive]
 
-    print_table(["MAE", "Sobol", "ExpectedErrorReduction", "ratio"], map(row, PAPER))
+    def map_row(name: str) -> list[object]:
+        each = 100 * np.array([map_errors(name, seed, 16 if args.quick else 60) for seed in seeds])
+        return [name, *map(mean_and_error, each.T)]
+
+    if not args.maps:
+        print_table(["MAE", "Sobol", "ExpectedErrorReduction", "ratio"], map(row, PAPER))
+    print_table(["% in the wrong region", "120 Sobol points", "60 chosen"], map(map_row, MAPS))
 
 
 if __name__ == "__main__":

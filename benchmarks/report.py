@@ -3,8 +3,10 @@
 import argparse
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import matplotlib
+import numpy as np
 import torch
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
@@ -32,6 +34,12 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 
 def number(value: float) -> str:
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e6 else f"{value:.3g}"
+
+
+def mean_and_error(values: Any) -> str:
+    """Over seeds, with its standard error."""
+    error = np.std(values) / max(len(values) - 1, 1) ** 0.5
+    return f"{number(float(np.mean(values)))} ± {error:.2g}"
 
 
 def save(figure: Figure, path: Path) -> None:

@@ -1,6 +1,7 @@
 """Acquisition functions that read a model's whole mixture, not just its mean and variance."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -13,8 +14,9 @@ from torch import Tensor
 from torch.special import erfcx, ndtr
 
 from . import JumpGP, LocalGP
+from .priors import HIDDEN_REGION_DOUBT
 
-__all__ = ["ExpectedErrorReduction", "MixtureLogExpectedImprovement"]
+__all__ = ["ExpectedErrorReduction", "MixtureLogExpectedImprovement", "RegionUncertainty"]
 
 # The finite-difference step, as a share of each input's range.
 _STEP = 1e-4
@@ -28,11 +30,6 @@ class _MixtureAcquisition(AcquisitionFunction):
     def __init__(self, model: Model) -> None:
         if not isinstance(model, JumpGP | LocalGP):
             raise TypeError(f"model must be a JumpGP or a LocalGP, got {type(model).__name__}.")
-        if model.num_outputs > 1:
-            raise NotImplementedError(
-                f"{type(self).__name__} scores one outcome, and the model has {model.num_outputs}. "
-                "Pass model.subset_output([j]), or use a Monte Carlo acquisition function."
-            )
         super().__init__(model)
         self._is_checked = False
 
@@ -92,6 +89,11 @@ class MixtureLogExpectedImprovement(_MixtureAcquisition):
 
     def __init__(self, model: Model, best_f: float | Tensor, maximize: bool = True) -> None:
         super().__init__(model)
+        if model.num_outputs > 1:
+            raise NotImplementedError(
+                f"{type(self).__name__} scores one outcome, and the model has {model.num_outputs}. "
+                "Pass model.subset_output([j]), or use a Monte Carlo acquisition function."
+            )
         self.register_buffer("best_f", torch.as_tensor(best_f, dtype=torch.float64))
         if not self.best_f.isfinite().all():
             raise ValueError(f"best_f must be finite, got {best_f}.")
@@ -115,14 +117,85 @@ class MixtureLogExpectedImprovement(_MixtureAcquisition):
             )
 
 
-class ExpectedErrorReduction(_MixtureAcquisition):
+class _ActiveLearning(_MixtureAcquisition):
+    """An acquisition function that weighs a point by the gap around it."""
+
+    _log = True
+
+    def __init__(self, model: Model, X_pending: Tensor | None = None) -> None:
+        super().__init__(model)
+        if self.model.batch_shape:
+            raise NotImplementedError(
+                f"{type(self).__name__} does not work on batches or fantasies."
+            )
+        measured = self._measured().double()
+        span = measured.amax(0) - measured.amin(0)
+        self._span = span.where(span > 0, 1.0)
+        self._index = cKDTree((measured / self._span).numpy(force=True))
+        self.set_X_pending(X_pending)
+
+    def _measured(self) -> Tensor:
+        return self.model._singles[0]._X
+
+    def _gap(self, points: Tensor) -> Tensor:
+        """The distance from ``batch x 1 x d`` scaled points to the nearest measured or pending."""
+        rows = self._index.query(points.reshape(-1, points.shape[-1]).numpy(force=True))[1]
+        offsets = points - points.new_tensor(self._index.data[rows]).view_as(points)
+        if self.X_pending is not None:
+            offsets = torch.cat([offsets, points - self.X_pending.to(points) / self._span], -2)
+        return (offsets.square().sum(-1).amin(-1) + 1e-18).sqrt()
+
+
+class RegionUncertainty(_ActiveLearning):
+    """For mapping regions: the log of the doubt about x's region, times the room around x.
+
+        log [(1 − Σ_r p_r(x)² + ε) gap(x)²]
+
+    The first factor is the Gini impurity of `JumpGP.region_probabilities`, and the gap is the
+    distance to the nearest sample. ε sends a point into any wide gap, where a whole region could
+    hide. A run that fails tells nothing.
+
+    Args:
+        model: A fitted `JumpGP`, with any number of outcomes, and with or without labels.
+        X_pending: As for `ExpectedErrorReduction`.
+
+    Example:
+        >>> from gpytorch_jump import JumpGP
+        >>> x = torch.linspace(0, 1, 12)
+        >>> acquisition = RegionUncertainty(JumpGP(x, x + 5 * (x > 0.5)).fit())
+        >>> acquisition(torch.tensor([0.14, 0.5, 0.86]).view(3, 1, 1)).argmax().item()
+        1
+    """
+
+    model: JumpGP
+
+    def __init__(self, model: Model, X_pending: Tensor | None = None) -> None:
+        if not isinstance(model, JumpGP):
+            raise TypeError(f"model must be a JumpGP, got {type(model).__name__}.")
+        model._config.options.require_bayes("RegionUncertainty")
+        super().__init__(model, X_pending)
+
+    def _measured(self) -> Tensor:
+        X, labels = super()._measured(), self.model._labels
+        return X if labels is None else torch.cat([X, labels.X.to(X)])
+
+    @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
+    def forward(self, X: Tensor) -> Tensor:
+        """The value at each of ``batch x 1 x d`` points."""
+        chances = self.model.region_probabilities(X).double().squeeze(-2)
+        doubt = (1 - chances.square().sum(-1)).relu() + HIDDEN_REGION_DOUBT
+        room = min(X.shape[-1], 2) * self._gap(X.double() / self._span).log()
+        return (doubt.log() + room + self._log_success(X)).to(X)
+
+
+class ExpectedErrorReduction(_ActiveLearning):
     """For active learning: the log of the absolute error that a measurement at x would remove.
 
     Two errors are expected at x. One is on its own side, and a measurement lowers it by as much as
     the noise allows. The other is the jump times the chance of the wrong side. Each is weighted by
     the room it has: the first fills the gap to the nearest point, and the second only the band
     in which the side is uncertain. So points go to a boundary until that band is thin. A run that
-    fails removes no error.
+    fails removes no error. Several outcomes' errors are added, each over its standard deviation.
 
     Args:
         model: A fitted `JumpGP`.
@@ -137,23 +210,23 @@ class ExpectedErrorReduction(_MixtureAcquisition):
         1
     """
 
-    _log = True
+    # For several outcomes: a function for each, and the logarithm of its standard deviation.
+    _outcomes: Sequence[tuple["ExpectedErrorReduction", float]] = ()
 
     def __init__(self, model: Model, X_pending: Tensor | None = None) -> None:
-        super().__init__(model)
-        if self.model.batch_shape:
-            raise NotImplementedError(
-                "ExpectedErrorReduction does not work on batches or fantasies."
-            )
-        measured = self.model.train_inputs[0].double()
-        span = measured.amax(0) - measured.amin(0)
-        self._span = span.where(span > 0, 1.0)
-        self._index = cKDTree((measured / self._span).numpy(force=True))
-        self.set_X_pending(X_pending)
+        super().__init__(model, X_pending)
+        if model.num_outputs > 1:
+            singles = (self.model.subset_output([j]) for j in range(model.num_outputs))
+            self._outcomes = [(type(self)(each), _log_deviation(each._Y)) for each in singles]
 
     @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """The value at each of ``batch x 1 x d`` points."""
+        if self._outcomes:
+            for function, _ in self._outcomes:
+                function.X_pending = self.X_pending
+            shares = [function(X) - min(scale, 500) for function, scale in self._outcomes]
+            return torch.stack(shares).logsumexp(0)
         dim, points = X.shape[-1], X.double()
         weights, levels, variances = self._components(points)
         # The slope is greatest in this direction, so a turn of it would change nothing.
@@ -184,10 +257,8 @@ class ExpectedErrorReduction(_MixtureAcquisition):
         gradient = torch.autograd.grad(mean, points)[0] * self._span
         return torch.nn.functional.normalize(gradient, dim=-1, eps=1e-150)
 
-    def _gap(self, points: Tensor) -> Tensor:
-        """The distance from ``batch x 1 x d`` scaled points to the nearest measured or pending."""
-        rows = self._index.query(points.reshape(-1, points.shape[-1]).numpy(force=True))[1]
-        offsets = points - points.new_tensor(self._index.data[rows]).view_as(points)
-        if self.X_pending is not None:
-            offsets = torch.cat([offsets, points - self.X_pending.to(points) / self._span], -2)
-        return (offsets.square().sum(-1).amin(-1) + 1e-18).sqrt()
+
+def _log_deviation(Y: Tensor) -> float:
+    """Infinite for an outcome that has shown no variation, and so no error to weigh."""
+    values = Y[~Y.isnan()].double()
+    return math.log(values.std()) if len(values.unique()) > 1 else math.inf

@@ -29,6 +29,7 @@ except ImportError as error:
 
 import cloudpickle
 from botorch.models.model import Model
+from botorch.models.transforms.outcome import ChainedOutcomeTransform, Standardize
 from torch.nn import Module
 
 from .ax_adapter import (
@@ -67,11 +68,23 @@ def _model_inputs(model_class: type, **context: Any) -> dict[str, Any]:
     if (packed := inputs.pop(_PACKED, None)) is not None:
         # Last, as Ax has put its own transforms in.
         inputs.update(pickle.loads(base64.b64decode(packed)))
+    if (count := inputs["train_Y"].shape[-1]) > 1:
+        # A NaN here is a metric that a trial did not report. The adapter has the failures.
+        inputs |= {"nan_policy": "omit", "acceptable_risk": None}
+        inputs["outcome_transform"] = _for_each_metric(inputs.get("outcome_transform"), count)
     choices = context["search_space_digest"].discrete_choices
     if "cat_dims" in inputs:
         X = inputs["train_X"]
         inputs["cat_dims"] = {i: {*choices[i], *X[:, i].tolist()} for i in inputs["cat_dims"]}
     return inputs
+
+
+def _for_each_metric(transform: Any, count: int) -> Any:
+    """A transform that the user wrote for one metric, for all of them."""
+    if isinstance(transform, ChainedOutcomeTransform):
+        links = {name: _for_each_metric(link, count) for name, link in transform.items()}
+        return ChainedOutcomeTransform(**links)
+    return Standardize(count) if type(transform) is Standardize else transform
 
 
 def generation_strategy(
@@ -127,10 +140,10 @@ def generation_strategy(
     # A transform such as Log must see the outcomes as they were measured.
     replaced = StandardizeY if model_options.get("outcome_transform") is not None else None
     spec.generator_kwargs["transforms"] = [each for each in _TRANSFORMS if each is not replaced]
-    if nan_policy == "failure":
-        spec.generator_enum = JumpGenerators.FAILURE_AWARE
+    is_aware = nan_policy == "failure"
+    spec.generator_enum = JumpGenerators.FAILURE_AWARE if is_aware else JumpGenerators.JOINT
     if sobol := strategy.nodes_by_name.get("Sobol"):
-        _count_results(sobol, nan_policy == "failure")
+        _count_results(sobol, is_aware)
     return strategy
 
 

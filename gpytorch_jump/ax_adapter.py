@@ -1,11 +1,12 @@
-"""Lets the trials that Ax has marked as failed steer its proposals.
+"""Gives Ax's metrics one model, and lets the trials that it has marked as failed steer it.
 
 Ax's surrogates see the successes alone, so its predictions, its cross-validation and its best trial
 are all given success. The chance of success weighs the acquisition function instead, which is right
 for any direction, any constraints and any number of objectives.
 """
 
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,9 +26,11 @@ from ax.core.trial_status import TrialStatus
 from ax.generation_strategy.transition_criterion import MaxTrialsAwaitingData, MinTrials
 from ax.generators.torch.botorch_modular.acquisition import Acquisition
 from ax.generators.torch.botorch_modular.generator import BoTorchGenerator
+from ax.generators.torch.botorch_modular.surrogate import Surrogate
 from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 from ax.storage.transform_registry import register_transform
 from botorch.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
+from botorch.utils.datasets import SupervisedDataset
 from torch import Tensor
 
 from .data.encoding import Categories
@@ -82,7 +85,61 @@ class SuccessWeighted(AcquisitionFunction):
         return weighted.minimum(2 * value - weighted)
 
 
-class FailureAwareGenerator(BoTorchGenerator):
+class JointSurrogate(Surrogate):
+    """Gives all the metrics to one model, so that they can share their boundaries."""
+
+    def fit(self, datasets: Sequence[SupervisedDataset], *args: Any, **kwargs: Any) -> None:
+        kinds = {(type(each), each.Yvar is None, *each.feature_names) for each in datasets}
+        if len(datasets) == 1 or len(kinds) > 1 or type(datasets[0]) is not SupervisedDataset:
+            return super().fit(datasets, *args, **kwargs)
+        super().fit([_joined(datasets)], *args, **kwargs)
+        # Ax's acquisition functions read these, and take no NaN.
+        self._training_data = list(datasets)
+
+
+def _joined(datasets: Sequence[SupervisedDataset]) -> SupervisedDataset:
+    """On all the metrics' rows, with NaN where one has no value. Replicates keep a row each."""
+    rows: dict[tuple[Any, ...], int] = {}
+    places = []
+    for dataset in datasets:
+        counts = Counter[tuple[float, ...]]()
+        places.append(own := list[int]())
+        for x in map(tuple, dataset.X.tolist()):
+            counts[x] += 1
+            own.append(rows.setdefault((*x, counts[x]), len(rows)))
+
+    def table(name: str) -> Tensor:
+        columns = []
+        for own, dataset in zip(places, datasets, strict=True):
+            values = getattr(dataset, name)
+            columns.append(values.new_full((len(rows), values.shape[-1]), torch.nan))
+            columns[-1][own] = values
+        return torch.cat(columns, -1)
+
+    first, names = datasets[0], [name for each in datasets for name in each.outcome_names]
+    return SupervisedDataset(
+        first.X.new_tensor([row[:-1] for row in rows]),
+        table("Y"),
+        feature_names=first.feature_names,
+        outcome_names=names,
+        Yvar=None if first.Yvar is None else table("Yvar"),
+    )
+
+
+class JointGenerator(BoTorchGenerator):
+    """Ax's generator, with a `JointSurrogate`."""
+
+    def fit(self, *args: Any, **kwargs: Any) -> None:
+        if self._surrogate is None:
+            self._surrogate = JointSurrogate(
+                surrogate_spec=self.surrogate_spec,
+                refit_on_cv=self.refit_on_cv,
+                warm_start_refit=self.warm_start_refit,
+            )
+        super().fit(*args, **kwargs)
+
+
+class FailureAwareGenerator(JointGenerator):
     """Weighs the acquisition function by the chance of success.
 
     Its adapter sets ``runs``: the finished trials' inputs, and a response of NaN or zero.
@@ -185,9 +242,10 @@ class NumericLevelsToCodes(ChoiceToNumericChoice):
 
 
 class JumpGenerators(GeneratorRegistryBase):
-    """The generator's entry in Ax's registry. Saved clients name it: never rename it."""
+    """The generators' entries in Ax's registry. Saved clients name them: never rename them."""
 
     FAILURE_AWARE = "BoTorchWithFailures"
+    JOINT = "BoTorchWithOneModel"
 
     @property
     def GENERATOR_KEY_TO_GENERATOR_SETUP(self) -> dict[str, GeneratorSetup]:
@@ -195,7 +253,8 @@ class JumpGenerators(GeneratorRegistryBase):
         own = stock._replace(
             adapter_class=FailureAwareAdapter, generator_class=FailureAwareGenerator
         )
-        return {self.value: own}
+        joint = stock._replace(generator_class=JointGenerator)
+        return {self.value: joint if self is JumpGenerators.JOINT else own}
 
 
 CORE_DECODER_REGISTRY[JumpGenerators.__name__] = JumpGenerators

@@ -25,7 +25,7 @@ from .data.batches import Layout
 from .posteriors.composed import Outcomes, transformed
 from .posteriors.posterior import JumpPosterior
 from .surrogate.base import Surrogate
-from .surrogate.batched import joint_posterior
+from .surrogate.batched import joint_posterior, leaders
 from .surrogate.paths import JumpPaths
 
 # A joint draw over this many points takes some seconds, and about a gigabyte.
@@ -147,7 +147,17 @@ def _posterior(
     ]
     if not all(_fits_beside(part, parts[0]) for part in parts):
         return stock(self, X, output_indices, observation_noise, posterior_transform)
-    return transformed(parts[0] if len(parts) == 1 else Outcomes(parts), posterior_transform, X)
+    whole = parts[0] if len(parts) == 1 else Outcomes(parts, _leaders(models))
+    return transformed(whole, posterior_transform, X)
+
+
+def _leaders(models: list[Any]) -> list[int]:
+    """`leaders`, among models of any kind."""
+    ours = [
+        i for i, model in enumerate(models) if _is_ours(model) and not model._config.layout.shape
+    ]
+    found = dict(zip(ours, leaders([models[i]._predictor() for i in ours]), strict=True))
+    return [ours[found[i]] if i in found else i for i in range(len(models))]
 
 
 def _outcomes(model: Any) -> Sequence[Any]:

@@ -1,5 +1,6 @@
 """The models that users build."""
 
+from collections.abc import Hashable
 from typing import Any
 
 from botorch.models.transforms.input import InputTransform
@@ -18,6 +19,7 @@ from .inference.engine import Options
 from .inference.modules import Modules
 from .jumps.jump import Jump
 from .jumps.queries import JumpQueries
+from .jumps.region_map import RegionMap
 from .surrogate.base import Surrogate
 from .surrogate.config import Config, ModuleFactory
 
@@ -32,13 +34,16 @@ class JumpGP(Surrogate):
         train_X: ``n x d`` inputs: a tensor, array, list or frame. One input may be a vector.
             Leading dimensions make a batch of data sets. A frame's text, boolean and categorical
             columns are categories.
-        train_Y: ``n`` responses, or ``n x m`` for m outcomes, each of which has its own sides.
+        train_Y: ``n`` responses, or ``n x m`` for m outcomes, which share the boundaries
+            that the evidence says they have in common.
         train_Yvar: Their noise variances, if known; learned otherwise.
         outcome_transform: A BoTorch outcome transform. By default there is none, or
             ``Standardize`` if the sides have a kernel, a mean or a likelihood of your own.
         input_transform: A BoTorch input transform.
         cat_dims: Other columns that hold categories, by position or by name. A dict gives each
             one's levels, those with no data yet included.
+        train_regions: The name or the number of each row's region, such as its phase; None or NaN
+            where that is unknown. A labelled row needs no response.
         covar_module: The sides' kernel. Each side fits a copy, on the transformed data, and this
             one gets the values of the largest side.
         mean_module: The sides' mean, likewise. By default each has an unknown constant.
@@ -82,6 +87,7 @@ class JumpGP(Surrogate):
         input_transform: InputTransform | None = None,
         *,
         cat_dims: CatDims = None,
+        train_regions: Any = None,
         covar_module: Kernel | None = None,
         mean_module: Mean | None = None,
         likelihood: Likelihood | None = None,
@@ -110,7 +116,10 @@ class JumpGP(Surrogate):
         policy = NanPolicy.checked(nan_policy, acceptable_risk, failure_value)
         config = Config(options, policy, modules.has_own_sides)
         factory = ModuleFactory(config, outcome_transform, input_transform, modules)
-        super().__init__(*factory.read(train_X, train_Y, train_Yvar, cat_dims), progress, JumpGP)
+        if train_regions is not None:
+            options.require_bayes("train_regions")
+        data = factory.read(train_X, train_Y, train_Yvar, cat_dims, train_regions)
+        super().__init__(*data, progress, JumpGP)
 
     def jumps_between(
         self, a: Any, b: Any, *, level: float = 0.95, min_probability: float = 0.5
@@ -157,7 +166,7 @@ class JumpGP(Surrogate):
         return self._queries("jump_at").jump_at(self._points(x, "x", is_training=True), level)
 
     def regions(self, X: Any, *, connected: bool = False) -> Tensor:
-        """Label the regions that the jumps separate.
+        """Give each point's likeliest region, as a place in `region_names`.
 
         Where a jump fades out, its regions keep their labels, and their border runs on without a
         jump. With ``nan_policy="failure"``, the label is −1 where a run would likely fail.
@@ -168,7 +177,8 @@ class JumpGP(Surrogate):
                 common neighbour by much the same jump, as islands do, are one region.
 
         Returns:
-            An integer for each point, 0 for the region with the most training points, and so on.
+            An integer for each point. Regions that ``train_regions`` names come first, and then
+            the others, from the one with the most training points.
 
         Example:
             >>> import torch
@@ -176,7 +186,68 @@ class JumpGP(Surrogate):
             >>> JumpGP(x, x / 10 + 7 * (x > 24)).fit().regions([5, 20, 30]).tolist()
             [0, 0, 1]
         """
-        return self._queries("regions").regions(self._points(X, is_training=True), connected)
+        if not isinstance(connected, bool):
+            raise TypeError(f"connected must be True or False, got {connected!r}.")
+        X = self._points(X, is_training=True).detach()
+        labels = self._region_probabilities(X, connected, "regions").argmax(-1)
+        for outcome in self._outcome_queries("regions") if X.numel() else ():
+            labels[outcome.is_failing(X.flatten(0, -2)).view(labels.shape)] = -1
+        return labels
+
+    def region_probabilities(self, X: Any) -> Tensor:
+        """The probability that each point is in each region, given that a run there succeeds.
+
+        A region's border is where any outcome jumps, or where the names in ``train_regions`` meet.
+
+        Args:
+            X: ``q x d`` points, or with leading batch dimensions. Results are differentiable in it.
+
+        Returns:
+            ``q x R``, with a column for each of `region_names`. Each row sums to one.
+
+        Example:
+            >>> import torch
+            >>> x, phases = torch.arange(40.0), ["ice"] + [None] * 38 + ["water"]
+            >>> model = JumpGP(x, x / 10 + 7 * (x > 24), train_regions=phases).fit()
+            >>> model.region_names, model.region_probabilities([20, 30]).round().tolist()
+            (('ice', 'water'), [[1.0, 0.0], [0.0, 1.0]])
+        """
+        X = self._points(X, is_training=True)
+        return self._region_probabilities(X, False, "region_probabilities").to(self._singles[0]._X)
+
+    @property
+    def region_names(self) -> tuple[Hashable, ...]:
+        """The labels of ``train_regions``, sorted; then ``"region 2"`` and so on for the others."""
+        return self._region_map(False, "region_names").names
+
+    def _region_probabilities(self, X: Tensor, connected: bool, method: str) -> Tensor:
+        regions, rows = self._region_map(connected, method), X.flatten(0, -2)
+        if not len(rows):
+            return X.new_zeros(*X.shape[:-1], len(regions.names))
+        regions.check_places(rows.detach())
+        return regions.probabilities(rows).to(X.device).unflatten(0, X.shape[:-1])
+
+    def _region_map(self, connected: bool, method: str) -> RegionMap:
+        outcomes, key = self._outcome_queries(method), f"regions {connected}"
+        basis = [self._labels, *(each.engine for each in outcomes)]
+        known = self._derived.get(key)
+        if known is None or list(map(id, known[0])) != list(map(id, basis)):
+            X = self._singles[0]._X
+            known = self._derived[key] = basis, RegionMap(outcomes, X, self._labels, connected)
+        return known[1]
+
+    def _outcome_queries(self, method: str) -> list[JumpQueries]:
+        """For each outcome, with a lender before those that share its boundaries."""
+        if self.batch_shape:
+            raise NotImplementedError(
+                f"{method} needs one data set, and no batch of fantasies. Build a model on that "
+                "data set."
+            )
+        self._sub_models()
+        names, schema = self.input_names, self._config.schema
+        self._singles[0]._data.require_unbatched(method)
+        every = [JumpQueries.of(each._predictor(), names, schema, method) for each in self._singles]
+        return sorted(every, key=lambda each: len(each.engine.spec.witnesses))
 
     def _queries(self, method: str) -> JumpQueries:
         self._require_unbatched(method)

@@ -87,6 +87,14 @@ FAMILY_ODDS, FAMILY_CLOSENESS = 1 / 20, 0.8
 
 # The chance that a node is split. Any more, and the prior's trees could be infinite.
 SPLIT_CHANCE = 0.5
+# The odds that a split follows a boundary of another outcome or of the labels, and not its own.
+SHARED_ODDS = 1.0
+# The chance that a row's label names another region than its own.
+WRONG_LABEL_RATE = 0.02
+# The log odds that two named regions meet where no outcome jumps.
+UNSEEN_BORDER_LOG_ODDS = -2.0
+# The doubt about a point's region that remains anywhere, as a region may hold no row yet.
+HIDDEN_REGION_DOUBT = 0.02
 # The chance that a side is a constant plus noise, and that the sides below a split are constants
 # with one noise. Other pairs of sides are as likely to share their hyperparameters as not.
 CONSTANT_CHANCE = 0.4

@@ -8,7 +8,11 @@ from torch.testing import assert_close
 
 from benchmarks import active_learning
 from gpytorch_jump import JumpGP
-from gpytorch_jump.acquisition import ExpectedErrorReduction, MixtureLogExpectedImprovement
+from gpytorch_jump.acquisition import (
+    ExpectedErrorReduction,
+    MixtureLogExpectedImprovement,
+    RegionUncertainty,
+)
 from tests.examples import doubtful_point, margin, tensor, uniform
 from tests.twins import twins
 
@@ -48,6 +52,24 @@ def test_error_reduction_spreads_a_batch_along_the_boundary(step_model):
     acquisition = ExpectedErrorReduction(step_model)
     batch, _ = optimize_acqf(acquisition, BOUNDS, 3, 2, 256, {"maxiter": 10}, sequential=True)
     assert margin(batch).abs().max() < 0.12 and torch.pdist(batch).min() > 0.05
+
+
+def test_error_reduction_adds_the_outcomes_errors_in_any_units():
+    Y, points = torch.stack([X[:, 0] + 5 * (X[:, 1] > 0.5), X.sin().sum(1)], 1), X[:6, None] / 2
+    model = JumpGP(X, Y * tensor([1, 1e4])).fit()
+    each = [ExpectedErrorReduction(JumpGP(X, y).fit())(points).exp() / y.std() for y in Y.T]
+    assert_close(ExpectedErrorReduction(model)(points).exp(), sum(each), rtol=0.02, atol=0)
+
+
+def test_region_uncertainty_spreads_a_batch_along_the_boundary(step_model):
+    acquisition = RegionUncertainty(step_model)
+    batch, _ = optimize_acqf(acquisition, BOUNDS, 3, 2, 256, {"maxiter": 10}, sequential=True)
+    assert margin(batch).abs().max() < 0.12 and torch.pdist(batch).min() > 0.05
+
+
+def test_mapping_needs_half_of_sobols_samples():
+    passive, active = active_learning.map_errors("water", seed=30, budget=40)
+    assert active < passive
 
 
 def test_active_learning_beats_sobol_points():

@@ -10,7 +10,7 @@ from ax.adapter.cross_validation import cross_validate
 from ax.core.trial_status import TrialStatus
 from ax.utils.sensitivity.sobol_measures import ax_parameter_sens
 from botorch.acquisition import qUpperConfidenceBound
-from botorch.models.transforms import Log, Normalize
+from botorch.models.transforms import Log, Normalize, Standardize
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 
 from gpytorch_jump import JumpGP, LinearBoundary
@@ -75,15 +75,34 @@ def test_loop_cross_validation_save_and_load(tmp_path):
     assert loaded.predict([{"x": 0.2, "y": 0.4}])[0]["score"][0] == pytest.approx(0.2, abs=0.5)
 
 
-def test_several_metrics_get_a_model_each_and_keep_their_mixtures():
+def test_several_metrics_share_a_model_and_keep_their_mixtures():
     client = started("score", ["cost <= 0.9"])
     run(client, 1, ["score", "cost"])
-    assert [type(model) for model in surrogate(client).models] == [JumpGP, JumpGP]
+    assert isinstance(surrogate(client), JumpGP) and surrogate(client).num_outputs == 2
     function = client._generation_strategy.adapter.generator._acquisition.acqf
     score = client._generation_strategy.adapter.outcomes.index("score")
-    posterior = function.model.posterior(edge_of(function.model.models[score]))
+    posterior = function.model.posterior(edge_of(function.model.subset_output([score])))
     draws = function.objective(posterior.rsample(torch.Size([2000])))
     assert ((draws - draws.mean()).abs() < draws.std() / 2).double().mean() < 0.1
+
+
+@pytest.mark.parametrize("nan_policy", ["failure", "omit"])
+def test_a_cheap_metric_places_the_boundary_of_a_costly_one(nan_policy, tmp_path):
+    client = Client(random_seed=0)
+    client.configure_experiment([RangeParameterConfig("x", (0, 1), "float")])
+    client.configure_optimization("score", ["cost <= 9"])
+    strategy = quick_strategy(5, nan_policy=nan_policy, outcome_transform=Standardize(1))
+    client.set_generation_strategy(strategy)
+    for x in np.linspace(0, 1, 31).tolist():
+        costly = {"cost": x + 4 * (x > 0.35)} if round(30 * x) in (0, 3, 6, 24, 27, 30) else {}
+        client.complete_trial(client.attach_trial({"x": x}), {"score": x - 9 * (x > 0.35)} | costly)
+    past_the_start(client, {})
+    client.save_to_json_file(str(tmp_path / "client.json"))
+    for each in (client, Client.load_from_json_file(str(tmp_path / "client.json"))):
+        proposal(each)
+        costs = [row["cost"][0] for row in each.predict([{"x": 0.3}, {"x": 0.4}])]
+        assert costs == pytest.approx([0.3, 4.4], abs=0.4)
+    assert len(cross_validate(client._generation_strategy.adapter, folds=2)) >= 31
 
 
 def test_choices_are_categories_with_boundaries_of_their_own():

@@ -27,9 +27,11 @@ OPTIONS = [
     "own boundary",
     "float32",
     "frame",
+    "labels",
 ]
 # A frame has no batch dimensions, so no call can ask for both.
 PAIRS = [pair for pair in itertools.combinations(OPTIONS, 2) if pair != ("batch", "frame")]
+REFUSED = {("batch", "labels"): "train_regions"}
 ROWS, FIRST = 22, 19
 
 
@@ -65,6 +67,7 @@ class Case:
             "failures": {"nan_policy": "failure"},
             "own kernel": {"covar_module": ScaleKernel(MaternKernel())},
             "own boundary": {"boundary": Threshold(0.5)},
+            "labels": {"train_regions": ["low", "high", "low", *[None] * (rows - 3)]},
         }
         chosen = {k: v for name, each in options.items() if has(name) for k, v in each.items()}
         return JumpGP(self.table(X), Y, progress=False, **chosen)
@@ -73,6 +76,10 @@ class Case:
 @pytest.mark.parametrize("pair", PAIRS, ids=" and ".join)
 def test_every_method_keeps_its_invariants(pair):
     case = Case(pair)
+    if pair in REFUSED:
+        with pytest.raises(NotImplementedError, match=REFUSED[pair]):
+            case.build(FIRST)
+        return
     model, points, m = case.build(FIRST).fit(), case.points, case.Y.shape[-1]
     prediction = model.predict(case.table(points))
     assert prediction.mean.dtype == points.dtype
@@ -108,6 +115,7 @@ def test_every_method_keeps_its_invariants(pair):
         with pytest.raises(NotImplementedError, match=r"local_model needs one .* data set"):
             model.local_model(points[0])
         return
+    assert (model.regions(points) == model.regions(points[0])).tolist() == [True, True, False]
     single = model.subset_output([0])
     value = single.local_model(points[0])(single.transform_inputs(points[:1]).double()).mean[
         :, None

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from gpytorch_jump import JumpGP, LocalGP, plotting
+from gpytorch_jump.plotting.slices import Slice
 from tests.examples import MODELS, margin, step, step_data, uniform
 
 
@@ -119,6 +120,42 @@ def test_surface_colors_the_regions(step_model, ax):
     beyond, labels = margin(mesh.get_coordinates()[:-1, :-1]), mesh.get_array()
     assert np.ptp(labels[beyond > 0.1]) == np.ptp(labels[beyond < -0.1]) == 0
     assert set(labels.flat) == {0, 1}
+
+
+def test_the_boundary_is_no_staircase_and_the_title_states_the_slice(ax):
+    X = uniform(150, 3)
+    model = JumpGP(pd.DataFrame(X.numpy(), columns=["a", "b", "c"]), step(X)).fit()
+    plotting.plot_surface(model, ax, at=[0, 0, 0.25], resolution=30)
+    moves = np.diff(labelled(ax, "boundary").get_segments(), axis=1)[:, 0]
+    assert np.median(np.abs(moves[:, 1] / moves[:, 0])) == pytest.approx(2, abs=0.5)
+    assert ax.get_title() == "at c = 0.25"
+
+
+@pytest.fixture(scope="module")
+def mixture_model():
+    shares = -uniform(90, 3).log()
+    shares = pd.DataFrame((100 * shares / shares.sum(1, True)).numpy().round(1), columns=[*"ABC"])
+    phases = np.where(shares.A > 40, "$α", "β").tolist()[:30] + [None] * 60
+    return JumpGP(shares, shares.B / 100 + 4 * (shares.A > 40), train_regions=phases).fit()
+
+
+def test_no_picture_shows_an_impossible_composition(mixture_model, ax):
+    assert (Slice(mixture_model, "AB", None, 9).points().sum(-1) - 100).abs().max() < 0.2
+    assert (Slice(mixture_model, "A", None, 9).points().sum(-1) - 100).abs().max() < 0.2
+    plotting.plot_surface(mixture_model, ax, dims=["A", "B"], resolution=20).figure.canvas.draw()
+    pixels = np.asarray(ax.figure.canvas.buffer_rgba())[::-1]
+    colors = [pixels[int(y), int(x)] for x, y in ax.transData.transform([[20, 21], [65, 65]])]
+    assert colors[0].min() < 200 and colors[1].min() == 255
+
+
+def test_three_shares_make_a_triangle_of_named_regions(mixture_model, ax):
+    plotting.plot_regions(mixture_model, ax, resolution=30).figure.canvas.draw()
+    assert [text.get_text() for text in ax.get_legend().get_texts()][:2] == [r"\$α", "β"]
+    x, y = ax.collections[1].get_paths()[0].vertices.T
+    share_of_a = 1 - x - y / 3**0.5
+    assert np.abs(share_of_a[y > 0] - 0.4).max() < 0.06
+    with pytest.raises(ValueError, match="three shares"):
+        plotting.plot_regions(JumpGP(uniform(20, 3), uniform(20)).fit(), dims=[0, 1, 2])
 
 
 @pytest.mark.parametrize("plot", [plotting.plot_fit, plotting.plot_calibration])

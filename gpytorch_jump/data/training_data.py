@@ -59,6 +59,15 @@ class NanPolicy:
             return ""
         return f" with failures (risk={self.acceptable_risk}, value={self.failure_value})"
 
+    def measured(self, rows: Rows, is_labelled: Tensor, name: str) -> Rows:
+        """Less the rows that have only a label, unless NaN has a meaning of its own."""
+        X, Y, Yvar = rows
+        if self.allows_nan:
+            return rows
+        kept = ~(is_labelled & Y.isnan().all(-1))
+        check_responses(Y.where(kept[:, None], 0), name, allows_nan=False)
+        return X[kept], Y[kept], None if Yvar is None else Yvar[kept]
+
     def kept(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> Rows:
         """The rows that a model stores."""
         if self.name != "omit":
@@ -119,6 +128,7 @@ class TrainingData:
     Attributes:
         X, Y, Yvar: ``n x d``, ``n x 1`` and ``n x 1``. A run that gave nothing has a NaN in Y.
         fantasies: A batch of further rows, in the transforms' space but for the inputs.
+        witnesses: What other outcomes and the labels say of its boundaries, in the user's units.
     """
 
     X: Tensor
@@ -127,6 +137,7 @@ class TrainingData:
     transforms: Transforms
     policy: NanPolicy
     fantasies: Observations | None = None
+    witnesses: tuple[Any, ...] = ()
 
     @property
     def has_succeeded(self) -> bool:
@@ -207,14 +218,17 @@ class TrainingData:
 
     def checked(self, rows: Rows, name: str) -> Rows:
         """These rows, if they can become the training data."""
+        self.check_levels(rows[0], name)
+        self.policy.kept(*rows)
+        return rows
+
+    def check_levels(self, X: Tensor, name: str) -> None:
         categories = self.transforms.categories
-        if categories is not None and (columns := categories.unknown_levels(rows[0])):
+        if categories is not None and (columns := categories.unknown_levels(X)):
             raise ValueError(
                 f"Column {columns[0]} of {name} has a new level, which the model has no place for. "
                 f"Build a new model, or declare all levels first: cat_dims={{{columns[0]}: [...]}}."
             )
-        self.policy.kept(*rows)
-        return rows
 
     def require_unbatched(self, method: str) -> None:
         if self.fantasies is not None:

@@ -106,6 +106,7 @@ class ProbitGP:
         root: A row for each site that has a precision, and a column for each point.
         precision: That of each point's site.
         log_evidence: Of the log-likelihood ratios, summed over all labellings.
+        log_prior: The hyperparameters' part in that.
     """
 
     X: Array
@@ -118,8 +119,16 @@ class ProbitGP:
     precision: Array
     sites: Sites
     log_evidence: float
+    log_prior: float = 0.0
 
     is_fixed = False
+
+    def conditioned(self, X: Array, log_ratio: Array) -> "ProbitGP":
+        """A boundary with these hyperparameters, through other points."""
+        latent = ExpectationPropagation(log_ratio.clip(-200, 200))
+        latent.settle(self.covariance(X, X), self.probit_noise, 60, 0.02)
+        own = self.center, self.lengthscale, self.nu, self.probit_noise, self.log_prior
+        return latent.posterior(X, *own)
 
     @property
     def left_out(self) -> Array:
@@ -273,7 +282,7 @@ class ExpectationPropagation:
         root = np.zeros((len(self._active), len(X)))
         root[:, self._active] = self._root * self._scaling
         fit = self._weights, root, self._before[0], self.sites, self.log_evidence + log_prior
-        return ProbitGP(X, center, lengthscale, nu, noise, *fit)
+        return ProbitGP(X, center, lengthscale, nu, noise, *fit, log_prior)
 
     def lengthscale_gradient(self, slope: Array, Z: Array) -> Array:
         """Of the log evidence in each log lengthscale (Rasmussen and Williams 2006, eq. 5.27)."""

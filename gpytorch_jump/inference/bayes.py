@@ -13,7 +13,16 @@ from torch import Tensor
 
 from ..boundaries import is_fixed
 from ..budgets import BLOCK_POINTS, CACHE_BYTES, CHUNK_POINTS, CHUNK_VALUES, LARGE_SAMPLE
-from ..data.points import Array, Dataset, Observations, Points, outside_transforms, snap, to_numpy
+from ..data.points import (
+    Array,
+    Dataset,
+    Observations,
+    Points,
+    association,
+    outside_transforms,
+    snap,
+    to_numpy,
+)
 from ..data.transforms import Units
 from ..defaults import DefaultKernel
 from ..gp.algebra import one_thread, weighted_median
@@ -31,6 +40,7 @@ from ..neighborhoods.subsets import NeighborIndex
 from ..partition.dense import DenseSearch, SearchResult
 from ..partition.leaves import Leaf
 from ..partition.parametric import ParametricBoundary, ScaledBoundary, fit_parametric
+from ..partition.sharing import shared_parametric
 from ..partition.tree import Node, Split
 from ..posteriors.mixture import Mixture
 from .engine import BoundedCache, EmpiricalPrior, Engine, Options, Progress
@@ -67,6 +77,8 @@ class BayesEngine(Engine):
     """
 
     chunk_size = CHUNK_POINTS
+    # The witness that has helped to place a user's boundary.
+    _parametric_source: int | None = None
 
     def __init__(
         self, data: Dataset, options: Options, spec: ModelSpec, empirical_prior: EmpiricalPrior
@@ -115,6 +127,8 @@ class BayesEngine(Engine):
             spec.modules.boundary.load_state_dict(first.parametric[0].form.boundary.state_dict())
         elif len(samples[0]) == len(first._points) and not spec.has_own_sides:
             engine._remember((), samples[0], found[0])
+        elif not (first._is_fixed or spec.has_own_sides):
+            engine.overview = found[0].node, first._points[samples[0]]
         return engine
 
     def mixture(self, X: Tensor, observed: Observations | None = None) -> Mixture:
@@ -166,10 +180,48 @@ class BayesEngine(Engine):
 
     def trees(self, X: Array) -> Iterator[tuple[Node, Points, Solver, Array]]:
         """Each tree with weight at X, with its points, a solver for them, and its weights at X."""
-        solver = self._solver(has_empirical_prior=False)
         for fit, rows, shares in self.shares(torch.from_numpy(X), is_left_out=False):
-            weight = np.bincount(to_numpy(rows), to_numpy(shares), len(X))
-            yield fit.tree, self._points[fit.rows], solver, weight
+            yield *self.parts_of(fit), np.bincount(to_numpy(rows), to_numpy(shares), len(X))
+
+    def parts_of(self, fit: "Neighborhood") -> tuple[Node, Points, Solver]:
+        return fit.tree, self._points[fit.rows], self._solver(has_empirical_prior=False)
+
+    def data_rows(self, ids: Array) -> Array:
+        """For each of these distinct inputs, one of the given rows that has it."""
+        rows = np.empty(len(self._points), int)
+        rows[self._place[self.data.position]] = np.arange(len(self._place))
+        return rows[ids]
+
+    @cached_property
+    def overview(self) -> tuple[Node, Points]:
+        """One tree for the whole domain, and its points, which are a sample if there are many."""
+        if len(rows := self._sample()) == len(self._points):
+            return self._neighborhood((), lambda: rows).result.node, self._points
+        prior = _initial_empirical_prior(self._points.X.shape[1])
+        return self._search(rows, self._solver(False), prior).node, self._points[rows]
+
+    @cached_property
+    def lenders(self) -> list[int]:
+        """The sources of the witnesses whose boundaries it probably shares, the likeliest first."""
+        if not self.spec.witnesses:
+            return []
+        if self.parametric is not None:
+            return [] if self._parametric_source is None else [self._parametric_source]
+        splits = [(p, s) for s, p in self.overview[0].walk() if isinstance(s, Split) and p > 0.5]
+        splits.sort(key=lambda pair: -round(pair[0], 2))
+        return list(dict.fromkeys(split.shared.source for _, split in splits if split.shared))
+
+    def _order_sides(self, tree: Node) -> None:
+        """Rank the sides as the first lender ranks their regions, so that their draws can agree."""
+        if not self.lenders:
+            return
+        witness = next(each for each in self.spec.witnesses if each.source == self.lenders[0])
+        points = self.overview[1]
+        # Within one region, and in a box too small for the witness's rows, the responses decide.
+        direction = np.sign(association(witness.regions_at(points.X)[None], points.y)[0]) or 1
+        for leaf in tree.all_leaves():
+            own = math.atan(direction * np.median(leaf.side.points.y)) / 8
+            leaf.rank = float(np.median(witness.regions_at(leaf.points.X))) + own
 
     def sides_at(self, x: Array) -> Iterator[list[Side]]:
         """The low and the high side of a user's boundary, in each neighbourhood with weight at
@@ -187,13 +239,17 @@ class BayesEngine(Engine):
             nodes = search.sides(self.parametric[1][rows], self.empirical_prior["relevance"], False)
             yield [node.whole for node in nodes]
 
+    def _sample(self) -> Array:
+        """The rows of `overview`. Where all fit in one neighbourhood, its search serves again."""
+        n = len(self._points)
+        count = n if n <= MOST_GATHERED * self._size else min(4 * LARGE_SAMPLE, n)
+        return np.linspace(0, n - 1, count).round().astype(int)
+
     def _samples(self) -> list[Array]:
         """The rows of the neighbourhoods from which the empirical-Bayes values are learned."""
         n = len(self._points)
         if not self._is_fixed:
-            # Where all the rows fit in one neighbourhood, its search serves again.
-            count = n if n <= MOST_GATHERED * self._size else 4 * LARGE_SAMPLE
-            return [np.linspace(0, n - 1, count).round().astype(int)]
+            return [self._sample()]
         count = min(max(LARGE_SAMPLE // self._size, 1), -(-n // self._size))
         cores = ((np.arange(count) + 0.5) * len(self._cover) / count).astype(int)
         return [self._cover.neighborhood(core) for core in cores]
@@ -235,7 +291,10 @@ class BayesEngine(Engine):
             self.spec.modules.boundary, self.spec.units, self.spec.input_transform
         )
         with one_thread():
-            return fit_parametric(self._points, form, solver, explore)
+            own = fit_parametric(self._points, form, solver, explore)
+            if shared := shared_parametric(self._points, own, self.spec.witnesses, solver):
+                own, self._parametric_source = shared[:2], shared[2]
+        return own
 
     @outside_transforms()
     def _search(
@@ -245,13 +304,16 @@ class BayesEngine(Engine):
         empirical_prior: EmpiricalPrior,
         is_preliminary: bool = False,
     ) -> SearchResult:
-        everyone, known = rows, None
+        everyone, known, witnesses = rows, None, self.spec.witnesses
+        if witnesses and len(rows) < len(self._points):
+            near = (each.around(self._points.X[rows]) for each in witnesses)
+            witnesses = tuple(each for each in near if each.has_boundary)
         if self.parametric is not None:
             everyone = self._with_both_sides(rows) if self.parametric[0].is_fixed else rows
             known = self.parametric[0], self.parametric[1][everyone]
         with one_thread():
             search = DenseSearch(solver, self._size, self._points[everyone])
-            found = search.run(empirical_prior["relevance"], known, is_preliminary)
+            found = search.run(empirical_prior["relevance"], known, is_preliminary, witnesses)
         return SearchResult(
             found.node, found.residuals[: len(rows)], found.is_misplaced[: len(rows)]
         )
@@ -285,6 +347,7 @@ class BayesEngine(Engine):
     def _remember(self, key: Hashable, rows: Array, result: SearchResult) -> "Neighborhood":
         fit = Neighborhood(rows, result, bool(np.ptp(self._points.y) == 0))
         self._fits.put(key, fit, fit.nbytes)
+        self._order_sides(result.node)
         return fit
 
     @property

@@ -69,6 +69,13 @@ class Options:
             )
         return cls(inference, num_neighbors, neighborhood, copy.deepcopy(base_kernel), degree, rule)
 
+    def require_bayes(self, option: str) -> None:
+        if self.inference != "bayes":
+            raise NotImplementedError(
+                f'{option} needs the default inference, and does not work with inference="mle" '
+                "or LocalGP, which fit another model at each point."
+            )
+
 
 class Engine(ABC):
     """Fits local models on demand, in normalised units.

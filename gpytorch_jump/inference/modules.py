@@ -24,6 +24,7 @@ from ..defaults import DefaultKernel, DefaultMean, theta_of
 from ..gp.covariance import STRETCH, Inputs
 from ..gp.fast_fit import Given
 from ..local import assign
+from ..partition.sharing import Witnesses
 
 _KINDS = {
     "covar_module": Kernel,
@@ -140,6 +141,7 @@ class ModelSpec:
         categories: For each categorical column, where its indicators are among the inputs.
         given: What the user has set on the default modules, from `GivenValues.current`.
         nu: The Matérn order that ``base_kernel`` names.
+        witnesses: The other outcomes and the labels, whose boundaries it may share.
     """
 
     modules: Modules
@@ -149,6 +151,7 @@ class ModelSpec:
     categories: tuple[list[int], ...] = ()
     given: tuple[Tensor, ...] | None = None
     nu: float | None = None
+    witnesses: Witnesses = ()
 
 
 def default_likelihood(for_own_sides: bool = False) -> GaussianLikelihood:

@@ -26,13 +26,31 @@ Paths = Callable[[Tensor, Tensor], Tensor]
 class SideDraws(NamedTuple):
     """The side that each path is on at each point: its value is mean + stddev · normal.
 
-    ``core`` is the side's narrowest standard deviation, whichever width the path has.
+    Attributes:
+        core: The side's narrowest standard deviation, whichever width the path has.
+        rank: The side's `Leaf.rank`.
+        doubt, latent: As in `Lead`.
     """
 
     mean: Tensor
     stddev: Tensor
     normal: Tensor
     core: Tensor
+    rank: Tensor
+    doubt: Tensor
+    latent: Tensor
+
+
+class Lead(NamedTuple):
+    """How one outcome's paths chose their sides, so that those of another can agree.
+
+    Attributes:
+        doubt: p (1 − p), at the boundary where that is greatest.
+        latent: That boundary's standard normal, which is high for the side of the higher rank.
+    """
+
+    doubt: Tensor
+    latent: Tensor
 
 
 class TreePaths:
@@ -54,7 +72,7 @@ class TreePaths:
                 latent = Field(boundary_loadings(each.boundary), dim, count)
                 self._parts.append((latent, [TreePaths(c, units, uniforms) for c in each.children]))
 
-    def at(self, local: LocalPrediction, X: Tensor, draws: Tensor) -> SideDraws:
+    def at(self, local: LocalPrediction, X: Tensor, draws: Tensor, lead: Lead) -> SideDraws:
         """At ``m x d`` points, where ``local`` is the tree's prediction as batches of one."""
         found = []
         for each, (field, choices) in zip(local.rivals, self._parts, strict=True):
@@ -62,12 +80,23 @@ class TreePaths:
                 side, picked = each.posterior.components(each.values), choices[draws]
                 shift, stddev = (v[:, 0].gather(1, picked) for v in (side.shifts, side.stddevs))
                 deviation = shift / stddev + field(X, draws)
-                found.append(SideDraws(side.mean, stddev, deviation, side.stddevs[:, 0, :1]))
+                zero = torch.zeros_like(deviation)
+                own = side.mean, stddev, deviation, side.stddevs[:, 0, :1], zero + each.leaf.rank
+                found.append(SideDraws(*own, zero, zero))
                 continue
-            pairs = zip(choices, each.children, strict=True)
-            low, high = (paths.at(child, X, draws) for paths, child in pairs)
-            is_high = log_ndtr(field(X.detach(), draws)) > each.gate.log_probabilities[0]
-            found.append(_either(is_high, high, low))
+            # A boundary that is in doubt where the leader's is, is taken for the same one.
+            doubt = torch.add(*each.gate.log_probabilities).detach().exp()
+            follows = (lead.doubt > 1e-4) & (doubt > lead.doubt / 10)
+            rest, pairs = (
+                lead._replace(doubt=lead.doubt * ~follows),
+                zip(choices, each.children, strict=True),
+            )
+            low, high = (paths.at(child, X, draws, rest) for paths, child in pairs)
+            sign = torch.where(high.rank < low.rank, -1, 1)
+            latent = (sign * lead.latent).where(follows, field(X.detach(), draws))
+            chosen = _either(log_ndtr(latent) > each.gate.log_probabilities[0], high, low)
+            here = chosen._replace(doubt=doubt, latent=sign * latent)
+            found.append(_either(doubt >= chosen.doubt, here, chosen))
         for rival, other in enumerate(found[1:], 1):
             found[0] = _either(self._rival[draws] == rival, other, found[0])
         return found[0]
@@ -95,23 +124,28 @@ class BayesPaths:
         self._drawn: BoundedCache[tuple[TreePaths, Tensor]] = BoundedCache(CACHE_BYTES)
 
     def __call__(self, X: Tensor, draws: Tensor) -> Tensor:
+        return self.following(X, draws, None)[0]
+
+    def following(self, X: Tensor, draws: Tensor, lead: Lead | None) -> tuple[Tensor, Lead]:
+        """The values, on the sides that another outcome has chosen; and its own choices."""
         candidates = []
         best = X.new_full(draws.shape, -torch.inf)
-        leading_mean, leading_core = torch.zeros_like(best), torch.zeros_like(best)
+        mean, core, doubt, latent = (torch.zeros_like(best) for _ in range(4))
+        lead = lead or Lead(doubt.clone(), latent.clone())
         for key, (tree, size, weights) in self._neighborhoods(X).items():
             rows = weights.nonzero()[:, 0]
             paths, exponentials = self._drawn_tree(key, tree, size)
-            side = paths.at(LocalPrediction.of(tree, X[rows].unsqueeze(1)), X[rows], draws[rows])
+            local = LocalPrediction.of(tree, X[rows].unsqueeze(1))
+            side = paths.at(local, X[rows], draws[rows], Lead(*(part[rows] for part in lead)))
             candidates.append((rows, weights[rows, None], side))
             with torch.no_grad():
                 # A race of exponentials, which each wins as often as its weight says.
                 claim = weights[rows, None] / exponentials[draws[rows]]
                 leads = claim > best[rows]
-                for held, new in zip(
-                    (best, leading_mean, leading_core), (claim, side.mean, side.core), strict=True
-                ):
+                own = claim, side.mean, side.core, side.doubt, side.latent
+                for held, new in zip((best, mean, core, doubt, latent), own, strict=True):
                     held[rows] = new.where(leads, held[rows])
-        return _blend(candidates, leading_mean, leading_core)
+        return _blend(candidates, mean, core), Lead(doubt, latent)
 
     def _neighborhoods(self, X: Tensor) -> dict[bytes, tuple[Node, int, Tensor]]:
         """By their rows: each one's tree, its size, and its weight at every point."""

@@ -28,8 +28,12 @@ class UnitConversion:
     like: Tensor
 
     def inputs(self, X: Tensor) -> Array:
+        return to_numpy(self.scaled(X))
+
+    def scaled(self, X: Tensor) -> Tensor:
+        """The engine's inputs for the user's, differentiably."""
         X = X if self.transforms.input is None else X.to(self.like)
-        return to_numpy(self.units.scale_inputs(self.transforms.training_inputs(X)))
+        return self.units.scale_inputs(self.transforms.training_inputs(X)).cpu()
 
     def responses(self, values: Array, X: Tensor) -> Array:
         """The user's values for an engine's, at the user's points."""

@@ -1,15 +1,17 @@
 """A neighbourhood's tree, read as a map: which side each place and each observation is on."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.special import log_ndtr
 
 from ..budgets import CHUNK_POINTS, OVERRULES, SAMPLE_ROWS
 from ..data.points import Array, Points, to_numpy
-from ..gp.classifier import log_odds
 from ..gp.exact import Side, Solver
 from ..neighborhoods.subsets import spread_subset
 from ..partition.dense import gather
@@ -73,6 +75,16 @@ class Partition:
             for child, members in zip(self.children(node), (~is_high, is_high), strict=True):
                 leaves[members] = self.leaves_at(X[members], child)
         return leaves
+
+    def leaf_probabilities(self, X: Tensor, node: int = 0) -> Iterator[tuple[int, Tensor]]:
+        """Each leaf under this node, and each place's probability of it, differentiably."""
+        if not self.is_split(node):
+            yield node, 1 + 0 * X[:, 0]
+            return
+        log_odds = _high_log_odds(self.split(node), X)
+        for child, sign in zip(self.children(node), (-1, 1), strict=True):
+            chance = torch.sigmoid(sign * log_odds)
+            yield from ((leaf, chance * own) for leaf, own in self.leaf_probabilities(X, child))
 
     def leaves_of(self, points: Points, node: int = 0) -> Array:
         """Each observation's likeliest leaf, by its place and its response."""
@@ -154,14 +166,21 @@ class Partition:
 
 def high_log_odds(node: Node, X: Array) -> Array:
     """Of the high side of the node's boundary, as predictions take them."""
-    split = node.split
-    assert split is not None
-    if split.overlaps:
+    assert node.split is not None
+    return to_numpy(_high_log_odds(node.split, torch.from_numpy(X)))
+
+
+def _high_log_odds(split: Split, X: Tensor) -> Tensor:
+    def of_block(block: Tensor) -> Tensor:
+        if not split.overlaps:
+            low, high = split.gate.at(block, None).log_probabilities
+            return high - low
         # Where sides mingle, an observation does not settle the side of its own place.
-        return log_odds(split.boundary.z(X))
-    blocks = torch.from_numpy(X).unsqueeze(1).split(CHUNK_POINTS)
-    sides = (split.gate.at(block, None).log_probabilities for block in blocks)
-    return to_numpy(torch.cat([high - low for low, high in sides]))[:, 0]
+        latent, noise = split.boundary.latent(block), split.boundary.probit_noise
+        z = latent.mean / (latent.covariance[..., 0].relu() + noise**2).sqrt()
+        return log_ndtr(z) - log_ndtr(-z)
+
+    return torch.cat(list(map(of_block, X.unsqueeze(1).split(CHUNK_POINTS))))[:, 0]
 
 
 @torch.inference_mode(False)

@@ -20,7 +20,6 @@ from .crossings import Crossing, Path, crossings
 from .gap import Gap, UnitConversion, edge
 from .jump import Jump
 from .partition import Partition
-from .regions import regions_at
 
 # A neighbourhood with this share of a jump's probability has its intervals included in the jump's.
 _LEAST_SUPPORT = 0.2
@@ -30,7 +29,7 @@ _TOLERANCE = 1e-4
 
 @dataclass(frozen=True)
 class JumpQueries:
-    """Answers ``jumps_between``, ``jump_at`` and ``regions`` for a fitted model."""
+    """Answers ``jumps_between`` and ``jump_at`` for one fitted outcome."""
 
     predictor: Predictor
     engine: BayesEngine
@@ -82,21 +81,21 @@ class JumpQueries:
             jump, input_names=self.names, input_levels=worded, input_times=self.schema.times
         )
 
-    def regions(self, X: Tensor, connected: Any) -> Tensor:
-        if not isinstance(connected, bool):
-            raise TypeError(f"connected must be True or False, got {connected!r}.")
-        if not X.numel():
-            return X.new_zeros(X.shape[:-1], dtype=torch.long)
-        rows = X.detach().flatten(0, -2)
-        self._check_levels(rows, "X")
-        places = self.conversion.inputs(rows)
-        check_finite(torch.from_numpy(places), "X after input_transform")
-        with one_thread():
-            labels = torch.as_tensor(regions_at(places, self.engine, connected), device=X.device)
-        if (failures := self.predictor.feasibility) is not None:
-            inputs = self.conversion.transforms.training_indicators(rows.to(self.conversion.like))
-            labels[failures.model.probability(inputs) > 0.5] = -1
-        return labels.view(X.shape[:-1])
+    def check_places(self, X: Tensor, known: Tensor | None) -> None:
+        """Refuse ``q x d`` points whose region cannot be known, even from these further rows."""
+        is_new = torch.ones_like(X[:, 0], dtype=torch.bool)
+        if known is not None and self.schema.labels:
+            each = (torch.isin(X[:, i], known[:, i].unique().to(X)) for i in self.schema.labels)
+            is_new = ~torch.stack(list(each)).all(0)
+        self._check_levels(X[is_new], "X")
+        check_finite(self.conversion.scaled(X), "X after input_transform")
+
+    def is_failing(self, X: Tensor) -> Tensor:
+        """Whether a run at each of ``q x d`` points is likelier to fail than not."""
+        if (failures := self.predictor.feasibility) is None:
+            return X.new_zeros(len(X), dtype=torch.bool)
+        inputs = self.conversion.transforms.training_indicators(X.to(self.conversion.like))
+        return failures.model.probability(inputs) > 0.5
 
     def _check_levels(self, X: Tensor, name: str) -> None:
         level_counts, categories = (

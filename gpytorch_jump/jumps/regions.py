@@ -6,15 +6,18 @@ from itertools import combinations
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import torch
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 from scipy.special import expit
+from torch import Tensor
 
 from ..budgets import FEW_ROWS, SAMPLE_ROWS
-from ..data.points import Array, Points
+from ..data.points import Array, Points, outside_transforms, to_numpy
+from ..gp.algebra import one_thread
 from ..inference.bayes import BayesEngine
 from ..neighborhoods.subsets import spread_subset
 from .partition import Partition, high_log_odds
@@ -49,21 +52,27 @@ class Border:
 _MAPS: "WeakKeyDictionary[BayesEngine, _Map]" = WeakKeyDictionary()
 
 
-def regions_at(X: Array, engine: BayesEngine, connected: bool) -> Array:
-    """Labels from 0, for the region of the most observations. They depend on the fit alone."""
+def region_probabilities(X: Tensor, engine: BayesEngine, connected: bool) -> Tensor:
+    """``q x regions`` at ``q x d`` places, given the likeliest trees.
+
+    The region of the most observations is first. The regions depend on the fit alone.
+    """
     if engine not in _MAPS:
-        _MAPS[engine] = _Map(engine)
-    known, labels = _MAPS[engine], np.zeros(len(X), int)
-    best = np.zeros(len(X))
-    for tree, points, solver, weight in engine.trees(X):
-        rows = np.flatnonzero(weight > best)
-        best[rows] = weight[rows]
-        if (entry := known.neighborhoods.get(_key(points))) is None:
-            labels[rows] = known.owners[cKDTree(known.X).query(X[rows])[1]]
-        else:
-            leaves = Partition(tree, points, solver).leaves_at(X[rows])
-            labels[rows] = entry[0] + entry[1].at(X[rows], leaves)
-    return known.labels[connected][labels]
+        with outside_transforms(), one_thread():
+            _MAPS[engine] = _Map(engine)
+    known, places = _MAPS[engine], to_numpy(X)
+    labels = known.labels[connected]
+    total = X.new_zeros(len(X), labels.max() + 1)
+    for fit, rows, weight in engine.shares(X, is_left_out=False):
+        partition, own = Partition(*engine.parts_of(fit)), places[to_numpy(rows)]
+        entry = known.neighborhoods.get(_key(partition.points))
+        for leaf, chance in partition.leaf_probabilities(X[rows]):
+            if entry is None:
+                pieces = known.owners[cKDTree(known.X).query(own)[1]]
+            else:
+                pieces = entry[0] + entry[1].at(own, np.full(len(own), leaf))
+            total = total.index_put((rows, torch.from_numpy(labels[pieces])), weight * chance, True)
+    return total
 
 
 class _Map:

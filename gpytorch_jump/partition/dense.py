@@ -18,6 +18,7 @@ from .leaves import Leaf, rival_leaves
 from .pairs import Pair
 from .parametric import ParametricBoundary
 from .search import grow
+from .sharing import Witnesses, on_side
 from .tree import Node, Split
 
 _MAX_DEPTH = 3
@@ -57,23 +58,25 @@ class DenseSearch:
         relevance: Array,
         known: tuple[ParametricBoundary, Array] | None,
         is_preliminary: bool = False,
+        witnesses: Witnesses = (),
     ) -> SearchResult:
-        """``known`` is a user's boundary, and its high side. `grow` describes the last."""
+        """``known`` is a user's boundary, and its high side. `grow` describes the last two."""
         points, rows = self._points, np.arange(len(self._points))
         if known is not None:
             node = self._split_at(*known, relevance)
         elif len(points) <= self._size:
-            node = grow(points, self._solver, None, is_preliminary)
+            node = grow(points, self._solver, None, is_preliminary, witnesses)
         else:
             subset = spread_subset(points.X * relevance, self._subset_size)
-            node = self._extended(grow(points[subset], self._solver, None, True), rows, 0)
+            node = grow(points[subset], self._solver, None, True, witnesses)
+            node = self._extended(node, rows, 0, witnesses)
         return SearchResult(node, self._residuals, self._is_misplaced)
 
-    def _extended(self, node: Node, rows: Array, depth: int) -> Node:
+    def _extended(self, node: Node, rows: Array, depth: int, witnesses: Witnesses) -> Node:
         """A tree like this one, which has seen all these rows."""
         points, split, guide = self._points[rows], node.likeliest_split, node.leaves[0]
         if split is not None and split.tie is not None:
-            low = self._extended(split.low, rows[points.y != split.tie], depth)
+            low = self._extended(split.low, rows[points.y != split.tie], depth, witnesses)
             return Node.certain(guide, replace(split, low=low))
         if split is not None and node.is_surely_split and not split.is_random:
             redrawn, is_high, is_misplaced = redraw(
@@ -81,19 +84,21 @@ class DenseSearch:
             )
             self._is_misplaced[rows] |= is_misplaced
             if is_high.any() and not is_high.all():
-                low = self._extended(split.low, rows[~is_high], depth)
-                high = self._extended(split.high, rows[is_high], depth)
+                low, high = (
+                    self._extended(child, rows[is_high == k], depth, on_side(witnesses, redrawn, k))
+                    for k, child in ((False, split.low), (True, split.high))
+                )
                 return Node.certain(guide, replace(redrawn, low=low, high=high))
         if len(points) <= _GATHERED * self._size:
             if not np.array_equal(points.ids, guide.points.ids):
-                node = grow(points, self._solver, guide)
+                node = grow(points, self._solver, guide, False, witnesses)
             self._judge(node, rows)
             return node
         groups, is_stray = gather(points, guide.side, self._size)
-        node = grow(groups, self._solver, guide)
+        node = grow(groups, self._solver, guide, False, witnesses)
         self._ungather(node, rows, is_stray)
         if node.is_surely_split and not node.splits[0].is_random and depth < _MAX_DEPTH:
-            return self._extended(node, rows, depth + 1)
+            return self._extended(node, rows, depth + 1, witnesses)
         self._judge(node, rows)
         return node
 
@@ -132,7 +137,12 @@ class DenseSearch:
             )
         )
         split = Split(
-            boundary, self._points[near], is_high[near], low, high, np.full(len(near), np.inf)
+            boundary,
+            self._points[near],
+            is_high[near],
+            low,
+            high,
+            np.where(is_high[near], np.inf, -np.inf),
         )
         if len(rows) > self._size or boundary.is_fixed:
             # With so many rows, a split that is not needed costs next to nothing.
@@ -251,7 +261,7 @@ def _learn_near(
 ) -> tuple[Split, Array]:
     """Learn from the anchors and the most uncertain points, in rounds. Also gives the new z."""
     boundary, chosen, room = _learned(split), np.empty(0, int), size - len(anchors)
-    places = points.X / boundary.lengthscale
+    places, shared = points.X / boundary.lengthscale, split.shared
     for _ in range(MOST_ROUNDS):
         odds = _posterior_odds(log_ratio, z)
         margin = np.where(odds > 0, z, -z)
@@ -263,10 +273,15 @@ def _learn_near(
         chosen = np.union1d(anchors, _most_instructive(chosen, margin, places, room))
         # Where the boundary was sure, the rows that it no longer sees made it so.
         given = np.where(margin > _UNCERTAIN_Z, odds, log_ratio)[chosen]
-        boundary = learn_boundary(points.X[chosen], given, hint, boundary)
-        if boundary.is_high.all() or not boundary.is_high.any():
+        X, ratios = points.X[chosen], given
+        if shared is not None:
+            further = shared.log_ratios[len(shared.log_ratios) - len(shared.X) :]
+            shared = shared._replace(log_ratios=np.pad(further, (len(given), 0)))
+            X, ratios = np.r_[X, shared.X], shared.with_own(given)
+        boundary = learn_boundary(X, ratios, hint, boundary)
+        if (is_high := boundary.is_high[: len(given)]).all() or not is_high.any():
             break
-        split = Split(boundary, points[chosen], boundary.is_high, *split.children, given)
+        split = Split(boundary, points[chosen], is_high, *split.children, given, shared=shared)
         z = boundary.z(points.X)
     return split, z
 

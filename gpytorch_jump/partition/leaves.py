@@ -1,8 +1,6 @@
 """A side as the search sees it: its evidence, its leave-one-out densities and its residuals.
 
-The search reads nothing else of a side. So another kind of observation needs only another leaf:
-censored rows would give EP's evidence and sites, several outcomes a sum of evidences and of log
-densities, and a known label a term in its row's log density.
+The search reads nothing else of a side, so another kind of observation need only give these three.
 """
 
 import math
@@ -168,7 +166,7 @@ class Leaf:
 
     @cached_property
     def rank(self) -> float:
-        """Orders the sides of a mixture."""
+        """Orders the sides of a mixture. Outcomes that share boundaries take their lender's."""
         return float(np.median(self.side.points.y))
 
     @property

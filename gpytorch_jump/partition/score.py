@@ -14,7 +14,7 @@ from ..data.points import Array
 from ..gp.classifier import ProbitGP
 from .leaves import Leaf, constant_evidence
 from .pairs import Pair
-from .tree import Node, Split
+from .tree import Node, Shared, Split
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class Candidate:
     Attributes:
         pair: Its two sides, each fitted as one leaf, with no less noise than the parent could have.
         children: The explanations of the low side and of the high side.
-        log_ratio, tie: As in `Split`.
+        log_ratio, tie, shared: As in `Split`.
     """
 
     pair: Pair
@@ -32,12 +32,13 @@ class Candidate:
     log_ratio: Array
     children: tuple[Node, Node]
     tie: float | None = None
+    shared: Shared | None = None
 
     @cached_property
     def split(self) -> Split:
         pair, flat = self.pair, self.pair.constant_probability(self.gain)
         known = pair.points, pair.is_high, *self.children, self.log_ratio
-        return Split(self.boundary, *known, self.tie, flat)
+        return Split(self.boundary, *known, self.tie, flat, self.shared)
 
     @property
     def temperature(self) -> float:
@@ -108,6 +109,13 @@ def _labels(split: Split) -> float:
     measures a row's likelihood from the side that it prefers, and not from its given one.
     """
     assert isinstance(split.boundary, ProbitGP)
+    if (shared := split.shared) is not None:
+        # p(z) is now the witness's posterior: the evidence of both, over that of its rows alone.
+        own, lent = split.log_ratios, shared.log_ratios[: len(split.points)]
+        low, high = np.minimum(-lent, 0), np.minimum(lent, 0) + own
+        overruled = np.sum(np.maximum(low, high) - own * split.is_high)
+        chance = priors.SPLIT_CHANCE * priors.SHARED_ODDS / shared.choices
+        return math.log(chance) + split.boundary.log_evidence + overruled - shared.log_evidence
     overruled = np.abs(split.log_ratios[(split.log_ratios > 0) != split.is_high]).sum()
     labels = math.log(2 * priors.SPLIT_CHANCE) + split.boundary.log_evidence + overruled
     if split.tie is not None:

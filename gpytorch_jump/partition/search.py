@@ -14,6 +14,7 @@ from .leaves import Leaf, rival_leaves
 from .pairs import PairSearch
 from .proposals import Graph, largest_gap, oriented, strays_as_region
 from .score import Candidate, Staircase, log_posterior, weighed
+from .sharing import Witnesses, on_side, with_witnesses
 from .staircases import best_treads, staircase
 from .tree import Node
 
@@ -23,7 +24,11 @@ Rival = Candidate | Staircase
 
 
 def grow(
-    points: Points, solver: Solver, like: Leaf | None = None, is_preliminary: bool = False
+    points: Points,
+    solver: Solver,
+    like: Leaf | None = None,
+    is_preliminary: bool = False,
+    witnesses: Witnesses = (),
 ) -> Node:
     """The tree of these points.
 
@@ -31,8 +36,9 @@ def grow(
         like: A side to start from.
         is_preliminary: Whether its sides will be searched again, so that only plain jumps need be
             sought in them.
+        witnesses: Those whose boundaries it may share.
     """
-    search = _Search(solver, is_preliminary)
+    search = _Search(solver, is_preliminary, witnesses)
     if like is None and len(points) >= MANY_POINTS and _is_plainly_in_pieces(points):
         # A careful fit of one GP would take longer than all the rest, and lose anyway.
         node = search.explained(Leaf.of(solver.fit_roughly(points)), 0)
@@ -52,6 +58,7 @@ class _Search:
 
     solver: Solver
     is_preliminary: bool
+    witnesses: Witnesses
 
     def leaf(self, points: Points, like: Leaf | None) -> Leaf:
         """One side for these points, which keeps the strays of the one like it."""
@@ -87,14 +94,19 @@ class _Search:
         proposals = [*pairs.proposals, *strays_as_region(parent, graph), *largest_gap(graph.y)]
         if treads.numbers.any() and treads.promise > parent.log_evidence - NEGLIGIBLE:
             proposals.append(oriented(treads.numbers > treads.numbers.max() // 2, graph.y))
-        candidates = with_ties(pairs)
-        if _lead(candidates, leaves) < len(parent.points):
+        ties = with_ties(pairs)
+        shared = [*filter(has_two_regions, with_witnesses(pairs, self.witnesses))]
+        # Where a witness's boundary fits a plain jump, one of its own could only cost more.
+        settling = [each for each in shared if _costs_little(each, graph)]
+        candidates = ties + shared
+        if _lead(ties + settling, leaves) < len(parent.points):
             for each in with_boundaries(pairs, self._chosen(pairs, proposals, depth)):
                 leaves += pairs.leaves_like(each.pair)
                 candidates += [each] * has_two_regions(each)
         # One step of many gains nothing until the others are split as well.
         best = max(candidates, key=log_posterior, default=None)
-        if best and (_lead([best], leaves) > 0 or graph.shows_region(best.pair.is_high)):
+        least = -2 * NEGLIGIBLE if best and best.shared and best.shared.choices > 1 else 0
+        if best and (_lead([best], leaves) > least or graph.shows_region(best.pair.is_high)):
             deep = self._deepened(best, depth)
             candidates = [
                 each.like(deep) if each.pair is best.pair else each for each in candidates
@@ -132,8 +144,11 @@ class _Search:
     def _deepened(self, candidate: Candidate, depth: int) -> Candidate:
         """With each side searched in turn. That may also find a better fit of the side itself."""
         pair, children, leaves = candidate.pair, [], []
-        for leaf in (pair.low, pair.high):
-            children.append(self.explained(self.leaf(leaf.points, leaf), depth + 1))
+        for is_high, leaf in ((False, pair.low), (True, pair.high)):
+            search = self
+            if self.witnesses:
+                search = replace(self, witnesses=on_side(self.witnesses, candidate.split, is_high))
+            children.append(search.explained(self.leaf(leaf.points, leaf), depth + 1))
             side = (refit := children[-1].leaves[0]).side
             noise = side.varies * (side.learned_noise + side.known_noise) ** 0.5
             leaves.append(max(leaf, refit, key=log_posterior) if noise >= pair.resolution else leaf)
@@ -143,6 +158,13 @@ class _Search:
 
 def _lead(candidates: list[Candidate], leaves: list[Leaf]) -> float:
     return max(map(log_posterior, candidates), default=-np.inf) - max(map(log_posterior, leaves))
+
+
+def _costs_little(candidate: Candidate, graph: Graph) -> bool:
+    """Whether its labels cut through no plain piece, and are likelier than the graph's prior."""
+    pair = candidate.pair
+    cost = pair.log_evidence() - log_posterior(candidate)
+    return graph.is_intact(pair.is_high) and cost < graph.cost(pair.is_high) + NEGLIGIBLE / 2
 
 
 def _distinct(splits: Sequence[Rival]) -> list[Rival]:
@@ -156,7 +178,8 @@ def _distinct(splits: Sequence[Rival]) -> list[Rival]:
 def _covers(better: Rival, other: Rival) -> bool:
     if isinstance(better, Staircase) or isinstance(other, Staircase):
         return type(better) is type(other)
-    certainty = np.abs(better.log_ratio + log_odds(better.boundary.left_out))
+    own = better.shared.with_own(better.log_ratio) if better.shared else better.log_ratio
+    certainty = np.abs(own + log_odds(better.boundary.left_out))[: len(better.log_ratio)]
     differs = other.pair.is_high != better.pair.is_high
     distance = min(certainty[differs].sum(), certainty[~differs].sum())
     # Ties that a boundary sets apart are the same explanation, with another noise in the boundary.

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import entr, log_ndtr, logsumexp
@@ -110,6 +110,27 @@ class Node:
             yield from (leaf for child in split.children for leaf in child.all_leaves())
 
 
+class Shared(NamedTuple):
+    """What a `partition.sharing.Witness` adds to the boundary of a split of n points.
+
+    Attributes:
+        X: Its k rows that are none of those points.
+        log_ratios: Its log-likelihood ratios at the points, and then at those rows: ``n + k``.
+        log_evidence: That of a boundary through its own rows alone.
+        choices: How many of the witnesses' boundaries this one was chosen from.
+    """
+
+    source: int
+    X: Array
+    log_ratios: Array
+    log_evidence: float
+    choices: int
+
+    def with_own(self, log_ratios: Array) -> Array:
+        """The ``n + k`` ratios, given the points' own."""
+        return self.log_ratios + np.pad(log_ratios, (0, len(self.X)))
+
+
 @dataclass(frozen=True, eq=False)
 class Split:
     """A boundary and the two nodes that it separates.
@@ -119,6 +140,7 @@ class Split:
         log_ratios: Those of their likelihoods that it was fitted to; ±∞ for a given side.
         tie: The tied value, if the high side is ties that mingle with the low, and so no region.
         constant_probability: That its sides are constants, which their GPs then stand for.
+        shared: What another outcome or the labels add, if the boundary is theirs too.
     """
 
     boundary: ProbitGP | ParametricBoundary
@@ -129,6 +151,7 @@ class Split:
     log_ratios: Array
     tie: float | None = None
     constant_probability: float = 0.0
+    shared: Shared | None = None
 
     @property
     def children(self) -> tuple[Node, Node]:
@@ -138,9 +161,10 @@ class Split:
     def confusion(self) -> float:
         """L min(L / L₀, 1), for the labels' leave-one-out log loss L, and a blind guess's L₀.
 
-        It is near zero if the inputs tell the sides apart, and for ties, which need no place.
+        It is near zero if the inputs tell the sides apart. Ties need no place, and a shared
+        boundary was not chosen to suit these responses.
         """
-        if self.tie is not None or not isinstance(self.boundary, ProbitGP):
+        if self.tie is not None or self.shared or not isinstance(self.boundary, ProbitGP):
             return 0.0
         loss = -log_ndtr(np.where(self.is_high, 1, -1) * self.boundary.left_out).sum()
         blind = len(self.is_high) * entr(np.bincount(self.is_high) / len(self.is_high)).sum()
@@ -174,8 +198,18 @@ class Split:
     @cached_property
     def gate(self) -> Gate:
         """Gives each side's probability at test points."""
-        is_sure = (np.abs(self.log_ratios) > NEGLIGIBLE) & (not self.is_random)
-        return Gate(self.boundary, self.points, self.is_high, is_sure)
+        points, is_high, log_ratios = self.points, self.is_high, self.log_ratios
+        if self.shared is not None:
+            # Each of the witness's rows stands in as a typical point of its side.
+            typical = [np.flatnonzero(is_high == side) for side in (False, True)]
+            typical = [rows[points.y[rows].argsort()[len(rows) // 2]] for rows in typical]
+            log_ratios = self.shared.with_own(log_ratios)
+            sides = log_ratios[len(points) :] > 0
+            further = points[np.array(typical)[1 * sides]]
+            further = replace(further, X=self.shared.X, ids=np.full(len(sides), -1))
+            points, is_high = points.joined(further), np.r_[is_high, sides]
+        is_sure = (np.abs(log_ratios) > NEGLIGIBLE) & (not self.is_random)
+        return Gate(self.boundary, points, is_high, is_sure)
 
     def log_ratio(self, points: Points) -> Array:
         """Each response's log likelihood on the high side, less that on the low side."""

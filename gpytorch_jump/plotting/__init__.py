@@ -2,7 +2,9 @@
 
 Each function draws on the axes given, or on new ones, and returns them. ``dims`` chooses the inputs
 to show, by position or by column name. The others are held at ``at``, a whole point, which is the
-training inputs' median by default. Failed runs are crosses, and a response is veiled where a run
+training inputs' median by default, and the title states them. Inputs that always add up to one
+total are shares of a whole: those that are not shown make up the rest of it, and three of them may
+be shown on a triangle. Failed runs are crosses, and a response is veiled where a run
 is likelier to fail than not.
 
 Example:
@@ -26,12 +28,14 @@ from .plots import (
     plot_side_uncertainty,
     plot_surface,
 )
+from .regions import plot_regions
 
 __all__ = [
     "plot_calibration",
     "plot_failure_probability",
     "plot_fit",
     "plot_neighborhood",
+    "plot_regions",
     "plot_side_uncertainty",
     "plot_surface",
 ]

@@ -1,8 +1,9 @@
 """Marks for a model's jumps, boundaries and regions."""
 
+from collections import defaultdict
+
 import numpy as np
 import torch
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap
@@ -11,6 +12,7 @@ from ..boundaries import Threshold
 from ..data.points import Array, to_numpy
 from ..model import JumpGP
 from ..posteriors.prediction import Prediction
+from .regions import region_colors
 from .slices import Model, Slice, user_responses
 
 _MOST_BINS = 20
@@ -44,11 +46,7 @@ def show_regions(ax: Axes | None, plane: Slice) -> Axes:
     """A colour for each label, the same in every picture of a model."""
     labels = _with_sides(plane, "regions").regions(plane.points())
     count = max(int(labels.max()) + 1, 1)
-    # Red is left for the boundaries, and grey for failures.
-    palette = [0, 1, 2, 4, 5, 6, 8, 9]
-    tab20 = colormaps["tab20"]
-    colors = [tab20(2 * i + shade) for shade in (1, 0) for i in palette]
-    cmap = ListedColormap([colors[label % len(colors)] for label in range(count)])
+    cmap = ListedColormap(0.45 + 0.55 * region_colors(count))
     shown = labels.double().where(labels >= 0, torch.nan)
     return plane.image(
         ax,
@@ -62,8 +60,9 @@ def show_regions(ax: Axes | None, plane: Slice) -> Axes:
 
 
 def mark_boundaries(ax: Axes, plane: Slice, prediction: Prediction) -> None:
-    segments = _boundary_segments(prediction, *plane.axes)
-    ax.add_collection(LineCollection(segments, colors="red", linewidths=1.2, label="boundary"))
+    lines = LineCollection(_boundary_segments(plane, prediction), colors="red", label="boundary")
+    lines.set(linewidth=1.6, capstyle="round")
+    plane.clip(ax, [ax.add_collection(lines, autolim=False)])
 
 
 def _with_sides(grid: Slice, option: str) -> JumpGP:
@@ -76,24 +75,42 @@ def _rounded(size: float) -> str:
     return f"{size:+,.0f}" if 100 <= abs(size) < 1e6 else f"{size:+.3g}"
 
 
-def _boundary_segments(prediction: Prediction, x: Array, y: Array) -> list[Array]:
-    """The edges between grid cells across which the median jumps.
+def _boundary_segments(plane: Slice, prediction: Prediction) -> list[Array]:
+    """Marching squares: where the median jumps on each edge of the grid, joined in each cell."""
+    starts, ends = _jumping_edges(prediction)
+    if not len(starts):
+        return []
+    points, median = plane.points(), prediction.median
+    near, far = points[*starts.T], points[*ends.T]
+    first, last = median[*starts.T], median[*ends.T]
+    for _ in range(5):
+        value = plane.model.predict(middle := (near + far) / 2).median
+        is_past = ((value - first).abs() > (value - last).abs()).unsqueeze(-1)
+        near, far = near.where(is_past, middle), middle.where(is_past, far)
+    cells = defaultdict(list)
+    for place, start, end in zip(plane.coordinates((near + far) / 2).T, starts, ends, strict=True):
+        for cell in (start, start - (end - start)[::-1]):
+            cells[tuple(cell)].append(place)
+    touched = (np.array(places) for places in cells.values() if len(places) > 1)
+    return [np.array([place, places.mean(0)]) for places in touched for place in places]
+
+
+def _jumping_edges(prediction: Prediction) -> tuple[Array, Array]:
+    """The indices of the grid points at the two ends of each edge across which the median jumps.
 
     A jump is a step larger than the sides' own uncertainty, and than the steps on either hand.
     """
     median, split = to_numpy(prediction.median), to_numpy(prediction.split_probability) > 0.5
-    stddev = to_numpy(prediction.component_variances[..., 0].sqrt())
-    cell, segments = np.array([x[1] - x[0], y[1] - y[0]]), []
-    for axis, across in ((0, np.array([0, 1])), (1, np.array([1, 0]))):
+    stddev, edges = to_numpy(prediction.component_variances[..., 0].sqrt()), []
+    for axis in (0, 1):
         m, s, is_split = (np.moveaxis(values, axis, 0) for values in (median, stddev, split))
         step = np.abs(np.diff(m, axis=0))
         padded = np.pad(step, ((2, 2), (0, 0)), "reflect")
         slope = np.median([padded[:-4], padded[1:-3], padded[3:-1], padded[4:]], axis=0)
         jumps = is_split[1:] & (step > 4 * slope) & (step > s[1:] + s[:-1])
-        for row, column in np.argwhere(np.moveaxis(jumps, 0, axis)):
-            middle = np.array([x[column], y[row]]) + cell * across / 2
-            segments.append(middle + np.outer([-0.5, 0.5], cell * (1 - across)))
-    return segments
+        starts = np.argwhere(np.moveaxis(jumps, 0, axis))
+        edges.append([starts, starts + np.eye(2, dtype=int)[axis]])
+    return tuple(np.concatenate(edges, 1))
 
 
 def cutoff_along(line: Slice) -> float | None:

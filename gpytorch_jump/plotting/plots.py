@@ -96,7 +96,7 @@ def plot_surface(
     *,
     dims: Sequence[Hashable] = (0, 1),
     at: Any = None,
-    resolution: int = 120,
+    resolution: int = 200,
     regions: bool = False,
 ) -> Axes:
     """The median over two inputs, with the estimated boundaries in red.
@@ -121,7 +121,7 @@ def plot_surface(
     mark_boundaries(ax, grid, prediction)
     if (fails := to_numpy(prediction.failure_probability) > 0.5).any():
         veil = np.ma.masked_array(np.full(fails.shape, 0.85), ~fails)
-        ax.pcolormesh(*grid.axes, veil, cmap="gray", vmin=0, vmax=1, **_VEIL)
+        grid.clip(ax, [ax.pcolormesh(*grid.mesh, veil, cmap="gray", vmin=0, vmax=1, **_VEIL)])
     return ax
 
 
@@ -215,7 +215,9 @@ def plot_neighborhood(
     point = point.double()
     one_input = neighbors.shape[-1] == 1
     dims = ([0] if one_input else [0, 1]) if dims is None else dims
-    grid = Slice(model, dims if one_input else checked_pair(dims), None, 2)
+    grid = Slice(model, dims if one_input else checked_pair(dims), x, 2)
+    if grid.corners:
+        raise ValueError(f"dims must name two inputs, got {dims!r}.")
     if hasattr(model, "input_transform"):
         grid.times = [None] * len(grid.columns)
     ax, columns = grid.labelled(ax), grid.columns

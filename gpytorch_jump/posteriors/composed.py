@@ -1,5 +1,6 @@
 """Posteriors that are made of other posteriors, and whose samples keep each one's mixture."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -25,6 +26,8 @@ from .prediction import Prediction
 
 # Draws from a posterior, given this one's base samples, or None for random ones.
 Draw = Callable[[Posterior, Tensor | None], Tensor]
+# The low digits of a side's normal pick a scale of the noise, which each outcome does by itself.
+_OWN_DIGITS = 3e-3
 
 
 class ComposedPosterior(GPyTorchPosterior):
@@ -105,10 +108,18 @@ class _Joined(ComposedPosterior):
 
 
 class Outcomes(_Joined):
-    """Posteriors of one outcome each, side by side. Each has base samples of its own."""
+    """Posteriors of one outcome each, side by side. Each has base samples of its own.
 
-    def __init__(self, parts: Sequence[Posterior]) -> None:
+    Args:
+        leaders: For each, the outcome whose latent normals pick its sides too; by default its own.
+    """
+
+    # For posteriors that were pickled before outcomes shared their boundaries.
+    _leaders: Sequence[int] = ()
+
+    def __init__(self, parts: Sequence[Posterior], leaders: Sequence[int] = ()) -> None:
         self._parts, self._widths = parts, [_width(part) for part in parts]
+        self._leaders = () if list(leaders) == list(range(len(parts))) else leaders
         rows = parts[0]._extended_shape()[:-1]
         super().__init__(parts[0], (*rows, len(parts)), (*rows, sum(self._widths)))
 
@@ -118,14 +129,60 @@ class Outcomes(_Joined):
             MultivariateNormal(mean, DenseLinearOperator(covariance_of(part).to(mean)))
             for mean, part in zip(self.mean.unbind(-1), self._parts, strict=True)
         ]
-        return MultitaskMultivariateNormal.from_independent_mvns(each) if self._is_mt else each[0]
+        if not self._leaders:
+            return (
+                MultitaskMultivariateNormal.from_independent_mvns(each) if self._is_mt else each[0]
+            )
+        # With L Lᵀ each one's covariance between the sides, two that agree on them have L L′ᵀ.
+        roots, leaders = [_side_root(part).to(self._dtype) for part in self._parts], self._leaders
+        blocks = [
+            [
+                each[i].covariance_matrix if i == j else (leader == other) * roots[i] @ roots[j].mT
+                for j, other in enumerate(leaders)
+            ]
+            for i, leader in enumerate(leaders)
+        ]
+        return self._gaussian(torch.cat([torch.cat(row, -1) for row in blocks], -2))
+
+    def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
+        if not self._leaders:
+            return super().rsample(sample_shape)
+        shape = torch.Size([1] if sample_shape is None else sample_shape)
+        base = torch.randn(shape + self._base_shape, dtype=torch.float64, device=self._device)
+        return self._draws(lambda part, own: _exact_draws(part, shape, own), base)
 
     def _join(self, values: list[Tensor]) -> Tensor:
         return torch.cat(values, -1)
 
     def _draws(self, draw: Draw, base: Tensor | None) -> Tensor:
-        bases = [None] * len(self._parts) if base is None else base.split(self._widths, -1)
-        return self._join(list(map(draw, self._parts, bases)))
+        if base is None:
+            return self._each(lambda part: draw(part, None))
+        # Samplers share base samples among the batches by a stride of zero. That is worth keeping.
+        shared = tuple(slice(None if stride else 1) for stride in base.stride())
+        bases = list(base[shared].split(self._widths, -1))
+        for outcome, leader in enumerate(self._leaders):
+            if outcome != leader:
+                side = bases[leader][..., :1] + _OWN_DIGITS * bases[outcome][..., :1]
+                side = side / math.hypot(1, _OWN_DIGITS)
+                bases[outcome] = torch.cat([side, bases[outcome][..., 1:]], -1)
+        whole = (own.contiguous().expand(*base.shape[:-1], -1) for own in bases)
+        return self._join(list(map(draw, self._parts, whole)))
+
+
+def _exact_draws(part: Any, shape: torch.Size, base: Any) -> Tensor:
+    """With no soft passage from side to side."""
+    if isinstance(part, TransformedPosterior):
+        return part._sample_transform(_exact_draws(part._posterior, shape, base))
+    if isinstance(part, JumpPosterior):
+        return part._sample(shape, base.flatten(-2), 0.0)
+    return part.rsample(shape)
+
+
+def _side_root(part: Any) -> Tensor:
+    """`JumpPosterior.side_root`, in the user's units. Another model has no sides."""
+    if isinstance(part, TransformedPosterior):
+        return _side_root(part._posterior) * (part.variance / part._posterior.variance).sqrt()
+    return part.side_root() if isinstance(part, JumpPosterior) else 0 * covariance_of(part)
 
 
 class DataSets(_Joined):

@@ -18,7 +18,7 @@ _FLOAT = torch.finfo(torch.float64)
 
 @dataclass(frozen=True)
 class Mixture:
-    """Sides at q points, from the lowest to the highest, then padding of weight zero.
+    """Sides at q points, in the order of `Leaf.rank`, then padding of weight zero.
 
     A side is a normal variance-mean mixture of a few components. Their widths are standard
     deviations, as the squares of extreme responses are beyond a float.

@@ -16,7 +16,7 @@ from torch import Tensor
 from ..budgets import BLOCK_VALUES
 from ..data.points import Array, to_numpy
 from ..gp.numpy_autograd import Linearized, is_differentiated, through_numpy
-from .draws import mixture_draws
+from .draws import correlate, mixture_draws
 from .fast_draws import soft_draws
 from .mixture import Mixture
 from .prediction import Prediction
@@ -73,25 +73,36 @@ class JumpPosterior(GPyTorchPosterior):
 
     @cached_property
     def distribution(self) -> MultivariateNormal:  # type: ignore[override]
-        mean, within, between = self._moments
-        side, value = self._correlations
-        # The addend keeps the square root's gradient finite where there is a single side.
-        between = between + 1e-16 * within
-        spreads = within.sqrt(), between.sqrt()
-        # Points that lean to different sides are seldom both wrong, however the boundary moves. The
-        # overlap of their two Gaussians (Bhattacharyya's) says so, and keeps the matrix PSD.
-        total = between.unsqueeze(-1) + between.unsqueeze(-2)
-        gap = mean.unsqueeze(-1) - mean.unsqueeze(-2)
-        root = spreads[1].sqrt()
-        overlap = root.unsqueeze(-1) * root.unsqueeze(-2) * (2 / total).sqrt()
-        side = side * overlap * (-(gap**2) / (4 * total)).exp()
-        covariance = sum(
-            spread.unsqueeze(-1) * correlation * spread.unsqueeze(-2)
-            for spread, correlation in zip(spreads, (value, side), strict=True)
-        )
+        (mean, within, _), value = self._moments, self._correlations[1]
+        pairs = (within.sqrt().unsqueeze(-1), value), self._between_sides
+        covariance = sum(spread * correlation * spread.mT for spread, correlation in pairs)
         return MultivariateNormal(
             mean.to(self._dtype), DenseLinearOperator(covariance).to(self._dtype)
         )
+
+    @cached_property
+    def _between_sides(self) -> tuple[Tensor, Tensor]:
+        """The deviations that the choice of side makes, ``... x q x 1``, and their correlations.
+
+        A deviation is negative where the value falls as the latent normal rises.
+        """
+        mean, within, between = self._moments
+        # The addend keeps the square root's gradient finite where there is a single side.
+        between, weights = between + 1e-16 * within, self._marginals.log_weights.exp()
+        places = weights.cumsum(-1) - weights / 2
+        trend = (weights * (self._marginals.means - mean.unsqueeze(-1)) * (places - 0.5)).sum(-1)
+        # Points that lean to different sides are seldom both wrong, however the boundary moves. The
+        # overlap of their two Gaussians (Bhattacharyya's) says so, and keeps the matrix PSD.
+        total = between.unsqueeze(-1) + between.unsqueeze(-2)
+        gap, root = mean.unsqueeze(-1) - mean.unsqueeze(-2), between.unsqueeze(-1) ** 0.25
+        overlap = root * root.mT * (2 / total).sqrt() * (-(gap**2) / (4 * total)).exp()
+        spread = between.sqrt() * torch.where(trend < 0, -1, 1)
+        return spread.unsqueeze(-1), self._correlations[0] * overlap
+
+    def side_root(self) -> Tensor:
+        """A root of the covariance that the choice of side makes, ``... x q x q``."""
+        spread, correlation = self._between_sides
+        return spread * correlate(correlation, torch.eye(spread.shape[-2]).to(spread))
 
     @property
     def mean(self) -> Tensor:

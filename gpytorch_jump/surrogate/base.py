@@ -18,8 +18,9 @@ from torch import Tensor
 
 from ..data.checks import check_count, check_finite
 from ..data.columns import TimeAxis
+from ..data.labels import RegionLabels
 from ..data.points import to_numpy
-from ..data.tables import as_tensor, by_name, check_same_index, query_points
+from ..data.tables import as_tensor, by_name, check_same_index, query_points, response_columns
 from ..data.training_data import (
     checked_observations,
     is_fantasy,
@@ -59,10 +60,12 @@ class Surrogate(SavedModel, FantasizeMixin):
             The model, in eval mode.
         """
         sub_models = self._sub_models(is_fitting=True)
-        fits = [model._learn() for model in self._singles]
+        self._singles[0]._data.require_unbatched("fit")
+        fits = self._in_turn(type(self)._learn)
         # The model changes only from here on, so an interrupt leaves it as it was.
         for model, fit in zip(self._singles, fits, strict=True):
             model._take(fit)
+        self._keep_witnesses(fits)
         if sub_models:
             self._gather()
         return self.eval()
@@ -213,7 +216,8 @@ class Surrogate(SavedModel, FantasizeMixin):
             idcs: Their positions, or their names among ``train_Y``'s columns.
 
         Returns:
-            A model of these outcomes alone, which needs no new fit.
+            A model of these outcomes, which needs no new fit, and keeps what the others have
+            shown of their boundaries.
         """
         outcomes = self._config.layout.checked_outcomes(self._positions(idcs))
         sub_models = self._sub_models()
@@ -222,7 +226,7 @@ class Surrogate(SavedModel, FantasizeMixin):
         chosen = sub_models.of_outcomes(outcomes)
         if len(chosen) > 1:
             return self._with_sub_models(chosen, outcomes)
-        return chosen[0]._alone()
+        return chosen[0]._alone(self._labels)
 
     def to_tensor(self, frame: Any) -> Tensor:
         """Points as BoTorch takes them: a number for each level, and seconds for each time.
@@ -300,6 +304,11 @@ class Surrogate(SavedModel, FantasizeMixin):
         """
         inputs = inputs[0] if isinstance(inputs, tuple) and len(inputs) == 1 else inputs
         check_same_index(inputs, targets)
+        if self._labels is not None and inputs is not None:
+            raise ValueError(
+                "set_train_data cannot replace the inputs of a model with train_regions, which "
+                "belong to the old rows. Build a new model, or use condition_on_observations."
+            )
         was_waiting = self._is_waiting
         X = None if inputs is None else self._points(inputs, "inputs", is_training=True)
         if sub_models := self._sub_models():
@@ -308,11 +317,14 @@ class Surrogate(SavedModel, FantasizeMixin):
             ):
                 model._replace_data(rows)
             self._follow_first_success(was_waiting)
+            self._is_shared = False
             self._gather()
         else:
             self._replace_data(self._data.replaced(X, targets, strict))
 
-    def condition_on_observations(self, X: Any, Y: Any, noise: Tensor | None = None) -> Self:  # type: ignore[override]
+    def condition_on_observations(  # type: ignore[override]
+        self, X: Any, Y: Any, noise: Tensor | None = None, *, regions: Any = None
+    ) -> Self:
         """Add observations, and keep what `fit` learned.
 
         Plain observations join the training data. Batched ones, or those that need gradients, as
@@ -323,13 +335,16 @@ class Surrogate(SavedModel, FantasizeMixin):
             Y: ``fantasies x batch x p x m``.
             noise: Their variances, in the units that the outcome transform gives, if there is one.
                 Needed if, and only if, the model has ``train_Yvar``.
+            regions: For plain observations, their labels, as in ``train_regions``.
 
         Returns:
             A new model. This one stays as it was.
         """
-        check_same_index(X, Y, noise)
+        check_same_index(X, Y, noise, regions)
         X, names = self._points(X, is_training=True), self._config.outcome_names
         Y, noise = by_name(Y, names, "Y"), by_name(noise, names, "noise")
+        if regions is not None:
+            return self._with_labels(X, Y, noise, regions)
         if sub_models := self._sub_models():
             return self._with_sub_models(sub_models.conditioned(X, Y, noise))
         return self.get_fantasy_model(X, *transformed_outcomes(X, Y, noise, self._transforms))
@@ -354,6 +369,20 @@ class Surrogate(SavedModel, FantasizeMixin):
         self._predictor().fitted_engine("A fantasy")
         model = self._copy(keeps_fits=True)
         model._observed = new if self._observed is None else self._observed.extended(new)
+        return model
+
+    def _with_labels(self, X: Tensor, Y: Any, noise: Any, regions: Any) -> Self:
+        self._config.options.require_bayes("regions")
+        labels, is_labelled = RegionLabels.read(regions, X, "regions")
+        Y = response_columns(Y, "Y", len(X), self.num_outputs).to(X.device)
+        if Y.dim() > 2 or self.batch_shape or X.requires_grad or Y.requires_grad:
+            raise NotImplementedError("regions does not work with batches of data or fantasies.")
+        self._singles[0]._data.check_levels(X, "X")
+        noise = None if noise is None else response_columns(noise, "noise", *Y.shape)
+        X, Y, noise = self._config.policy.measured((X, Y, noise), is_labelled, "Y")
+        model = self.condition_on_observations(X, Y, noise) if len(X) else self._copy()
+        model._labels = labels if self._labels is None else self._labels.joined(labels)
+        model._is_shared = False
         return model
 
     def _positions(self, outcomes: Sequence[Any]) -> list[Any]:

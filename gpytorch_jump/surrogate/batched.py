@@ -10,6 +10,7 @@ from botorch.models.transforms.input import InputTransform
 from botorch.posteriors import Posterior
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from scipy.cluster.hierarchy import DisjointSet
 from torch import Tensor
 from torch.nn import Module, ModuleList
 
@@ -18,6 +19,7 @@ from ..data.batches import Layout, batch_entry, input_transform_entry, with_batc
 from ..data.columns import Columns
 from ..data.tables import as_tensor, response_columns
 from ..data.training_data import Rows
+from ..inference.bayes import BayesEngine
 from ..inference.modules import Modules
 from ..local import fixed_noise
 from ..posteriors.composed import DataSets, FailingRuns, Outcomes, as_posterior
@@ -214,15 +216,32 @@ def show_noise(model: Module, noise: Tensor) -> None:
 def joint_posterior(
     predictors: Sequence[Predictor], X: Tensor, noises: Sequence[Noise]
 ) -> Posterior:
-    """Of outcomes with the same training rows. They are independent unless a run fails."""
+    """Of one data set's outcomes. Only shared boundaries and failed runs tie them together."""
     pairs = list(zip(predictors, noises, strict=True))
     if len(pairs) == 1:
         return predictors[0].posterior(X, noises[0])
-    given = Outcomes([each.posterior(X, noise, given_success=True) for each, noise in pairs])
+    parts = [each.posterior(X, noise, given_success=True) for each, noise in pairs]
+    given = Outcomes(parts, leaders(predictors))
     failure = run_failure(predictors, X, given._extended_shape()[:-1])
     if failure is None:
         return given
     return FailingRuns(given, _indicator(failure, given.dtype), failure.value)
+
+
+def leaders(predictors: Sequence[Predictor]) -> list[int]:
+    """For each outcome, the first of those that shared boundaries link it to; or itself."""
+    groups = DisjointSet(range(len(predictors)))
+    for place, predictor in enumerate(predictors):
+        engine, witnesses = predictor.engine, {w.source: w for w in predictor.data.witnesses}
+        for source in engine.lenders[:1] if isinstance(engine, BayesEngine) else ():
+            groups.add(key := witnesses[source].fingerprint)
+            groups.merge(place, key)
+            # A list of models may hold the outcomes of other data, whose numbers mean nothing here.
+            for other, lender in enumerate(predictors):
+                if lender.source == source and witnesses[source].is_among(lender.data.X):
+                    groups.merge(place, other)
+    places = range(len(predictors))
+    return [next(other for other in places if groups.connected(other, place)) for place in places]
 
 
 def run_failure(predictors: Sequence[Predictor], X: Tensor, shape: torch.Size) -> Failure | None:

@@ -25,8 +25,9 @@ from ..data.batches import (
 from ..data.columns import Columns, column_names
 from ..data.encoding import Categories
 from ..data.frames import FrameFormat
+from ..data.labels import RegionLabels
 from ..data.schema import CatDims, Schema
-from ..data.tables import check_width, column_position, training_data
+from ..data.tables import check_same_index, check_width, column_position, training_data
 from ..data.training_data import NanPolicy, Rows, successes
 from ..data.transforms import Transforms, Units, fitted_input_transform, fitted_outcome_transform
 from ..inference.bayes import BayesEngine
@@ -67,18 +68,28 @@ class ModuleFactory:
     outcome_transform: OutcomeTransform | Any
     input_transform: InputTransform | None
     given: Modules
+    labels: RegionLabels | None = None
 
-    def read(self, X: Any, Y: Any, Yvar: Any, cat_dims: CatDims) -> tuple[Rows, Self]:
+    def read(
+        self, X: Any, Y: Any, Yvar: Any, cat_dims: CatDims, regions: Any = None
+    ) -> tuple[Rows, Self]:
         """The user's data as checked tensors, and a factory that knows its columns and levels."""
         check_width(X)
+        check_same_index(X, regions)
         columns, schema, given = column_names(X), Schema.of(X, cat_dims), self.given
         config = replace(self.config, columns=columns, outcome_names=column_names(Y, "train_Y"))
         config = replace(config, frame_format=FrameFormat.of(X))
-        X, Y, _ = rows = training_data(X, Y, Yvar, config.policy.allows_nan, schema.coded)
+        allows_nan, labels = config.policy.allows_nan or regions is not None, None
+        X, Y, _ = rows = training_data(X, Y, Yvar, allows_nan, schema.coded)
+        if regions is not None:
+            labels, is_labelled = RegionLabels.read(regions, X, "train_regions")
+            X, Y, _ = rows = config.policy.measured(rows, is_labelled, "train_Y")
+            if not len(X):
+                raise ValueError("train_Y is NaN in every row. At least one needs a response.")
         config = replace(config, schema=schema, layout=Layout(X.shape[:-2], Y.shape[-1]))
         if isinstance(given.boundary, Threshold):
             given = replace(given, boundary=_placed(given.boundary, X, config))
-        return rows, replace(self, config=config, given=given)
+        return rows, replace(self, config=config, given=given, labels=labels)
 
     def single(self, rows: Rows) -> tuple[dict[str, Any], Tensor | None]:
         """The modules for one outcome of one data set; and its known noise variances."""

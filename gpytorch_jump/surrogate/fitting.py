@@ -27,6 +27,7 @@ from ..inference.modules import ModelSpec, Modules
 from ..inference.workers import progress_bar
 from ..saving import FittedState
 from .config import Config, engine_class
+from .witnesses import in_units
 
 Tensors = tuple[torch.Tensor, ...] | None
 
@@ -41,10 +42,11 @@ _RETRYING = (
 
 @dataclass(frozen=True)
 class Fit:
-    """A fitted engine, and the transforms that have learned."""
+    """A fitted engine, the transforms that have learned, and the data under those."""
 
     engine: Engine
     changed: dict[str, Any]
+    data: TrainingData
 
 
 @outside_transforms()
@@ -63,7 +65,8 @@ def learn(
     rows, kind = data.successes, engine_class(options)
     units = kind.choose_units(rows, spec_in(Units.from_data(rows.X, rows.y)))
     bar = partial(progress_bar, "Fitting", progress)
-    return Fit(kind.fit(kind.dataset(units.scale(rows)), options, spec_in(units), bar), changed)
+    spec = replace(spec_in(units), witnesses=in_units(data.witnesses, data, units))
+    return Fit(kind.fit(kind.dataset(units.scale(rows)), options, spec, bar), changed, data)
 
 
 @outside_transforms()
@@ -74,6 +77,7 @@ def restore_engine(
     # Loading writes into the state, and a sample path may still hold this engine.
     units, options = copy.deepcopy(state.units), config.options
     kind, spec = engine_class(options), _spec(data, modules, given, config, units)
+    spec = replace(spec, witnesses=in_units(data.witnesses, data, units))
     return kind(kind.dataset(units.scale(data.successes)), options, spec, state.empirical_prior)
 
 

@@ -13,8 +13,8 @@ from ..budgets import CHUNK_POINTS
 from ..data.batches import Layout
 from ..data.checks import check_finite
 from ..inference.features import Field, correlated_features
-from ..inference.paths import Paths, draw_paths
-from .batched import most_failed, run_failure
+from ..inference.paths import BayesPaths, Paths, draw_paths
+from .batched import leaders, most_failed, run_failure
 from .predictor import Predictor
 
 
@@ -32,6 +32,10 @@ class JumpPaths(SamplePath):
         self._layout, self._dtype, m = layout, predictors[0].data.X.dtype, layout.num_outputs
         self._draws = torch.arange(sample_shape.numel()).view(sample_shape)
         self._outcomes = [_OutcomePaths(predictor, self._draws.numel()) for predictor in predictors]
+        for i in range(0, len(predictors), m):
+            for outcome, leader in enumerate(leaders(predictors[i : i + m])):
+                if outcome != leader:
+                    self._outcomes[i + outcome].leader = self._outcomes[i + leader]
         self._failures = [
             _FailurePaths(
                 [paths.predictor for paths in self._outcomes[i : i + m]], self._draws.numel()
@@ -55,6 +59,9 @@ class JumpPaths(SamplePath):
 class _OutcomePaths:
     """The paths of one outcome of one data set, given success."""
 
+    # Those of the outcome whose boundaries it shares.
+    leader: "_OutcomePaths | None" = None
+
     def __init__(self, predictor: Predictor, count: int) -> None:
         data = predictor.data
         data.require_unbatched("draw_matheron_paths")
@@ -74,13 +81,29 @@ class _OutcomePaths:
             level = predictor.marginals(query.embedded).stddevs[..., 0, 0]
             return level.expand(torch.broadcast_shapes(level.shape, (*draws.shape, 1)))
         units = predictor.fitted_engine("A path").spec.units
-        y = _evaluated(self._paths, units.scale_inputs(query.embedded), draws)
+        if self.leader is None:
+            y = _evaluated(self._paths, self._scaled(X), draws)
+        else:
+            both = torch.cat([self._scaled(X), self.leader._scaled(X).detach()], -1)
+            y = _evaluated(self._following, both, draws)
         y = units.restore_responses(y)[0]
         if levels := self.predictor.unseen(query):
             offsets = levels.offsets(self._seed, self._count)
             y = y + _evaluated(lambda table, which: table.gather(1, which), offsets, draws)
         inputs = query.transformed.expand(*y.shape, -1)
         return data.transforms.restore_outcomes(inputs, y.unsqueeze(-1), None)[0].squeeze(-1)
+
+    def _scaled(self, X: Tensor) -> Tensor:
+        units = self.predictor.fitted_engine("A path").spec.units
+        return units.scale_inputs(self.predictor.data.query(X).embedded)
+
+    def _following(self, both: Tensor, draws: Tensor) -> Tensor:
+        """At points in its own units, which stand beside the same in its leader's."""
+        (own, others), leading = both.chunk(2, -1), self.leader and self.leader._paths
+        assert isinstance(self._paths, BayesPaths) and isinstance(leading, BayesPaths)
+        return self._paths.following(
+            own, draws, leading.following(others.detach(), draws, None)[1]
+        )[0]
 
 
 class _FailurePaths:

@@ -72,6 +72,7 @@ def _after_loading(model: StatefulModel, _: Any) -> None:
     """Known noise is shown in the units of the outcome transform, which has just been loaded."""
     model.eval()
     if model._config.layout.shape:
+        model._is_shared = False
         model._gather()
     else:
         model._store_data(model._X, model._Y, model._Yvar)

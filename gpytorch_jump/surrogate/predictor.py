@@ -43,6 +43,7 @@ class Predictor:
         engine: None until a run has succeeded.
         feasibility: None unless NaN means failure.
         level_counts: None unless there are categories.
+        source: Its number among the witnesses of the other outcomes, if it has any.
     """
 
     data: TrainingData
@@ -50,6 +51,7 @@ class Predictor:
     feasibility: Feasibility | None
     level_counts: LevelCounts | None
     progress: bool
+    source: int | None = None
 
     def predict(self, X: Tensor, noise: Noise, n_jobs: int | None) -> Prediction:
         query = self.data.query(X)

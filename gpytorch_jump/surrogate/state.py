@@ -1,6 +1,7 @@
 """A model's state: its data, its fit and its sub-models, and what keeps those in step."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
@@ -14,6 +15,7 @@ from torch.nn import ModuleList
 
 from ..data.batches import subset_transform
 from ..data.encoding import LevelCounts
+from ..data.labels import RegionLabels
 from ..data.points import Observations, outside_transforms
 from ..data.training_data import (
     Rows,
@@ -25,11 +27,13 @@ from ..failures.probability import Feasibility
 from ..inference.engine import Engine
 from ..inference.modules import Modules
 from ..local import assign
+from ..partition.sharing import Witnesses
 from ..saving import FittedState
 from .batched import BoundaryBatch, SubModels, learned, show_noise
 from .config import ModuleFactory, fitted_for_display
 from .fitting import Fit, Tensors, learn, restore_engine
 from .predictor import Predictor
+from .witnesses import in_turn, of_labels
 
 
 class StatefulModel(GPyTorchModel, gpytorch.models.GP):
@@ -43,6 +47,13 @@ class StatefulModel(GPyTorchModel, gpytorch.models.GP):
     state: FittedState
     input_transform: InputTransform
     outcome_transform: OutcomeTransform
+    # The rest are class attributes, which earlier releases' pickles fall back on.
+    _labels: RegionLabels | None = None
+    # What the labels and the other outcomes say of this one's boundaries, and its number there.
+    _witnesses: Witnesses = ()
+    _source: int | None = None
+    # Whether those follow from the present data and fit.
+    _is_shared = False
 
     def __init__(self, rows: Rows, factory: ModuleFactory, progress: bool, kind: type) -> None:
         """``kind`` is the class of any sub-models."""
@@ -54,6 +65,7 @@ class StatefulModel(GPyTorchModel, gpytorch.models.GP):
         self._observed: Observations | None = None
         # What follows from the data and the fit, and is worked out on first use.
         self._derived: dict[str, Any] = {}
+        self._labels = factory.labels
         if not layout.shape:
             modules, Yvar = factory.single(rows)
             self._modules.update(modules)
@@ -103,7 +115,47 @@ class StatefulModel(GPyTorchModel, gpytorch.models.GP):
             self._derived["gathered"] = modules.values()
         for model in self._singles:
             model.progress = self.progress
+        if not is_fitting:
+            self._share()
         return sub_models
+
+    def _in_turn(self, fitted: Callable[[Self, TrainingData], Fit]) -> list[Fit | None]:
+        """Each sub-model's fit, given the labels and the other outcomes of its data set."""
+        fits, m = list[Fit | None](), self._config.layout.num_outputs
+        for start in range(0, len(singles := self._singles), m):
+            models = {
+                j if model._source is None else model._source: model
+                for j, model in enumerate(singles[start : start + m])
+            }
+            data = {j: model._data for j, model in models.items() if model._data.has_succeeded}
+            # Outcomes that `subset_output` has left behind still count.
+            gone = {w.source: w for own in data.values() for w in own.witnesses if w.source >= 0}
+            given = (*of_labels(self._labels), *(w for j, w in gone.items() if j not in models))
+
+            def fit(j: int, witnesses: Witnesses, models: Any = models) -> Fit:
+                return fitted(models[j], replace(models[j]._data, witnesses=witnesses))
+
+            found = in_turn(data, given, fit)
+            fits += [found.get(j) for j in models]
+        return fits
+
+    def _share(self) -> None:
+        """Pass the boundaries on again, after the data has changed or a fit has been loaded."""
+        if self._is_shared or not self._singles[0].state.is_fitted:
+            return
+        if self._labels is not None or self._config.layout.num_outputs > 1:
+            fits = self._in_turn(lambda model, data: Fit(model._restored(data), {}, data))
+            self._keep_witnesses(fits)
+        self._is_shared = True
+
+    def _keep_witnesses(self, fits: list[Fit | None]) -> None:
+        for i, (model, fit) in enumerate(zip(self._singles, fits, strict=True)):
+            if model._source is None:
+                model._source = i % self._config.layout.num_outputs
+            if fit is not None:
+                model._witnesses = fit.data.witnesses
+                model._derived["engine"] = fit.engine, Modules.of(model).values()
+        self._is_shared = True
 
     def _gather(self) -> None:
         SubModels(self._config.layout, self._singles).show_values(self)
@@ -144,14 +196,16 @@ class StatefulModel(GPyTorchModel, gpytorch.models.GP):
                 model.outcome_transform = subset_transform(transform, outcomes, self.num_outputs)
         else:
             model._follow_first_success(self._is_waiting)
+            # Fantasies leave the training data, and so the witnesses, as they were.
+            model._is_shared = models[0]._observed is not None
         model._gather()
         return model
 
-    def _alone(self) -> Self:
-        """A sub-model's copy, made into the model that its own data would give."""
+    def _alone(self, labels: RegionLabels | None) -> Self:
+        """A sub-model's copy, made into a model of its own data, which keeps its witnesses."""
         derived, self._config = self._derived, replace(self._config, is_sub_model=False)
         self._store_data(self._X, self._Y, self._Yvar)
-        self._derived = derived
+        self._derived, self._labels, self._is_shared = derived, labels, True
         return self
 
     # Training data, fit and predictor
@@ -163,14 +217,15 @@ class StatefulModel(GPyTorchModel, gpytorch.models.GP):
     @property
     def _data(self) -> TrainingData:
         rows = self._X, self._Y, self._Yvar
-        return TrainingData(*rows, self._transforms, self._config.policy, self._observed)
+        policy = self._config.policy
+        return TrainingData(*rows, self._transforms, policy, self._observed, self._witnesses)
 
     def _store_data(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> None:
         kept = self._config.policy.kept(X, Y, Yvar)
         rows = (X, Y, Yvar) if self._config.is_sub_model else kept
         for name, value in zip(("_X", "_Y", "_Yvar"), rows, strict=True):
             self.register_buffer(name, value, persistent=False)
-        self._derived = {}
+        self._derived, self._is_shared = {}, self._config.is_sub_model
         if Yvar is not None and (noise := self._data.successes.noise) is not None:
             show_noise(self, noise)
 
@@ -183,18 +238,14 @@ class StatefulModel(GPyTorchModel, gpytorch.models.GP):
             )
         self._store_data(*rows)
         if is_first and self.state.is_fitted:
-            self._take(self._learn())
+            self._take(self._learn(self._data))
 
     def _given(self, is_fitting: bool) -> Tensors:
         if not hasattr(self.state, "given"):
             return None
         return self.state.given.current(Modules.of(self), is_fitting)
 
-    def _learn(self) -> Fit | None:
-        data = self._data
-        data.require_unbatched("fit")
-        if not data.has_succeeded:
-            return None
+    def _learn(self, data: TrainingData) -> Fit:
         return learn(data, Modules.of(self), self._given(True), self._config, self.progress)
 
     @torch.inference_mode(False)
@@ -216,16 +267,16 @@ class StatefulModel(GPyTorchModel, gpytorch.models.GP):
 
     def _engine(self) -> Engine:
         """It is made again whenever a user has changed a parameter."""
-        modules = Modules.of(self)
-        if self._derived.get("engine", (None, None))[1] != (values := modules.values()):
-            engine = restore_engine(
-                self._data, modules, self._given(False), self._config, self.state
-            )
-            self._derived["engine"] = engine, values
+        if self._derived.get("engine", (None, None))[1] != (values := Modules.of(self).values()):
+            self._derived["engine"] = self._restored(self._data), values
         return self._derived["engine"][0]
+
+    def _restored(self, data: TrainingData) -> Engine:
+        return restore_engine(data, Modules.of(self), self._given(False), self._config, self.state)
 
     def _predictor(self) -> Predictor:
         self._require_fitted()
+        self._share()
         data, derived = self._data, self._derived
         if data.policy.name == "failure" and "feasibility" not in derived:
             with outside_transforms():
@@ -238,7 +289,8 @@ class StatefulModel(GPyTorchModel, gpytorch.models.GP):
             self._engine() if data.has_succeeded else None,
             derived.get("feasibility"),
         )
-        return Predictor(data, engine, feasibility, derived.get("counts"), self.progress)
+        counts = derived.get("counts")
+        return Predictor(data, engine, feasibility, counts, self.progress, self._source)
 
     def _require_fitted(self) -> None:
         if not self._singles[0].state.is_fitted:

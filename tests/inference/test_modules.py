@@ -27,6 +27,7 @@ from tests.examples import (
     Circle,
     assert_local_model_predicts_the_same,
     awkward_designs,
+    normal,
     sobol,
     step,
     step_data,

@@ -1,0 +1,257 @@
+"""Splits along boundaries that are known from elsewhere: another outcome, or the rows' labels."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import NamedTuple, Self
+
+import numpy as np
+from torch import Tensor
+
+from ..budgets import MANY_POINTS, MOST_ROUNDS, NEGLIGIBLE, OVERRULES, SAMPLE_ROWS
+from ..data.points import Array, Points, snap
+from ..gp.classifier import ProbitGP, learn_boundary, log_odds
+from ..gp.exact import Solver
+from ..neighborhoods.subsets import NeighborIndex, spread_subset
+from .leaves import Leaf
+from .pairs import Pair, PairSearch
+from .parametric import ParametricBoundary, approach, fit_form
+from .score import Candidate, weighed
+from .tree import Node, Shared, Split
+
+
+@dataclass(frozen=True, eq=False)
+class Witness:
+    """What one outcome's responses, or the known labels, say of the region of N rows.
+
+    Attributes:
+        source: The outcome's number, or −1 for the labels.
+        X: ``N x d``. A model keeps them in the user's units, and an engine in its own.
+        log_likelihood: ``N x K``, of each row in each region. The regions are in the order that
+            the source's draws give them.
+        lengthscale: A guide to the inputs that cross the boundaries, in the engine's units.
+    """
+
+    source: int
+    X: Array
+    log_likelihood: Array
+    lengthscale: Array | float = 1.0
+
+    def __getitem__(self, rows: Array) -> Self:
+        return replace(self, X=self.X[rows], log_likelihood=self.log_likelihood[rows])
+
+    @property
+    def has_boundary(self) -> bool:
+        return len(np.unique(self.log_likelihood.argmax(1))) > 1
+
+    @property
+    def fingerprint(self) -> str:
+        """The same for its copies."""
+        return f"{self.source} {hash(self.X.tobytes())}"
+
+    def is_among(self, X: Tensor) -> bool:
+        """Whether its first row is one of these."""
+        return bool((X.new_tensor(self.X[0]) == X).all(-1).any())
+
+    def nearest(self, X: Array) -> Array:
+        """The row that is nearest to each of ``m x d`` places."""
+        weight = np.maximum(np.min(self.lengthscale) / self.lengthscale, 0.02) ** 0.5
+        return NeighborIndex(snap(self.X) * weight).nearest(snap(X) * weight, 1)[:, 0]
+
+    def regions_at(self, X: Array) -> Array:
+        return self.log_likelihood.argmax(1)[self.nearest(X)]
+
+    def log_ratio(self, high: Array, low: Array) -> Array:
+        """Each row's, between two groups of regions. Any other region may be on either side."""
+        sides = (np.delete(self.log_likelihood, other, 1).max(1) for other in (low, high))
+        return np.subtract(*sides)
+
+    def around(self, X: Array) -> Self:
+        """Its rows in the box of these places, widened by a quarter each way."""
+        margin = np.ptp(X, axis=0) / 4 + 1e-9
+        return self[((X.min(0) - margin <= self.X) & (X.max(0) + margin >= self.X)).all(1)]
+
+
+Witnesses = tuple[Witness, ...]
+
+
+def on_side(witnesses: Witnesses, split: Split, is_high: bool) -> Witnesses:
+    """What the witnesses say within one side of a split, if they see a boundary there."""
+    if split.tie is not None:
+        return witnesses
+    parts = (each[(split.boundary.z(each.X) > 0) == is_high] for each in witnesses)
+    return tuple(part for part in parts if part.has_boundary)
+
+
+def testimony(tree: Node, points: Points) -> tuple[Array, Array] | None:
+    """The rows that show a tree's likeliest boundaries, and a `Witness`'s table for them."""
+
+    def splits(node: Node) -> Iterator[Split]:
+        if (split := _region_split(node)) is not None:
+            yield from (split, *splits(split.low), *splits(split.high))
+
+    def columns(node: Node, so_far: Array) -> Iterator[tuple[float, Array]]:
+        if (split := _region_split(node)) is None:
+            yield next(node.likeliest_leaves()).rank, so_far
+            return
+        own = split.points.places_of(chosen.ids)
+        ratio = split.log_ratios[own]
+        if (own < 0).any():
+            ratio[own < 0] = split.log_ratio(chosen[own < 0])
+        # However sure one outcome is of a row, another's response may overrule it at a price.
+        ratio = ratio.clip(-3 * OVERRULES, 3 * OVERRULES)
+        for child, sign in zip(split.children, (-1, 1), strict=True):
+            yield from columns(child, so_far + np.minimum(sign * ratio, 0))
+
+    if not (ids := [split.points.ids for split in splits(tree)]):
+        return None
+    rows = points.places_of(np.concatenate(ids))
+    rows = np.union1d(rows[rows >= 0], spread_subset(points.X, SAMPLE_ROWS // 2))
+    chosen = points[rows]
+    ranks, table = zip(*columns(tree, np.zeros(len(rows))), strict=True)
+    log_likelihood = np.array(table)[np.argsort(ranks, kind="stable")].T
+    kept = instructive_rows(chosen.X, log_likelihood.argmax(1))
+    return rows[kept], log_likelihood[kept]
+
+
+def _region_split(node: Node) -> Split | None:
+    """The likeliest split into regions, which neither ties nor modes of the noise are."""
+    while (split := node.likeliest_split) is not None and split.tie is not None:
+        node = split.low
+    return None if split is None or split.is_random else split
+
+
+def instructive_rows(X: Array, regions: Array) -> Array:
+    """A bounded number of rows, which are spread everywhere, and along the regions' borders."""
+    if len(X) <= 2 * SAMPLE_ROWS:
+        return np.arange(len(X))
+    # A row is chosen by its neighbours' regions, or else every wrong label would be.
+    around = regions[NeighborIndex(X).nearest(X, 9)[:, 1:]]
+    agreeing = (around[:, :, None] == around[:, None]).sum(-1).max(-1)
+    groups = [
+        np.flatnonzero(agreeing < 6),
+        *map(np.flatnonzero, regions == np.c_[: regions.max() + 1]),
+    ]
+    sizes = [SAMPLE_ROWS, *[SAMPLE_ROWS // (len(groups) - 1) + 1] * (len(groups) - 1)]
+    picked = (rows[spread_subset(X[rows], size)] for rows, size in zip(groups, sizes, strict=True))
+    return np.unique(np.concatenate(list(picked)))
+
+
+class Division(NamedTuple):
+    """Two groups of a witness's regions, and the nats that a score test gives a step between."""
+
+    gain: float
+    witness: Witness
+    high: Array
+    low: Array
+
+
+def divisions(leaf: Leaf, witnesses: Witnesses) -> list[Division]:
+    """With the most promising first."""
+    every = (each for witness in witnesses for each in _divisions(leaf, witness))
+    return sorted(every, key=lambda each: -round(each.gain, 3))
+
+
+def _divisions(leaf: Leaf, witness: Witness) -> Iterator[Division]:
+    """One region may stand against the others, or all those with the greater responses may."""
+    regions, (y, alpha, precision, misfit) = witness.regions_at(leaf.points.X), leaf.residuals
+    present = np.unique(regions)
+    present = present[np.argsort([np.median(y[regions == each]) for each in present])]
+    cuts = [present[start:] for start in range(1, len(present))]
+    for high in [*cuts, *present[1:-1, None]]:
+        step = 1.0 * np.isin(regions, high)
+        explained = (step @ alpha) ** 2 / max(step @ precision @ step, 1e-12) / (misfit + 1e-12)
+        gain = -(len(y) - 1) / 2 * math.log1p(-min(explained, 1 - 1e-9))
+        # Strays have no residual here, and may be the very rows of a small region.
+        is_strays = any(leaf.is_stray[step == side].mean() > 0.5 for side in (0, 1))
+        yield Division(gain + len(y) * is_strays, witness, high, np.setdiff1d(present, high))
+
+
+def with_witnesses(pairs: PairSearch, witnesses: Witnesses) -> list[Candidate]:
+    """The split along a witness's boundary that promises most, if any promises anything."""
+    if not (options := divisions(pairs.parent, witnesses)):
+        return []
+    gain, witness, high, low = options[0]
+    X, log_ratio = pairs.parent.points.X, witness.log_ratio(high, low)
+    # Among few rows, one GP can bend to follow a jump, and leave no step to test for.
+    if gain < 1 and len(X) >= MANY_POINTS:
+        return []
+    hint = np.broadcast_to(witness.lengthscale, X.shape[1]).astype(float)
+    alone = _boundary(witness.X.tobytes(), log_ratio.tobytes(), hint.tobytes())
+    nearest = witness.nearest(X)
+    is_same = np.abs(witness.X[nearest] - X).max(1) < 1e-9
+    lent = is_same * log_ratio[nearest]
+    odds = lent + log_odds(np.where(is_same, alone.left_out[nearest], alone.z(X)))
+    if (pair := _settled(pairs, odds)) is None:
+        return []
+    if pair.log_evidence() < pairs.parent.log_evidence - 3 * NEGLIGIBLE and len(options) == 1:
+        return []
+    is_further = np.ones(len(log_ratio), bool)
+    is_further[nearest[is_same]] = False
+    rows, lent = np.r_[X, witness.X[is_further]], np.r_[lent, log_ratio[is_further]]
+    shared = Shared(witness.source, rows[len(X) :], lent, alone.log_evidence, len(options))
+    both = shared.with_own(own := pair.log_ratio)
+    # The witness's hyperparameters give both outcomes one boundary, unless these rows object.
+    joint = alone.conditioned(rows, both)
+    if joint.log_evidence < alone.log_evidence - NEGLIGIBLE / 2:
+        joint = max(joint, learn_boundary(rows, both, hint), key=lambda each: each.log_evidence)
+    pair = pair if pairs.graph.leaves_jumps(pair.is_high) else pairs.with_strays(pair)
+    children = weighed([pair.low]), weighed([pair.high])
+    return [Candidate(pair, joint, own, children, shared=shared)]
+
+
+def shared_parametric(
+    points: Points, own: tuple[ParametricBoundary, Array], witnesses: Witnesses, solver: Solver
+) -> tuple[ParametricBoundary, Array, int] | None:
+    """A user's boundary through a witness's rows too, the points' sides, and that witness's source.
+
+    None unless the responses fit those sides about as well as they do their ``own``.
+    """
+    rows = spread_subset(points.X, SAMPLE_ROWS)
+    if own[0].is_fixed or not witnesses or len(rows) < 4:
+        return None
+    pairs, X = PairSearch(Leaf.of(solver.fit(points[rows])), solver), points.X[rows]
+    if not (options := divisions(pairs.parent, witnesses)):
+        return None
+    _, witness, high, low = options[0]
+    lent = witness.log_ratio(high, low)
+    # The base side stays the one that the user's form gives.
+    values = own[0].form.measured(witness.X)[1]
+    lent *= 1 if values[lent > 0].mean() >= values[lent <= 0].mean() else -1
+    fitted = fit_form(approach(own[0].form, witness.X, lent > 0), witness.X, lent)
+    if (pair := _settled(pairs, log_odds(fitted.z(X)).clip(-OVERRULES, OVERRULES))) is None:
+        return None
+    is_high = own[1][rows]
+    rival = pairs.fit(is_high).log_evidence() if 0 < is_high.sum() < len(rows) else -np.inf
+    misplaced = np.sum(pair.is_high != (fitted.z(X) > 0))
+    # A boundary of its own has to pay for its parameters.
+    if pair.log_evidence() - 2 * misplaced < max(rival - NEGLIGIBLE, pairs.parent.log_evidence):
+        return None
+    if len(rows) < len(points) and len(points) > len(witness.X):
+        # Its own rows place the boundary better than those that the witness has kept.
+        return *own, witness.source
+    fitted = fit_form(fitted.form, np.r_[X, witness.X], np.r_[pair.log_ratio, lent])
+    log_ratio = np.zeros(len(points))
+    log_ratio[rows] = pair.log_ratio
+    return fitted, fitted.sides(points.X, log_ratio), witness.source
+
+
+def _settled(pairs: PairSearch, log_odds: Array) -> Pair | None:
+    """Hard EM, from the prior log odds of each point's high side."""
+    is_high, pair = log_odds > 0, None
+    for _ in range(MOST_ROUNDS // 2):
+        if is_high.all() or not is_high.any() or (pair and (pair.is_high == is_high).all()):
+            break
+        pair = pairs.fit(is_high, pair)
+        # While a side still holds a jump, its densities are no guide to the others' rows.
+        is_guide = not pairs.graph.leaves_jumps(is_high) or not pairs.graph.is_intact(is_high)
+        is_high = is_guide * pair.log_ratio + log_odds > 0
+    return pair
+
+
+@lru_cache(maxsize=8)
+def _boundary(X: bytes, log_ratio: bytes, hint: bytes) -> ProbitGP:
+    """A witness's own boundary, which each of the other outcomes asks for."""
+    rows, ratios, lengthscale = (np.frombuffer(each).copy() for each in (X, log_ratio, hint))
+    return learn_boundary(rows.reshape(len(ratios), -1), ratios, lengthscale)
