@@ -7,13 +7,12 @@ from typing import Any
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
-from botorch.posteriors import TransformedPosterior
 from botorch.utils.transforms import t_batch_mode_transform
 from scipy.spatial import cKDTree
 from torch import Tensor
 from torch.special import erfcx, ndtr
 
-from . import JumpGP, LocalGP
+from . import JumpGP, LocalGP, Prediction
 from .priors import HIDDEN_REGION_DOUBT
 
 __all__ = ["ExpectedErrorReduction", "MixtureLogExpectedImprovement", "RegionUncertainty"]
@@ -35,21 +34,25 @@ class _MixtureAcquisition(AcquisitionFunction):
 
     def _components(self, X: Tensor, noise: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         """The weights, means and variances at ``... x 1 x d`` points, each ``... x components``."""
+        mixture = self._prediction(X, noise)
+        return (
+            mixture.component_weights.squeeze(-2).double(),
+            mixture.component_means.squeeze(-2).double(),
+            mixture.component_variances.squeeze(-2).double(),
+        )
+
+    def _prediction(self, X: Tensor, noise: bool = False) -> Prediction:
         if not self._is_checked:
             posterior: Any = self.model.posterior(X.detach().reshape(-1, X.shape[-1])[:1])
-            if isinstance(posterior, TransformedPosterior) or posterior.mean.shape[-2] != 1:
+            outcome = self.model._transforms.outcome
+            if not (outcome is None or outcome._is_linear) or posterior.mean.shape[-2] != 1:
                 raise NotImplementedError(
                     f"{type(self).__name__} needs one Gaussian mixture a point, which a nonlinear "
                     "outcome transform or a one-to-many input transform does not give. Use a "
                     "Monte Carlo acquisition function, such as qLogExpectedImprovement."
                 )
             self._is_checked = True
-        mixture = self.model.predict(X, noise)
-        return (
-            mixture.component_weights.squeeze(-2).double(),
-            mixture.component_means.squeeze(-2).double(),
-            mixture.component_variances.squeeze(-2).double(),
-        )
+        return self.model.predict(X, noise)
 
     def _log_success(self, X: Tensor) -> Tensor:
         return self.model.log_success_weight(X).squeeze(-1)
@@ -68,7 +71,8 @@ class MixtureLogExpectedImprovement(_MixtureAcquisition):
     """log Σ_c w_c σ_c h((μ_c − best_f) / σ_c), where h(u) = φ(u) + u Φ(u).
 
     BoTorch's ``LogExpectedImprovement`` sees one Gaussian, whose variance is inflated at every
-    cliff. This sums the improvement side by side. A run that fails improves on nothing.
+    cliff. This sums the improvement side by side. A run that fails improves on nothing, and
+    none improves beyond ``outcome_bounds``.
 
     Args:
         model: A fitted `JumpGP`.
@@ -102,11 +106,19 @@ class MixtureLogExpectedImprovement(_MixtureAcquisition):
     @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """The value at each of ``batch x 1 x d`` points."""
-        weights, means, variances = self._components(X)
-        stddevs = variances.sqrt()
-        gain = (means - self.best_f.to(stddevs)[..., None]) / stddevs
-        each = _log_improvement(gain if self.maximize else -gain) + stddevs.log()
-        log_weights = weights.clamp_min(1e-300).log().where(weights > 0, -math.inf)
+        law, sign = self._prediction(X), 1 if self.maximize else -1
+        parts = law._log_weights, sign * law._means, law._stddevs
+        log_weights, means, stddevs = (part.squeeze(-2) for part in parts)
+        worst, ideal = sorted(sign * end for end in self.model._config.own_bounds)
+        best = sign * self.best_f.to(stddevs)[..., None]
+        start = best.clamp_min(worst).minimum(ideal - 1e-6 * stddevs)
+        each = _log_improvement((means - start) / stddevs)
+        if math.isfinite(ideal):
+            beyond = _log_improvement((means - ideal) / stddevs) - each
+            each = each + (-beyond.clamp_max(-1e-12).expm1()).log()
+        each = each + stddevs.log()
+        if (best < worst).any():
+            each = torch.logaddexp(each, (worst - best).relu().log())
         return ((log_weights + each).logsumexp(-1) + self._log_success(X)).to(X)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:

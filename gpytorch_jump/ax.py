@@ -120,6 +120,11 @@ def generation_strategy(
         raise ValueError("Under Ax a failed trial has no value, so leave failure_value out.")
     if "cat_dims" in model_options:
         raise ValueError("Under Ax, unordered choice parameters are the categories: drop cat_dims.")
+    for name in ("train_regions", "censoring", "outcome_bounds", "allow_missing_inputs"):
+        if name in model_options:
+            raise ValueError(
+                f"Ax gives its model rows and units of its own, so {name} cannot work."
+            )
     model_options["nan_policy"] = nan_policy
     # Ax builds the model only after the first trials have been paid for: check its options now.
     # Those that depend on the number of inputs have to wait.

@@ -139,7 +139,9 @@ def _posterior(
     if _fail_together(models):
         predictors = [model._predictor() for model in models]
         return transformed(
-            joint_posterior(predictors, models[0]._points(X), noises), posterior_transform, X
+            joint_posterior(predictors, models[0]._points(X, takes_gaps=True), noises),
+            posterior_transform,
+            X,
         )
     parts = [
         model.posterior(X, observation_noise=noise)

@@ -28,3 +28,5 @@ BLOCK_POINTS, BLOCK_VALUES = 256, 2**18
 CHUNK_POINTS, CHUNK_VALUES = 2048, 2**20
 # Each cache of fits or of sample paths holds this much.
 CACHE_BYTES = 320 * 2**20
+# This many values stand for those that a gap in the inputs could have.
+SCENARIOS = 32

@@ -21,7 +21,7 @@ from .jumps.jump import Jump
 from .jumps.queries import JumpQueries
 from .jumps.region_map import RegionMap
 from .surrogate.base import Surrogate
-from .surrogate.config import Config, ModuleFactory
+from .surrogate.config import Config, Knowledge, ModuleFactory
 
 
 class JumpGP(Surrogate):
@@ -44,6 +44,12 @@ class JumpGP(Surrogate):
             one's levels, those with no data yet included.
         train_regions: The name or the number of each row's region, such as its phase; None or NaN
             where that is unknown. A labelled row needs no response.
+        censoring: For each response, −1 if the truth is below it, 1 if above, and else 0. Text in
+            ``train_Y`` such as ``"<0.5"`` or ``">100"`` says the same.
+        outcome_bounds: The least and the greatest possible response, either of which may be None.
+            Several outcomes may each have a pair, in a list or by name.
+        allow_missing_inputs: Whether an input may be NaN, None or null. A training row with such a
+            gap counts for less, and a test point gets the mixture over what its value could be.
         covar_module: The sides' kernel. Each side fits a copy, on the transformed data, and this
             one gets the values of the largest side.
         mean_module: The sides' mean, likewise. By default each has an unknown constant.
@@ -88,6 +94,9 @@ class JumpGP(Surrogate):
         *,
         cat_dims: CatDims = None,
         train_regions: Any = None,
+        censoring: Any = None,
+        outcome_bounds: Any = None,
+        allow_missing_inputs: bool = False,
         covar_module: Kernel | None = None,
         mean_module: Mean | None = None,
         likelihood: Likelihood | None = None,
@@ -116,10 +125,8 @@ class JumpGP(Surrogate):
         policy = NanPolicy.checked(nan_policy, acceptable_risk, failure_value)
         config = Config(options, policy, modules.has_own_sides)
         factory = ModuleFactory(config, outcome_transform, input_transform, modules)
-        if train_regions is not None:
-            options.require_bayes("train_regions")
-        data = factory.read(train_X, train_Y, train_Yvar, cat_dims, train_regions)
-        super().__init__(*data, progress, JumpGP)
+        known = Knowledge(cat_dims, train_regions, censoring, outcome_bounds, allow_missing_inputs)
+        super().__init__(*factory.read(train_X, train_Y, train_Yvar, known), progress, JumpGP)
 
     def jumps_between(
         self, a: Any, b: Any, *, level: float = 0.95, min_probability: float = 0.5
@@ -188,9 +195,9 @@ class JumpGP(Surrogate):
         """
         if not isinstance(connected, bool):
             raise TypeError(f"connected must be True or False, got {connected!r}.")
-        X = self._points(X, is_training=True).detach()
+        outcomes, X = self._outcome_queries("regions"), self._points(X, is_training=True).detach()
         labels = self._region_probabilities(X, connected, "regions").argmax(-1)
-        for outcome in self._outcome_queries("regions") if X.numel() else ():
+        for outcome in outcomes if X.numel() else ():
             labels[outcome.is_failing(X.flatten(0, -2)).view(labels.shape)] = -1
         return labels
 
@@ -287,4 +294,6 @@ class LocalGP(Surrogate):
         policy = NanPolicy.checked(nan_policy, acceptable_risk, failure_value)
         config = Config(options, policy, has_own_sides=False)
         factory = ModuleFactory(config, outcome_transform, input_transform, Modules())
-        super().__init__(*factory.read(train_X, train_Y, train_Yvar, cat_dims), progress, LocalGP)
+        super().__init__(
+            *factory.read(train_X, train_Y, train_Yvar, Knowledge(cat_dims)), progress, LocalGP
+        )

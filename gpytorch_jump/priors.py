@@ -45,6 +45,9 @@ INPUT_WARP = StudentT(1.0, 1.3)
 # no warp.
 SKEW = StudentT(1.0, 0.7)
 TAIL_WEIGHT = StudentT(1.0, 0.1)
+# Where all of a side's rows are censored, its constant is normal about their limit, with this
+# deviation.
+BEYOND_LIMITS = 3.0
 # The log odds of each Matérn order. Measured responses are seldom as smooth as a formula.
 ORDER_LOG_ODDS = {1.5: 0.0, math.inf: -2.0}
 # Effect sparsity (Box and Meyer 1986): of more numeric inputs than this, the RBF takes only so many
@@ -71,6 +74,10 @@ LOCAL_VARIANCE_STRENGTHS = 1.0, 3.0, 10.0
 # Far from a plateau's rows, the variances of the bulk, the shoulder, the tail and a stray reading.
 PLATEAU_END_VARIANCES = 1.0, 3.0, 9.0, 1.0
 
+
+# Beyond the limits, the same four lie farther out than the mean does, by these multiples of its
+# depth times the share of censored rows.
+DEPTH_FACTORS = 0.0, 1.5, 3.0, 0.0
 
 # The rows and the inputs
 

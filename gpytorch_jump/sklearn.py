@@ -1,7 +1,7 @@
 """`JumpGP` as a scikit-learn regressor. Needs the ``sklearn`` extra."""
 
 import copy
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -20,8 +20,9 @@ except ImportError as error:
     ) from error
 
 from .boundaries import Boundary
-from .data.columns import as_frame, is_all_numbers, whole_table
+from .data.columns import as_frame, column_names, is_all_numbers, whole_table
 from .data.points import Array, to_numpy
+from .data.responses import Bounds, read_censoring, read_responses
 from .data.tables import as_tensor, check_same_index, check_width
 from .model import JumpGP
 from .posteriors.prediction import Prediction
@@ -37,6 +38,7 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Args:
         n_jobs: The number of joblib workers that a prediction uses.
         cat_dims, nan_policy, covar_module, mean_module, likelihood, boundary: As for `JumpGP`.
+        outcome_bounds, allow_missing_inputs: Likewise.
         inference, num_neighbors, neighborhood, base_kernel, boundary_degree, split_rule: Likewise.
 
     Attributes:
@@ -49,11 +51,16 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         array([10.])
     """
 
+    # For regressors that were pickled before these options existed.
+    outcome_bounds, allow_missing_inputs = None, False
+
     def __init__(
         self,
         *,
         cat_dims: Sequence[Hashable] | None = None,
         nan_policy: str = "raise",
+        outcome_bounds: Any = None,
+        allow_missing_inputs: bool = False,
         covar_module: Kernel | None = None,
         mean_module: Mean | None = None,
         likelihood: Likelihood | None = None,
@@ -68,6 +75,8 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     ) -> None:
         self.cat_dims = cat_dims
         self.nan_policy = nan_policy
+        self.outcome_bounds = outcome_bounds
+        self.allow_missing_inputs = allow_missing_inputs
         self.covar_module = covar_module
         self.mean_module = mean_module
         self.likelihood = likelihood
@@ -80,19 +89,24 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.split_rule = split_rule
         self.n_jobs = n_jobs
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, censoring: Any = None) -> Self:
         """Fit the model, or change nothing.
 
         Args:
             X: ``n x d`` inputs, as an array or a frame.
-            y: ``n`` or ``n x m`` responses.
+            y: ``n`` or ``n x m`` responses, which may be limits as text.
+            censoring: As for `JumpGP`.
 
         Returns:
             The regressor.
         """
         trial = copy.copy(self)
         validate_data(trial, X, y, skip_check_array=True)
-        check_same_index(X, y)
+        check_same_index(X, y, censoring)
+        names, (y, typed) = (
+            column_names(y, "y"),
+            read_responses(y, "y") if _may_be_text(y) else (y, None),
+        )
         if as_frame(y, "y") is not None:
             y = as_tensor(y, "y").numpy()
         finite = self.nan_policy == "raise" or "allow-nan"
@@ -100,6 +114,10 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         # A fit writes into the modules, which scikit-learn expects to stay as they were given.
         options = copy.deepcopy(self.get_params(deep=False))
         del options["n_jobs"]
+        options["censoring"] = read_censoring(censoring, typed, torch.tensor(y), names)
+        if isinstance(self.outcome_bounds, Mapping):
+            count = y.size // len(y)
+            options["outcome_bounds"] = Bounds.of_outcomes(self.outcome_bounds, names, count)
         model = JumpGP(trial._inputs(X, reset=True), y, progress=False, **options).fit()
         self.__dict__ = dict(vars(trial))
         self.model_, self._refuses_times = model, True
@@ -144,6 +162,7 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
+        tags.input_tags.allow_nan = bool(self.allow_missing_inputs)
         return tags
 
     @torch.no_grad()
@@ -156,7 +175,7 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Levels and times stay as they came, for `JumpGP` to read. scikit-learn checks all
         else.
         """
-        frame = as_frame(X, "X")
+        frame, finite = as_frame(X, "X"), "allow-nan" if self.allow_missing_inputs else True
         if isinstance(X, list | tuple) and self.cat_dims is not None:
             # scikit-learn would make text of every value in a row that has some.
             X = whole_table(X, "X").values
@@ -171,8 +190,19 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         # A regressor that a release pickled may have been fitted to the integers behind dates.
         if (frame is not None or _has_times(X)) and (reset or hasattr(self, "_refuses_times")):
             validate_data(self, X, reset=reset, skip_check_array=True)
-            return check_array(as_tensor(X, "X").numpy(), dtype=np.float64, estimator=self)
-        return validate_data(self, X, reset=reset, dtype=None if is_coded else np.float64)
+            return check_array(
+                as_tensor(X, "X").numpy(),
+                dtype=np.float64,
+                ensure_all_finite=finite,
+                estimator=self,
+            )
+        return validate_data(
+            self, X, reset=reset, dtype=None if is_coded else np.float64, ensure_all_finite=finite
+        )
+
+
+def _may_be_text(y: Any) -> bool:
+    return hasattr(y, "columns") or np.asarray(y).dtype.kind in "OU"
 
 
 def _has_times(X: Any) -> bool:

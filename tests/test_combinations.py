@@ -28,26 +28,43 @@ OPTIONS = [
     "float32",
     "frame",
     "labels",
+    "censoring",
+    "bounds",
+    "gaps",
 ]
-# A frame has no batch dimensions, so no call can ask for both.
-PAIRS = [pair for pair in itertools.combinations(OPTIONS, 2) if pair != ("batch", "frame")]
-REFUSED = {("batch", "labels"): "train_regions"}
+# A frame has no batch dimensions, so no call can ask for both. The other pair is refused.
+APART = [{"batch", "frame"}, {"batch", "labels"}]
 ROWS, FIRST = 22, 19
 
 
-class Case:
-    """A smooth slope with a step of 3, in the form that a pair of options asks for."""
+def covering_sets(size=4):
+    """Sets of options, among which every pair that can meet does."""
+    pairs, sets = [{*p} for p in itertools.combinations(OPTIONS, 2) if {*p} not in APART], []
+    allowed = [s for s in itertools.combinations(OPTIONS, size) if not any(p < {*s} for p in APART)]
+    while pairs:
+        sets.append(max(allowed, key=lambda s: sum(pair < {*s} for pair in pairs)))
+        pairs = [pair for pair in pairs if not pair < {*sets[-1]}]
+    return sets
 
-    def __init__(self, pair):
-        self.has, dtype = pair.__contains__, torch.float32 if "float32" in pair else torch.float64
+
+class Case:
+    """A smooth slope with a step of 3, in the form that some options ask for."""
+
+    def __init__(self, options):
+        self.has, dtype = (
+            options.__contains__,
+            torch.float32 if "float32" in options else torch.float64,
+        )
         X = torch.stack([torch.arange(ROWS) * 0.618034 % 1, torch.arange(ROWS) % 3], -1).double()
         X[:, 1] = X[:, 1] if self.has("categories") else uniform(ROWS)
         Y = 2 + X[:, :1] + X[:, 1:] / 4 + 3 * (X[:, :1] >= 0.5) + 0.02 * normal(ROWS, 1)
         Y = torch.cat([Y, 9 - Y], -1) if self.has("outcomes") else Y
         Y = Y.where(X[:, :1] < 0.88, torch.nan) if self.has("failures") else Y
         points = X[:3].clone()
+        X[[6, 20], 1] = torch.nan if self.has("gaps") else X[[6, 20], 1]
         points[:, 0] = tensor([0.2, 0.3, 0.7])
         X, Y = (torch.stack([X, X]), torch.stack([Y, Y + 1])) if self.has("batch") else (X, Y)
+        Y = Y.clamp_max(7.1) if self.has("bounds") else Y
         self.X, self.Y, self.points = X.to(dtype), Y.to(dtype), points.to(dtype)
 
     def table(self, X):
@@ -67,19 +84,23 @@ class Case:
             "failures": {"nan_policy": "failure"},
             "own kernel": {"covar_module": ScaleKernel(MaternKernel())},
             "own boundary": {"boundary": Threshold(0.5)},
+            "censoring": {"censoring": -1 * (Y < 2.2)},
+            "bounds": {"outcome_bounds": (1, 7.1)},
+            "gaps": {"allow_missing_inputs": True},
             "labels": {"train_regions": ["low", "high", "low", *[None] * (rows - 3)]},
         }
         chosen = {k: v for name, each in options.items() if has(name) for k, v in each.items()}
         return JumpGP(self.table(X), Y, progress=False, **chosen)
 
 
-@pytest.mark.parametrize("pair", PAIRS, ids=" and ".join)
-def test_every_method_keeps_its_invariants(pair):
-    case = Case(pair)
-    if pair in REFUSED:
-        with pytest.raises(NotImplementedError, match=REFUSED[pair]):
-            case.build(FIRST)
-        return
+def test_labels_in_a_batch_are_refused():
+    with pytest.raises(NotImplementedError, match="train_regions"):
+        Case(("batch", "labels")).build(FIRST)
+
+
+@pytest.mark.parametrize("options", covering_sets(), ids=", ".join)
+def test_every_method_keeps_its_invariants(options):
+    case = Case(options)
     model, points, m = case.build(FIRST).fit(), case.points, case.Y.shape[-1]
     prediction = model.predict(case.table(points))
     assert prediction.mean.dtype == points.dtype

@@ -74,11 +74,13 @@ class Layout:
         parts = self.split_inputs(Y.expand(*Y.shape[:-1], self.num_outputs), name)
         return [part[..., j : j + 1] for part, (_, j) in zip(parts, self.indices, strict=True)]
 
-    def split_rows(self, rows: Rows) -> list[Rows]:
-        X, Y, Yvar = rows
-        variances = [None] * len(self.indices) if Yvar is None else self.split(Yvar, "train_Yvar")
-        each = self.split_inputs(X, "train_X"), self.split(Y, "train_Y"), variances
-        return list(zip(*each, strict=True))
+    def split_rows(self, rows: Rows, names: Sequence[str] = Rows._fields) -> list[Rows]:
+        nothing: list[Any] = [None] * len(self.indices)
+        others = (
+            nothing if part is None else self.split(part, name)
+            for part, name in zip(rows[1:], names[1:], strict=True)
+        )
+        return list(map(Rows, self.split_inputs(rows.X, names[0]), *others))
 
     def checked_outcomes(self, indices: Sequence[int]) -> list[int]:
         m, indices = self.num_outputs, [operator.index(index) for index in indices]

@@ -13,7 +13,8 @@ _RESPONSE_ADVICE = {
 }
 
 
-def _refuse(bad: Tensor, name: str, what: str, advice: str) -> None:
+def refuse_rows(bad: Tensor, name: str, what: str, advice: str) -> None:
+    """Raise an error that names the rows in which ``bad`` is set, if there are any."""
     if not bad.any():
         return
     rows = bad.nonzero()[:, max(bad.dim() - 2, 0)].unique().tolist()
@@ -25,24 +26,24 @@ def _refuse(bad: Tensor, name: str, what: str, advice: str) -> None:
     )
 
 
-def check_finite(values: Tensor, name: str) -> None:
+def check_finite(values: Tensor, name: str, nan_advice: str = "") -> None:
     if not values.isfinite().all():
         advice = "Drop those rows, or fill the values in."
         values = torch.atleast_1d(values)
-        _refuse(values.isnan(), name, "NaN", advice)
-        _refuse(values.isinf(), name, "infinite value", advice)
+        refuse_rows(values.isnan(), name, "NaN", advice + nan_advice)
+        refuse_rows(values.isinf(), name, "infinite value", advice)
 
 
 def check_responses(values: Tensor, name: str, allows_nan: bool) -> None:
     if not allows_nan:
-        _refuse(values.isnan(), name, "NaN", _RESPONSE_ADVICE["NaN"])
-    _refuse(values.isinf(), name, "infinite value", _RESPONSE_ADVICE["infinite value"])
+        refuse_rows(values.isnan(), name, "NaN", _RESPONSE_ADVICE["NaN"])
+    refuse_rows(values.isinf(), name, "infinite value", _RESPONSE_ADVICE["infinite value"])
 
 
 def check_variance(values: Tensor, name: str) -> None:
     check_finite(values, name)
     advice = "Pass noise variances, which are 0 or more."
-    _refuse(torch.atleast_1d(values) < 0, name, "negative value", advice)
+    refuse_rows(torch.atleast_1d(values) < 0, name, "negative value", advice)
 
 
 def check_count(value: Any, name: str, low: int, high: int) -> int:

@@ -73,13 +73,14 @@ class Column:
     def is_time(self) -> bool:
         return self.values.dtype.kind in "mM" or self.has(_TIMES)
 
-    def labels(self) -> list[Any]:
-        """Its values as Python's own, none of which may be missing."""
-        values = listed(self.values)
-        if missing := [i for i, value in enumerate(values) if value is None or value != value]:
+    def labels(self, allows_gaps: bool = False) -> list[Any]:
+        """Its values as Python's own, with None for a missing one, if those are allowed."""
+        values = [None if is_missing(value) else value for value in listed(self.values)]
+        if not allows_gaps and (missing := [i for i, value in enumerate(values) if value is None]):
             raise ValueError(
                 f"{self.title} has no level in {len(missing)} of its rows, first row {missing[0]}. "
-                'Drop those rows, or give them a level such as "none".'
+                'Drop those rows, give them a level such as "none", or build the model with '
+                "allow_missing_inputs=True."
             )
         return values
 
@@ -88,7 +89,7 @@ class Column:
         array = self.values
         if array.dtype == object and not self.has((str, bytes, *_TIMES)):
             try:
-                array = array.astype(float)
+                array = np.where(np.vectorize(is_missing, "?")(array), np.nan, array).astype(float)
             except (TypeError, ValueError) as error:
                 raise TypeError(
                     f"{self.title} is not numeric: {error}. Convert it to numbers."
@@ -118,7 +119,7 @@ class Column:
         return np.reshape([seconds for seconds, _ in read], values.shape), axes.popitem()[1]
 
     def _time(self, value: Any, row: int) -> tuple[float, TimeAxis | None]:
-        if value is None or value != value:
+        if is_missing(value):
             return np.nan, None
         if _is_numpy_time(value):
             seconds, axis = replace(self, values=np.array([value])).seconds()
@@ -135,6 +136,11 @@ class Column:
             ) from None
         zoned = time if time.tzinfo else time.replace(tzinfo=dt.UTC)
         return (zoned - _EPOCH) / dt.timedelta(seconds=1), TimeAxis(False, time.tzinfo)
+
+
+def is_missing(value: Any) -> bool:
+    """None, NaN, NaT or pandas's NA."""
+    return value is None or type(value).__name__ == "NAType" or bool(np.all(value != value))
 
 
 def listed(values: Any) -> list[Any]:

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from .. import priors
-from .columns import as_frame, columns_of, listed, whole_table
+from .checks import refuse_rows
+from .columns import as_frame, columns_of, is_missing, listed, whole_table
 from .points import Array
 
 # Each pair of names in one region of the outcomes needs a boundary of its own.
@@ -49,6 +50,8 @@ class RegionLabels:
             )
         labels = [_label(each, row, name) for row, each in enumerate(listed(table.ravel()))]
         is_known = torch.tensor([each is not None for each in labels], device=X.device)
+        advice = "A label needs a whole point: fill those in, or write None for their labels."
+        refuse_rows(X.isnan() & is_known[:, None], name, "labelled gap", advice)
         known = tuple(each for each in labels if each is not None)
         return cls(X[is_known].detach(), known).checked(name), is_known
 
@@ -90,7 +93,7 @@ class RegionLabels:
 
 def _label(value: Any, row: int, name: str) -> Hashable:
     """None for a gap. A whole number is an int, as NaN makes floats of a column of them."""
-    if value is None or type(value).__name__ == "NAType" or value != value:
+    if is_missing(value):
         return None
     if not isinstance(value, Hashable) or (isinstance(value, str) and not value.strip()):
         raise ValueError(

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 
 from .. import priors
+from ..budgets import SCENARIOS
 
 Array = np.ndarray
 # A group's scatter counts as this many observations of the noise at most. Real noise is not
@@ -53,19 +54,30 @@ def snap(X: Array) -> Array:
 
 @dataclass(frozen=True)
 class Observations:
-    """Inputs, responses and known variances: ``... x p x d``, ``... x p`` and ``... x p``."""
+    """Inputs, ``... x p x d``; and responses and known variances, ``... x p``.
+
+    Attributes:
+        censoring: −1 where the truth is below the response, 1 where it is above, and else 0.
+        excess: A variance that a row has beside its side's noise, as for a gap in its inputs.
+    """
 
     X: Tensor
     y: Tensor
     noise: Tensor | None
+    censoring: Tensor | None = None
+    excess: Tensor | None = None
 
     def __getitem__(self, batches: Tensor) -> Self:
         return self.map(lambda part, _: part[batches])
 
     def map(self, change: Callable[[Tensor, int], Tensor]) -> Self:
         """Apply ``change(tensor, number of non-batch dimensions)`` to each part."""
-        noise = None if self.noise is None else change(self.noise, 1)
-        return type(self)(change(self.X, 2), change(self.y, 1), noise)
+        others = (part if part is None else change(part, 1) for part in self.optional)
+        return type(self)(change(self.X, 2), change(self.y, 1), *others)
+
+    @property
+    def optional(self) -> tuple[Tensor | None, ...]:
+        return self.noise, self.censoring, self.excess
 
     def extended(self, new: Self) -> Self:
         if (self.noise is None) != (new.noise is None):
@@ -89,23 +101,28 @@ class Dataset:
     Attributes:
         X, y, noise: ``n x d``, ``n``, and ``n`` known variances or None.
         position: Where each of the user's rows went.
+        censoring, excess: As in `Observations`.
     """
 
     X: Array
     y: Array
     noise: Array | None
     position: Array
+    censoring: Array | None = None
+    excess: Array | None = None
 
     @classmethod
     def sorted(cls, rows: Observations, is_canonical: bool = False) -> Self:
         """``is_canonical`` sorts them so that the order of columns and levels changes nothing."""
         inputs, targets = to_numpy(rows.X), to_numpy(rows.y)
-        known = [] if rows.noise is None else [to_numpy(rows.noise)]
+        optional = [None if part is None else to_numpy(part) for part in rows.optional]
         keys = _canonical(snap(inputs).T, targets) if is_canonical else snap(inputs).T
-        order = np.lexsort([*known, targets, *keys[::-1]])
+        ties = [optional[0], targets, optional[2], optional[1]]
+        order = np.lexsort([*(key for key in ties if key is not None), *keys[::-1]])
         position = np.empty_like(order)
         position[order] = np.arange(len(order))
-        return cls(inputs[order], targets[order], known[0][order] if known else None, position)
+        noise, censoring, excess = (None if part is None else part[order] for part in optional)
+        return cls(inputs[order], targets[order], noise, position, censoring, excess)
 
 
 def association(columns: Array, y: Array) -> Array:
@@ -154,6 +171,8 @@ class Points:
         noise: The known variance of each mean, or None.
         ids: Each one's place among all the distinct inputs; −1 for a group of several.
         step: The unit in which the responses are rounded or counted; 0 if no two are equal.
+        censoring: −1 or 1 where y is a limit that the truth is below or above; None if nowhere.
+        excess: A further variance of each mean; None if none has any.
     """
 
     X: Array
@@ -164,13 +183,16 @@ class Points:
     noise: Array | None
     ids: Array
     step: float = 0.0
+    censoring: Array | None = None
+    excess: Array | None = None
 
     @classmethod
     def merged(cls, data: Dataset) -> tuple[Self, Array]:
         """The points, and each data row's place among them."""
         is_first = np.r_[True, np.diff(snap(data.X), axis=0).any(1)]
-        place = np.cumsum(is_first) - 1
         step, counts = _rounding(data, is_first)
+        place = np.cumsum(is_first := _by_kind(data, is_first)) - 1
+        counts[is_first] = 1
         count = np.bincount(place, counts)
         weight = counts if data.noise is None else counts / (data.noise + 1e-30)
         # Measured from the first response, so that equal responses merge to exactly their value.
@@ -179,7 +201,49 @@ class Points:
         scatter = np.bincount(place, counts * (excess - shift[place]) ** 2)
         noise = None if data.noise is None else 1 / total
         X, y, ids = data.X[is_first], data.y[is_first] + shift, np.arange(len(count))
-        return cls(X, y, count, scatter, count - 1, noise, ids, step * (noise is None)), place
+        points = cls(X, y, count, scatter, count - 1, noise, ids, step * (noise is None))
+        return points._with_kinds(data, place, counts), place
+
+    def _with_kinds(self, rows: "Dataset | Points", place: Array, counts: Array) -> Self:
+        """With the censoring and the excess of the rows, ``counts`` of which went to each place.
+
+        The scatter of such rows is no measure of the side's noise.
+        """
+        if rows.censoring is None and rows.excess is None:
+            return self
+        censoring, excess = np.zeros((2, len(self)))
+        if rows.censoring is not None:
+            censoring[place] = rows.censoring
+        if rows.excess is not None:
+            excess = np.bincount(place, counts**2 * rows.excess) / self.count**2
+        is_plain = (censoring == 0) & (excess == 0)
+        repeats: dict[str, Any] = {
+            "scatter": self.scatter * is_plain,
+            "freedom": self.freedom * is_plain,
+        }
+        return replace(self, censoring=_if_any(censoring), excess=_if_any(excess), **repeats)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every response is exact, and has the side's noise alone."""
+        return self.censoring is None and self.excess is None
+
+    @property
+    def is_exact(self) -> Array:
+        return np.ones(len(self), bool) if self.censoring is None else self.censoring == 0
+
+    @property
+    def is_all_censored(self) -> bool:
+        return self.censoring is not None and bool(self.censoring.all())
+
+    @property
+    def filled(self) -> Array:
+        """The responses, with a typical one for each limit that allows it."""
+        if (sign := self.censoring) is None:
+            return self.y
+        tightest = self.y[sign > 0].max() if (sign > 0).any() else self.y.min()
+        typical = tightest if self.is_all_censored else np.median(self.y[sign == 0])
+        return np.where(sign * (typical - self.y) > 0, typical, self.y)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -193,29 +257,33 @@ class Points:
     def __getitem__(self, rows: Array | slice) -> Self:
         noise = None if self.noise is None else self.noise[rows]
         own = (part[rows] for part in (self.X, self.y, self.count, self.scatter, self.freedom))
-        return type(self)(*own, noise, self.ids[rows], self.step)  # type: ignore[call-arg, arg-type]
+        kinds = (p if p is None else _if_any(p[rows]) for p in (self.censoring, self.excess))
+        return type(self)(*own, noise, self.ids[rows], self.step, *kinds)  # type: ignore[call-arg, arg-type]
 
     def grouped(self, group: Array, residual: Array) -> Self:
-        """A point for each group, at its mean input, whose response is its mean residual."""
+        """A point for each group, at its mean input, whose response is its mean residual.
+
+        A group's points must have one kind of censoring.
+        """
         weight = self.count if self.noise is None else 1 / self.noise
         y, total = _averages(group, residual, weight)
         X = np.stack([_averages(group, column, weight)[0] for column in self.X.T], 1)
         size, count = np.bincount(group), np.bincount(group, self.count)
         scatter = np.bincount(group, self.scatter + self.count * (residual - y[group]) ** 2)
-        freedom = np.minimum(count - 1, _MOST_FREEDOM)
+        freedom = (count - 1).clip(0, _MOST_FREEDOM)
         kept = scatter * freedom / np.maximum(count - 1, 1)
         ids = np.where(size == 1, np.bincount(group, self.ids).astype(int), -1)
         noise = None if self.noise is None else 1 / total
-        return replace(
-            self, X=X, y=y, count=count, scatter=kept, freedom=freedom, noise=noise, ids=ids
-        )
+        groups = type(self)(X, y, count, kept, freedom, noise, ids, self.step)
+        return groups._with_kinds(self, group, self.count)
 
     def joined(self, other: Self) -> Self:
         names = ["X", "y", "count", "scatter", "freedom", "ids"]
-        names += ["noise"] * (self.noise is not None)
-        columns: dict[str, Any] = {
-            name: np.concatenate([getattr(self, name), getattr(other, name)]) for name in names
-        }
+        columns: dict[str, Any] = {}
+        for name in [*names, "noise", "censoring", "excess"]:
+            parts = [(getattr(each, name), len(each)) for each in (self, other)]
+            if any(part is not None for part, _ in parts):
+                columns[name] = np.concatenate([np.zeros(n) if p is None else p for p, n in parts])
         return replace(self, **columns)
 
     def places_of(self, ids: Array) -> Array:
@@ -231,6 +299,13 @@ def _rounding(data: Dataset, is_first: Array) -> tuple[float, Array]:
     An exact repeat of a row is a true replicate only if rounding could make the two agree.
     That chance is about step / (step + 2 · the usual difference between neighbouring rows).
     """
+    if data.censoring is not None:
+        counts, is_exact, step = np.ones(len(data.y)), data.censoring == 0, 0.0
+        if is_exact.any():
+            exact = replace(data, y=data.y[is_exact], censoring=None)
+            starts = np.diff(np.cumsum(is_first)[is_exact], prepend=0) > 0
+            step, counts[is_exact] = _rounding(exact, starts)
+        return step, counts
     changes = np.abs(np.diff(data.y))
     is_new = is_first | np.r_[True, changes != 0]
     gaps = np.diff(np.unique(data.y))
@@ -242,6 +317,25 @@ def _rounding(data: Dataset, is_first: Array) -> tuple[float, Array]:
     repeats = changes[is_new[1:] & ~is_first[1:]]
     usual = np.median(repeats if len(repeats) else changes[is_new[1:]])
     return step, 1.0 * (is_new | (step / (step + 2 * usual) > priors.PASTED_ROW_RATE))
+
+
+def _by_kind(data: Dataset, is_first: Array) -> Array:
+    """Which rows begin a point. At one input, rows of another limit or excess are another point.
+
+    So that no input can fill a neighbourhood, neighbouring values beyond `SCENARIOS` are merged.
+    """
+    if data.censoring is None and data.excess is None:
+        return is_first
+    sign, excess = (0 * data.y if part is None else part for part in (data.censoring, data.excess))
+    is_first = is_first | (np.diff([sign, excess > 0], prepend=0) != 0).any(0)
+    differs = is_first | (np.diff([sign * data.y, excess], prepend=0) != 0).any(0)
+    run, rank = np.cumsum(is_first) - 1, np.cumsum(differs)
+    bins = (rank - rank[is_first][run]) * SCENARIOS // np.bincount(run, differs)[run]
+    return is_first | (np.diff(bins, prepend=0) != 0)
+
+
+def _if_any(values: Array) -> Array | None:
+    return values if values.any() else None
 
 
 def _averages(group: Array, values: Array, weight: Array) -> tuple[Array, Array]:

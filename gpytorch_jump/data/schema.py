@@ -19,6 +19,7 @@ from .columns import (
     columns_of,
     comparable,
     is_all_numbers,
+    is_missing,
     listed,
     whole_table,
 )
@@ -46,38 +47,40 @@ class Schema:
         times: The columns of dates or durations.
         decimals: The columns whose levels are decimals. A model that was pickled without this
             keeps their places as its numbers.
+        allows_gaps: Whether a value may be missing, and is then NaN.
     """
 
     labels: dict[int, tuple[Hashable, ...]] = field(default_factory=dict)
     flags: tuple[int, ...] = ()
     times: dict[int, TimeAxis] = field(default_factory=dict)
     decimals: tuple[int, ...] = ()
+    allows_gaps: bool = False
 
     @classmethod
-    def of(cls, train_X: Any, cat_dims: CatDims) -> Self:
+    def of(cls, train_X: Any, cat_dims: CatDims, allows_gaps: bool = False) -> Self:
         frame = as_frame(train_X, "train_X")
         if cat_dims is None and _is_plain(train_X, frame):
-            return cls()
+            return cls(allows_gaps=allows_gaps)
         columns, names = columns_of(train_X, "train_X")[0], column_names(train_X)
         named, labels, flags, times = _named(cat_dims, names, len(columns)), {}, [], {}
         for i, column in enumerate(columns):
             if i in named or (names is not None and column.is_categorical):
-                labels[i] = _levels(column, named.get(i))
+                labels[i] = _levels(column, named.get(i), allows_gaps)
             elif column.is_time:
                 times[i] = _time_axis(column)
             elif column.is_flag and (names is not None or cat_dims is not None):
                 labels[i] = False, True
                 flags.append(i)
             elif names is not None and column.has(str):
-                _check_text(column.labels(), column.title)
-                labels[i] = _levels(column, None)
+                _check_text([v for v in column.labels(allows_gaps) if v is not None], column.title)
+                labels[i] = _levels(column, None, allows_gaps)
         if (count := sum(map(len, labels.values())) - 2 * len(flags)) > MAX_LEVELS:
             raise ValueError(
                 f"train_X's categorical columns have {count} levels in all, and may have "
                 f"{MAX_LEVELS}. Merge the rare ones, or describe them by numbers."
             )
         decimals = (i for i, own in labels.items() if _are_amounts(own) and not _are_numbers(own))
-        return cls(labels, tuple(flags), times, tuple(decimals))
+        return cls(labels, tuple(flags), times, tuple(decimals), allows_gaps)
 
     @property
     def codes(self) -> dict[int, tuple[float, ...]]:
@@ -113,7 +116,11 @@ class Schema:
         (columns, shape), is_frame, numbers = columns_of(X, name, dim), hasattr(X, "columns"), []
         for i, column in enumerate(columns):
             if i in worded:
-                numbers.append(_looked_up(column.labels(), worded[i], is_frame, column.title))
+                labels = column.labels(self.allows_gaps)
+                rows = [row for row, label in enumerate(labels) if label is not None]
+                codes = _looked_up([labels[r] for r in rows], worded[i], is_frame, column.title)
+                numbers.append(np.full(len(labels), np.nan, codes.dtype))
+                numbers[-1][rows] = codes
             elif i in self.times:
                 numbers.append(seconds_on(self.times[i], column))
             else:
@@ -153,8 +160,8 @@ def _named(cat_dims: Any, names: tuple[Hashable, ...] | None, dim: int) -> dict[
 
 def seconds_on(axis: TimeAxis, column: Column) -> Array:
     """A column's times, if they are of the axis's kind."""
-    if not len(column.values):
-        return np.empty(0)
+    if all(map(is_missing, column.values.flat)):
+        return np.full(len(column.values), np.nan)
     seconds, found = column.seconds()
     if str(found) != str(axis):
         raise ValueError(
@@ -180,8 +187,8 @@ def _is_plain(X: Any, frame: Any) -> bool:
     return isinstance(X, Tensor) or not whole_table(X, "train_X").is_time
 
 
-def _levels(column: Column, declared: list[Any] | None) -> tuple[Hashable, ...]:
-    present, name = set(column.labels()), column.title
+def _levels(column: Column, declared: list[Any] | None, allows_gaps: bool) -> tuple[Hashable, ...]:
+    present, name = set(column.labels(allows_gaps)) - {None}, column.title
     declared = column.declared if declared is None else declared
     if declared is None:
         return tuple(sorted(present, key=None if _are_numbers(present) else str))

@@ -114,16 +114,22 @@ def _selected(frame: Any, names: tuple[Hashable, ...], name: str) -> Any:
 
 
 def training_data(
-    X: Any, Y: Any, Yvar: Any, allows_nan: bool = False, code: Coder = _as_it_is
+    X: Any,
+    Y: Any,
+    Yvar: Any,
+    allows_nan: bool = False,
+    code: Coder = _as_it_is,
+    allows_gaps: bool = False,
+    outcomes: Columns = None,
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """Copies of the data, ``batch x n x d``, ``batch x n x m`` and the same, of one type."""
     check_same_index(X, Y, Yvar)
-    columns, outcomes = column_names(X), column_names(Y, "train_Y")
+    columns = column_names(X)
     X = as_tensor(code(X, "train_X"), "train_X")
     X = X.unsqueeze(-1) if X.dim() == 1 else X
     if X.dim() < 2 or X.numel() == 0:
         raise ValueError(f"train_X needs at least one row and column, got shape {tuple(X.shape)}.")
-    _check_cells(X, columns, "train_X")
+    _check_cells(X, columns, "train_X", allows_gaps)
     Y = _responses(Y, "train_Y", X)
     if outcomes is not None and not allows_nan:
         for outcome, column in zip(outcomes, Y.split(1, -1), strict=False):
@@ -153,12 +159,14 @@ def check_same_index(X: Any, *responses: Any) -> None:
             )
 
 
-def _check_cells(X: Tensor, columns: Columns, name: str) -> None:
+def _check_cells(X: Tensor, columns: Columns, name: str, allows_gaps: bool) -> None:
     """`check_finite`, which for a frame also names the first column at fault."""
+    X = X.where(~X.isnan(), 0) if allows_gaps else X
+    advice = " With allow_missing_inputs=True, training rows, predict and posterior take gaps."
     if columns is not None and X.dim() == 2 and not (is_whole := X.isfinite().all(0)).all():
         first = int(is_whole.int().argmin())
-        check_finite(X[:, first, None], f"Column {columns[first]!r} of {name}")
-    check_finite(X, name)
+        check_finite(X[:, first, None], f"Column {columns[first]!r} of {name}", advice)
+    check_finite(X, name, advice)
 
 
 def _responses(values: Any, name: str, X: Tensor) -> Tensor:
@@ -175,7 +183,13 @@ def _responses(values: Any, name: str, X: Tensor) -> Tensor:
 
 
 def query_points(
-    X: Any, dim: int, columns: Columns, name: str, code: Coder, may_lack_some: bool = False
+    X: Any,
+    dim: int,
+    columns: Columns,
+    name: str,
+    code: Coder,
+    may_lack_some: bool = False,
+    allows_gaps: bool = False,
 ) -> Tensor:
     """Test points, ``... x m x d``. A frame's columns are matched to the training frame's.
 
@@ -201,7 +215,7 @@ def query_points(
             f"{name} must have {dim} column{'s' * (dim > 1)}, like train_X, and a row for each "
             f"point, got shape {tuple(X.shape)}."
         )
-    _check_cells(X, columns, name)
+    _check_cells(X, columns, name, allows_gaps)
     return X
 
 

@@ -1,19 +1,47 @@
 """A model's training data: what a NaN in it means, and how new observations join it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from .checks import check_choice, check_finite, check_responses, check_variance
+from .columns import Columns
+from .gaps import Donors, roughly_filled
 from .points import Observations, append
-from .tables import response_columns, training_data
+from .responses import Bounds, read_censoring, read_responses
+from .tables import by_name, response_columns, training_data
 from .transforms import Transforms
 
-Rows = tuple[Tensor, Tensor, Tensor | None]
+
+class Rows(NamedTuple):
+    """The user's data: inputs, ``... x n x d``, and the rest ``... x n x m``. NaN marks a gap."""
+
+    X: Tensor
+    Y: Tensor
+    Yvar: Tensor | None = None
+    censoring: Tensor | None = None
+
+    def take(self, rows: Tensor | slice) -> "Rows":
+        return Rows(self.X[rows], self.Y[rows], *(p if p is None else p[rows] for p in self[2:]))
+
+    @property
+    def successes(self) -> "Rows":
+        """The rows of one outcome that have a response.
+
+        If there is none, one row of ones gives the transforms, the units and the modules their
+        shapes. Nothing is ever predicted from it.
+        """
+        works = ~self.Y[:, 0].isnan()
+        if not works.any():
+            one = torch.ones_like(self.Y[:1])
+            return Rows(self.X[:1], one, None if self.Yvar is None else one)
+        return self if works.all() else self.take(works)
+
+
 DEFAULT_RISK = 0.15
 
 
@@ -61,38 +89,22 @@ class NanPolicy:
 
     def measured(self, rows: Rows, is_labelled: Tensor, name: str) -> Rows:
         """Less the rows that have only a label, unless NaN has a meaning of its own."""
-        X, Y, Yvar = rows
         if self.allows_nan:
             return rows
-        kept = ~(is_labelled & Y.isnan().all(-1))
-        check_responses(Y.where(kept[:, None], 0), name, allows_nan=False)
-        return X[kept], Y[kept], None if Yvar is None else Yvar[kept]
+        kept = ~(is_labelled & rows.Y.isnan().all(-1))
+        check_responses(rows.Y.where(kept[:, None], 0), name, allows_nan=False)
+        return rows.take(kept)
 
-    def kept(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> Rows:
+    def kept(self, rows: Rows) -> Rows:
         """The rows that a model stores."""
         if self.name != "omit":
-            return X, Y, Yvar
-        if Y.isnan().all():
+            return rows
+        if rows.Y.isnan().all():
             raise ValueError(
                 'train_Y is NaN in every row, so nan_policy="omit" leaves no data. If these runs '
                 'failed, pass nan_policy="failure".'
             )
-        return successes(X, Y, Yvar)
-
-
-def successes(X: Tensor, Y: Tensor, Yvar: Tensor | None) -> Rows:
-    """The rows that have a response.
-
-    If there is none, one row of ones gives the transforms, the units and the modules their shapes.
-    Nothing is ever predicted from it.
-    """
-    works = ~Y[:, 0].isnan()
-    if works.all():
-        return X, Y, Yvar
-    if not works.any():
-        one = torch.ones_like(Y[:1])
-        return X[:1], one, None if Yvar is None else one
-    return X[works], Y[works], None if Yvar is None else Yvar[works]
+        return rows.successes
 
 
 def _number(value: Any, name: str) -> float:
@@ -113,12 +125,16 @@ class Query:
         transformed: After the input transform, which may make several of each.
         indicators: With an indicator for each level, as the chance of failure takes them.
         embedded: With alike levels drawn together, as the engine takes them.
+        is_uncertain: Which of the points could be any of several, as those with a gap could.
+        scenarios: For each of those m, the equally likely points: ``m x K``.
     """
 
     given: Tensor
     transformed: Tensor
     indicators: Tensor
     embedded: Tensor
+    is_uncertain: Any = None
+    scenarios: "Query | None" = None
 
 
 @dataclass(frozen=True)
@@ -129,6 +145,10 @@ class TrainingData:
         X, Y, Yvar: ``n x d``, ``n x 1`` and ``n x 1``. A run that gave nothing has a NaN in Y.
         fantasies: A batch of further rows, in the transforms' space but for the inputs.
         witnesses: What other outcomes and the labels say of its boundaries, in the user's units.
+        censoring: As the user gave it, ``n x 1``.
+        gaps: Which inputs were not recorded, ``n x d``. X holds a stand-in for each.
+        excess: The variance that each row's stand-ins add, in the outcome transform's units.
+        bounds: The outcome's.
     """
 
     X: Tensor
@@ -138,6 +158,27 @@ class TrainingData:
     policy: NanPolicy
     fantasies: Observations | None = None
     witnesses: tuple[Any, ...] = ()
+    censoring: Tensor | None = None
+    gaps: Tensor | None = None
+    excess: Tensor | None = None
+    bounds: Bounds = Bounds()  # noqa: RUF009
+
+    @property
+    def rows(self) -> Rows:
+        """As the user gave them."""
+        X = self.X if self.gaps is None else self.X.masked_fill(self.gaps, torch.nan)
+        return Rows(X, self.Y, self.Yvar, self.censoring)
+
+    @property
+    def is_placed(self) -> Tensor:
+        """The rows that can show where runs fail: those with no gap, if there are any."""
+        everyone = torch.ones_like(self.X[:, 0], dtype=torch.bool)
+        return everyone if self.gaps is None or self.gaps.any(1).all() else ~self.gaps.any(1)
+
+    @property
+    def donors(self) -> Donors:
+        categories = self.transforms.categories
+        return Donors(self.rows.X, list(categories.codes) if categories else [])
 
     @property
     def has_succeeded(self) -> bool:
@@ -146,13 +187,25 @@ class TrainingData:
     @property
     def successes(self) -> Observations:
         """The rows that have a response, as the engine takes them."""
-        return self.transforms.training_data(*successes(self.X, self.Y, self.Yvar))
+        return self.observations(is_embedded=True)
+
+    def observations(self, is_embedded: bool) -> Observations:
+        """`successes`, with or without the families of levels drawn together."""
+        X, Y, Yvar, censoring = Rows(self.X, self.Y, self.Yvar, self.censoring).successes
+        rows = self.transforms.training_data(X, Y, Yvar)
+        if (censoring := self.bounds.censoring(Y, censoring)) is not None:
+            rows = replace(
+                rows, censoring=(censoring * self.transforms.direction(X, Y)).double()[:, 0]
+            )
+        if self.excess is not None:
+            rows = replace(rows, excess=self.excess[~self.Y[:, 0].isnan()])
+        return rows if is_embedded else replace(rows, X=self.transforms.training_indicators(X))
 
     @property
     def inputs(self) -> Tensor:
         if self.fantasies is None:
-            return self.X
-        return append(self.X, self.fantasies.X.to(self.X), 2, self.fantasies.y.shape[:-1])
+            return self.rows.X
+        return append(self.rows.X, self.fantasies.X.to(self.X), 2, self.fantasies.y.shape[:-1])
 
     @property
     def targets(self) -> Tensor:
@@ -197,14 +250,23 @@ class TrainingData:
     def replaced(self, X: Tensor | None, targets: Any, strict: bool) -> Rows:
         """The user's data with other inputs, or with other targets in the transform's units."""
         self.require_unbatched("set_train_data")
-        X = self.X if X is None else X
+        X = self.rows.X if X is None else X
+        if targets is not None and self.censoring is not None:
+            raise ValueError(
+                "set_train_data cannot replace the targets of a model with censoring, which "
+                "belongs to the old ones. Build a new model, or use condition_on_observations."
+            )
         if len(X) != len(self.X) and (strict or self.Yvar is not None):
             raise ValueError(
                 f"inputs has {len(X)} rows, and the model {len(self.X)}. To change the number, "
                 "pass strict=False, or, with train_Yvar, build a new model."
             )
         X, Y, _ = training_data(
-            X, self.Y if targets is None else targets, None, self.policy.allows_nan
+            X,
+            self.Y if targets is None else targets,
+            None,
+            self.policy.allows_nan,
+            allows_gaps=True,
         )
         if Y.shape != (len(X), 1):
             raise ValueError(
@@ -214,17 +276,20 @@ class TrainingData:
         Y = Y if targets is None else self.transforms.restore_outcomes(X, Y, None)[0]
         if self.Yvar is not None:
             check_variance(self.Yvar.masked_fill(Y.isnan(), 0), "train_Yvar")
-        return self.checked((X.to(self.X), Y.to(self.Y), self.Yvar), "inputs")
+        return self.checked(Rows(X.to(self.X), Y.to(self.Y), self.Yvar, self.censoring), "inputs")
 
     def checked(self, rows: Rows, name: str) -> Rows:
         """These rows, if they can become the training data."""
-        self.check_levels(rows[0], name)
-        self.policy.kept(*rows)
+        self.check_levels(rows.X, name)
+        self.bounds.check(rows.Y, "train_Y")
+        roughly_filled(self.policy.kept(rows).X)
         return rows
 
     def check_levels(self, X: Tensor, name: str) -> None:
         categories = self.transforms.categories
-        if categories is not None and (columns := categories.unknown_levels(X)):
+        if categories is not None and (
+            columns := categories.unknown_levels(roughly_filled(X, self.X))
+        ):
             raise ValueError(
                 f"Column {columns[0]} of {name} has a new level, which the model has no place for. "
                 f"Build a new model, or declare all levels first: cat_dims={{{columns[0]}: [...]}}."
@@ -238,16 +303,24 @@ class TrainingData:
             )
 
 
+def new_responses(
+    Y: Any, censoring: Any, names: Columns, rows: int, count: int
+) -> tuple[Tensor, Tensor | None]:
+    """Further responses, ``... x rows x count``, which may be text; and their censoring."""
+    Y, typed = read_responses(by_name(Y, names, "Y"), "Y")
+    Y = response_columns(Y, "Y", rows, count)
+    return Y, read_censoring(censoring, typed, Y, names)
+
+
 def transformed_outcomes(
-    X: Tensor, Y: Any, noise: Any, transforms: Transforms
+    X: Tensor, Y: Tensor, noise: Tensor | None, transforms: Transforms
 ) -> tuple[Tensor, Tensor | None]:
     """A user's new responses and variances, ``... x p``, in the outcome transform's units."""
-    Y = response_columns(Y, "Y", X.shape[-2], 1).to(X.device, torch.float64)
+    Y = Y.to(X.device, torch.float64)
     if transforms.outcome is not None:
         has_value, Y = ~Y.isnan(), transforms.outcome(Y, X=X)[0]
         check_finite(Y.where(has_value, 0), "Y after outcome_transform")
-    noise = None if noise is None else response_columns(noise, "noise", X.shape[-2], 1)[..., 0]
-    return Y[..., 0], noise
+    return Y[..., 0], None if noise is None else noise[..., 0]
 
 
 def checked_observations(
@@ -268,6 +341,8 @@ def checked_observations(
             f"Y's shape {tuple(targets.shape)} does not match X's {tuple(X.shape)}."
         ) from None
     new = Observations(X, targets.double().expand(*batch, X.shape[-2]), noise)
+    if is_fantasy(new):
+        check_finite(X, "X", " A fantasy, which has batches or gradients, takes no gaps.")
     if is_fantasy(new) and targets.isnan().any():
         raise ValueError(
             "Y has NaNs, but observations with batches or gradients are fantasies, which always "
@@ -281,14 +356,19 @@ def is_fantasy(new: Observations) -> bool:
     return new.y.dim() > 1 or new.X.requires_grad or new.y.requires_grad
 
 
-def joined_rows(
-    X: Tensor, Y: Tensor, Yvar: Tensor | None, new: Observations, transforms: Transforms
-) -> tuple[Tensor, Tensor, Tensor | None]:
+def joined_rows(data: TrainingData, new: Observations) -> Rows:
     """The user's data with the new rows, whose outcomes come in the transform's units."""
+    X, Y, Yvar, censoring = data.rows
     if new.noise is not None and Yvar is None:
         raise ValueError("The model learns its noise. To pass noise, build it with train_Yvar.")
     noise = None if new.noise is None else new.noise[:, None]
-    outcomes, noise = transforms.restore_outcomes(new.X, new.y[:, None], noise)
+    outcomes, noise = data.transforms.restore_outcomes(new.X, new.y[:, None], noise)
+    data.bounds.check(outcomes, "Y")
     if noise is not None and Yvar is not None:
         Yvar = torch.cat([Yvar, noise.to(Y).expand(len(new.X), 1)])
-    return torch.cat([X, new.X.to(X)]), torch.cat([Y, outcomes.to(Y)]), Yvar
+    if censoring is not None or new.censoring is not None:
+        added = torch.zeros_like(outcomes) if new.censoring is None else new.censoring[:, None]
+        censoring = torch.cat(
+            [torch.zeros_like(Y) if censoring is None else censoring, added.to(Y)]
+        )
+    return Rows(torch.cat([X, new.X.to(X)]), torch.cat([Y, outcomes.to(Y)]), Yvar, censoring)

@@ -124,6 +124,11 @@ class Transforms:
         y, noise = with_exact_ties(Y[:, 0]), None if Yvar is None else Yvar[:, 0]
         return Observations(self.training_inputs(X), y, noise)
 
+    def direction(self, X: Tensor, Y: Tensor) -> Tensor:
+        """1 where the outcome transform rises at these responses, and −1 where it falls."""
+        higher = self.outcomes(X, Y.double() + 1e-6 * Y.abs() + 1e-300, None)[0]
+        return torch.where(higher < self.outcomes(X, Y, None)[0], -1.0, 1.0)
+
     def check_outcome(self, value: float | None, X: Tensor, name: str) -> None:
         """Refuse a value that the outcome transform cannot take."""
         if value is not None and self.outcome is not None:
@@ -206,12 +211,17 @@ class Units:
         return self.x_low.to(X) + self.x_scale.to(X) * log_warp(X, self.x_log_rate.to(X), undo=True)
 
     def scale(self, rows: Observations) -> Observations:
-        noise = None if rows.noise is None else rows.noise / self.y_scale / self.y_scale
+        noise, excess = (
+            None if v is None else v / self.y_scale / self.y_scale
+            for v in (rows.noise, rows.excess)
+        )
         y, limit = rows.y, _HUGE * self.y_scale
         if (is_huge := y.abs() > limit).any():
             excess = y.abs().clamp_min(limit).log() - limit.log()
             y = (y.sign() * limit * (1 + excess)).where(is_huge, y)
-        return Observations(self.scale_inputs(rows.X), y / self.y_scale, noise)
+        return Observations(
+            self.scale_inputs(rows.X), y / self.y_scale, noise, rows.censoring, excess
+        )
 
     def restore_responses(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The responses in the user's units, and their slope in the scaled ones."""

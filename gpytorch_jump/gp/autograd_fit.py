@@ -205,7 +205,7 @@ class AutogradSolver(Solver):
         count = min(len(start), points.X.shape[1] + 2)
         side.log_evidence += log_prior(free.get() - self._center, width)[0] - count
         side.effective_parameters = count or None
-        side.varies = bool(np.ptp(points.y) > 0)
+        side.varies = bool(np.ptp(points.y) > 0) or points.censoring is not None
         modules.eval()
         return side
 

@@ -24,6 +24,7 @@ from .. import priors
 from ..budgets import SAMPLE_ROWS
 from ..data.points import Array, Points, in_backend, positive, to_numpy
 from .algebra import Gaussian, correlation_between, gram
+from .censoring import expected_squares
 from .covariance import RBF, squared_distances
 from .exact import JITTER, Side
 from .strays import Strays
@@ -73,12 +74,13 @@ class Calibration:
         latent, factors = side.prior.warped(rows)[0], np.ones((2, 3))
         mean, variance = side.predict_latent(latent)
         if side.varies:
-            squares = (latent.y - mean) ** 2 / variance
+            squares, counts = expected_squares(latent, mean, variance)
             squares /= self._fit_local_scale(rows.X, side.prior.lengthscale, squares)
-            factors[:] = inflation(side) * scale_mixture(squares, np.ones(len(rows)))
+            factors[:] = inflation(side, counts.mean()) * scale_mixture(squares, counts)
             # Rows that the others fix to within the floor, as in a tight cluster of exact values,
             # say nothing of the places where the GP is unsure.
             if (telling := variance / (variance + self._floor)).min() < 0.9:
+                telling *= counts
                 factors[1] = inflation(side, telling.mean()) * scale_mixture(squares, telling)
         between = np.maximum(variance - side.prior.scale**2 * side.noises_at(latent), 0)
         self._typical = float(np.median(between)) + 1e-300
@@ -112,6 +114,22 @@ class Calibration:
         where = np.array(priors.PLATEAU_END_VARIANCES) * (1 if self._is_alone else [0, 0, 1, 0])
         signal = self._side.prior.scale**2 * self._side.prior.signal
         return (variance / (variance + signal)) ** 3 * in_backend(where, xp)
+
+    def depths(self, mean: Any, xp: Any) -> Any:
+        """How much farther beyond the limits than the mean each component lies.
+
+        No reading checks the GP there, and it has learned its amplitude from the part that shows.
+        """
+        points = self._side.points
+        assert points.censoring is not None
+        low, high = np.quantile(points.filled, [0, 1])
+        below, above = (np.mean(points.censoring == sign) for sign in (-1, 1))
+        depth = above * positive(mean - high) - below * positive(low - mean)
+        return depth[..., None] * in_backend(np.array(priors.DEPTH_FACTORS), xp)
+
+    @property
+    def has_depths(self) -> bool:
+        return len(self.shares) > 1 and self._side.points.censoring is not None
 
     def skewed(self, factors: Any, variance: Any, skewness: Any, xp: Any) -> tuple[Any, Any]:
         """The components' shifts and variances, as a normal variance-mean mixture.
@@ -274,6 +292,9 @@ class SidePosterior:
             both = calibration.skewed(factors, second, skewness, xp)
             (shifts, observed_shifts), (within, observed) = map(_parts, both)
             noise_shifts, noises = observed_shifts - shifts, positive(observed - within)
+        if calibration.has_depths:
+            depths = calibration.depths(mean, xp)
+            shifts, within = shifts + depths, within + depths**2 / 4
         noises = noises + in_backend(side.known_noise + calibration.noises + 1e-300, xp)
         noise_shifts = noise_shifts + in_backend(calibration.noise_shifts, xp)
         return Components(mean, shifts, xp.sqrt(within + plateau), noise_shifts, xp.sqrt(noises))

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from scipy.linalg import blas
-from scipy.special import betaln
+from scipy.special import betaln, stdtr
 from torch import Tensor
 
 from .. import priors
@@ -17,6 +18,7 @@ from ..budgets import BLOCK_POINTS, LARGE_SAMPLE, LEFT_OUT
 from ..data.points import Array, Points, in_backend
 from ..data.transforms import Units
 from .algebra import LowRank, inverse_from_root, inverse_root
+from .censoring import TobitSites, expected_errors, tobit_sites
 from .warping import OutputWarp
 
 # Noise variance that is always there, as a share of the signal's.
@@ -113,7 +115,8 @@ class Side:
         P = C⁻¹ − C⁻¹ 1 1ᵀ C⁻¹ / 1ᵀ C⁻¹ 1
 
     Attributes:
-        latent: The points after the warp.
+        latent: The points after the warp, with a pseudo-observation for each limit.
+        site_variances: What those add to the ``noises``, if there are any (`gp.censoring`).
         varies: Whether the responses differ by more than rounding.
         effective_parameters: How many hyperparameters the data has set. None if none is free.
         rows: The distinct inputs that its points were gathered from, if they are groups.
@@ -122,6 +125,7 @@ class Side:
     varies = True
     effective_parameters: float | None = 0.0
     rows: Points | None = None
+    site_variances: Array | None = None
 
     def __init__(
         self, points: Points, prior: Prior, mean: Array | float, covariance: Array
@@ -130,19 +134,26 @@ class Side:
         self.latent, slope = prior.warped(points)
         self.noises = self.noises_at(self.latent)
         covariance.flat[:: len(points) + 1] += self.noises
-        self.root = inverse_root(covariance)
         self.constant = self.latent.y[0] if prior.has_constant else 0.0
+        anchor, sites = 0.0, None
+        if points.censoring is not None:
+            if points.is_all_censored and prior.has_constant:
+                # Limits alone leave a flat prior improper, so the constant's is centred on them.
+                self.constant, anchor = np.median(self.latent.filled), priors.BEYOND_LIMITS**-2
+            sites = self._replace_limits(covariance, mean, anchor if prior.has_constant else np.inf)
+        self.root = inverse_root(covariance)
         self.centered = (self.latent.y - self.constant) / scale - mean
         whitened = self.root @ self.centered
         self.whitened_ones, self.constant_precision = np.zeros(len(points)), 1.0
+        shift = 0.0
         if prior.has_constant:
             self.whitened_ones = self.root.sum(1)
-            self.constant_precision = self.whitened_ones @ self.whitened_ones
+            self.constant_precision = self.whitened_ones @ self.whitened_ones + anchor
             shift = self.whitened_ones @ whitened / self.constant_precision
             self.constant, self.centered = self.constant + scale * shift, self.centered - shift
             whitened -= shift * self.whitened_ones
         self.alpha = whitened @ self.root
-        self.misfit = whitened @ whitened
+        self.misfit = whitened @ whitened + anchor * shift**2
         self.repeats, self.scatter, log_jacobian = 0.0, 0.0, np.log(slope).sum()
         if points.noise is None:
             self.repeats = points.freedom.sum()
@@ -155,7 +166,24 @@ class Side:
             - (len(points) - prior.has_constant) * math.log(scale * math.sqrt(2 * math.pi))
             - (self.repeats and self.repeats * math.log(scale * math.sqrt(prior.noise)))
         )
+        if sites is not None:
+            self.log_likelihood += sites.log_ratio + np.log(scale / slope[sites.rows]).sum()
+            self.repeats += sites.repeats * prior.noise
         self.log_evidence = self.log_likelihood
+
+    def _replace_limits(
+        self, covariance: Array, mean: Array | float, constant_precision: float
+    ) -> TobitSites:
+        """Put EP's pseudo-observations in `latent`, and their variances in the covariance."""
+        y, scale = self.latent.y.copy(), self.prior.scale
+        centered = (y - self.constant) / scale - mean
+        sites = tobit_sites(self.points, covariance, centered, self.noises, constant_precision)
+        self.site_variances = np.zeros(len(y))
+        self.site_variances[sites.rows] = sites.variances
+        y[sites.rows] += scale * sites.shifts
+        covariance.flat[:: len(y) + 1] += self.site_variances
+        self.latent, self.noises = replace(self.latent, y=y), self.noises + self.site_variances
+        return sites
 
     def on(self, points: Points) -> "Side":
         """The same prior, conditioned on other points."""
@@ -163,13 +191,16 @@ class Side:
         return Side(points, self.prior, mean, covariance)
 
     def noises_at(self, latent: Points) -> Array:
-        known = 0.0 if latent.noise is None else latent.noise / self.prior.scale**2
+        known: Any = 0.0 if latent.noise is None else latent.noise / self.prior.scale**2
+        if latent.excess is not None:
+            known = known + latent.excess / self.prior.scale**2
         return self.prior.noise / latent.count + known + JITTER * self.prior.signal
 
     @property
     def may_be_constant(self) -> bool:
         """Whether the user's choices leave it free to be a constant plus noise."""
-        return self.prior.has_constant and self.effective_parameters is not None and self.varies
+        is_free = self.prior.has_constant and self.effective_parameters is not None
+        return is_free and self.varies and self.points.is_plain
 
     @property
     def constant_stddev(self) -> float:
@@ -201,7 +232,7 @@ class Side:
 
     @cached_property
     def _left_out_precision(self) -> Array:
-        return np.maximum(self.precision.diagonal(), 1e-12)
+        return np.maximum(self.precision.diagonal(), np.minimum(1e-12, 1e-3 / self.noises))
 
     @property
     def left_out_residuals(self) -> Array:
@@ -223,10 +254,20 @@ class Side:
 
     def errors(self, points: Points) -> tuple[Array, Array]:
         """Each response less its leave-one-out median, and the deviation expected of that."""
-        latent = self.latent if points is self.points else self.prior.warped(points)[0]
+        is_own = points is self.points and points.censoring is None
+        latent = self.latent if is_own else self.prior.warped(points)[0]
         mean, variance = self.predict_latent(latent)
         median, slope = self.unwarped(mean)
-        return points.y - median, slope * np.sqrt(variance)
+        y = points.y
+        if points.censoring is not None:
+            expected = self.unwarped(mean + expected_errors(latent, mean, variance))[0]
+            y = np.where(points.censoring, expected, y)
+        return y - median, slope * np.sqrt(variance)
+
+    def residuals(self, others: Points) -> Array:
+        """Each response's leave-one-out error in deviations, by a rough `predict`."""
+        mean, variance = self.predict(others, is_rough=True)
+        return expected_errors(others, mean, variance) / np.sqrt(variance)
 
     def _centered_mean(self, X: Array) -> Array:
         support, size = self._support_for(len(X))
@@ -306,10 +347,15 @@ class Side:
             precision = self._left_out_precision[own]
             mean[place >= 0] = self.latent.y[own] - scale * self.alpha[own] / precision
             variance[place >= 0] = scale**2 / precision
+            if self.site_variances is not None:
+                cavity = 1 / precision - self.site_variances[own]
+                variance[place >= 0] = scale**2 * np.maximum(
+                    cavity, self.noises_at(self.latent)[own]
+                )
         mean[rest], variance[rest] = self._predict_new(latent[rest], is_rough)
         if self.rows is not None:
             # A member of a group has pulled the mean towards itself, by its leverage.
-            inside = rest[self.rows.places_of(latent.ids[rest]) >= 0]
+            inside = rest[(self.rows.places_of(latent.ids[rest]) >= 0) & latent.is_exact[rest]]
             noise = scale**2 * self.noises_at(latent[inside])
             leverage = np.minimum(variance[inside] / noise - 1, 0.5)
             mean[inside] -= (latent.y[inside] - mean[inside]) * leverage / (1 - leverage)
@@ -345,11 +391,20 @@ class Side:
         return means, variances
 
 
-def log_density(y: Array, mean: Array, variance: Array) -> Array:
-    """A Student-t's, which allows for the error in a side's hyperparameters."""
-    freedom = priors.RESIDUAL_FREEDOM
-    surprise = np.log1p((y - mean) ** 2 / (freedom * variance))
-    return -((freedom + 1) * surprise + np.log(freedom * variance)) / 2 - betaln(0.5, freedom / 2)
+def log_density(points: Points, mean: Array, variance: Array) -> Array:
+    """A Student-t's, which allows for the error in a side's hyperparameters.
+
+    A censored response has the log probability of its limit instead.
+    """
+    freedom, errors = priors.RESIDUAL_FREEDOM, points.y - mean
+    surprise = np.log1p(errors**2 / (freedom * variance))
+    density = -((freedom + 1) * surprise + np.log(freedom * variance)) / 2 - betaln(
+        0.5, freedom / 2
+    )
+    if points.censoring is None:
+        return density
+    chance = stdtr(freedom, -points.censoring * errors / np.sqrt(variance))
+    return np.where(points.censoring, np.log(chance + 1e-300), density)
 
 
 class Solver(ABC):

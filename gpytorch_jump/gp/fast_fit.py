@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .. import priors
-from ..budgets import MANY_POINTS
+from ..budgets import FEW_ROWS, MANY_POINTS
 from ..data.points import Array, Points, to_numpy
 from ..data.transforms import Units
 from ..defaults import DefaultKernel, theta_of
@@ -222,7 +222,7 @@ class FastSolver(Solver):
         if points.noise is not None:
             prior = prior.fixing([NOISE], low[NOISE])
         # On a few rounded values, a warp would gain by sharpening the density at the commonest.
-        if points.y.std() <= _COARSE * points.step or len(points) < 4:
+        if points.y.std() <= _COARSE * points.step or points.is_exact.sum() < 4:
             prior = prior.fixing(_WARP, 0.0)
         if (is_frozen := self._given.is_frozen).any():
             prior = prior.fixing(is_frozen, _rescaled(self._given.theta, 1 / scale)[is_frozen])
@@ -235,10 +235,16 @@ class FastSolver(Solver):
         theta = np.where(self._given.is_frozen, self._given.theta, self._prior.center)
         theta[_SCALES] = 0.0, math.log(0.01)
         family = self._family._replace(nu=nu, constant=None)
-        flat = FastSide(points, FastPrior(family, theta, scale, points), basis)
-        flat.varies, observations = False, len(points) - 1 + flat.repeats
+        # The equal responses satisfy every limit among them, so those say nothing more.
+        count, level = (
+            points.is_exact.sum(),
+            replace(points, y=points.filled, censoring=None, excess=None),
+        )
+        level = points if points.is_plain else level
+        flat = FastSide(level, FastPrior(family, theta, scale, level), basis)
+        flat.varies, observations = False, count - 1 + flat.repeats
         flat.log_evidence = -observations * math.log(max(resolution, scale))
-        flat.log_evidence -= (len(points) - 1) * math.log(2 * math.pi) / 2
+        flat.log_evidence -= (count - 1) * math.log(2 * math.pi) / 2
         return flat
 
 
@@ -359,15 +365,20 @@ def _rescaled(theta: Array, factor: float) -> Array:
 
 def _scale(points: Points, typical: float) -> tuple[float, bool]:
     """The responses' spread, drawn towards the typical one; and whether they vary at all."""
-    excess = points.y - points.y[0]
+    if points.is_all_censored:
+        return typical, True
+    excess = points.filled - points.y[0]
     extra = (
         points.scatter.sum() / (len(points) + points.freedom.sum())
         if points.noise is None
         else points.noise.min()
     )
-    own = math.sqrt(excess.var() + extra)
+    # A normal that is clipped to the share p of its values keeps about p^1.4 of its variance.
+    own = math.sqrt(excess.var() / points.is_exact.mean() ** 1.4 + extra)
     rounding = 1e-13 * abs(points.y[0])
     if own <= max(rounding, 1e-14):
+        if points.censoring is not None and points.is_exact.sum() <= FEW_ROWS:
+            return typical, True
         return max(_CONSTANT_SCALE * typical, 10 * rounding), False
-    shrunk = own * (typical / own) ** (1 / points.count.sum())
+    shrunk = own * (typical / own) ** (1 / (points.count @ points.is_exact))
     return max(shrunk, own / 3, rounding), True

@@ -172,7 +172,8 @@ class FastSide(Side):
         moved = np.zeros((count + 1, len(prior.theta)))
         # ∂C α and tr(P ∂C) are linear in ∂C, so they are carried together, the trace last.
         noises = self.noises - JITTER * prior.signal
-        trace = count - prior.has_constant - diagonal @ noises
+        absorbed = self.whitened_ones @ self.whitened_ones / self.constant_precision
+        trace = count - absorbed - diagonal @ noises
         signal, learned = np.empty(count + 1), 2 * prior.noise / self.points.count
         signal[:-1], signal[-1] = self.centered - noises * alpha, trace
         moved[:, AMPLITUDE] = 2 * signal
@@ -247,5 +248,7 @@ class FastSide(Side):
             pull = -latent.scatter / prior.noise
         else:
             pull = (self.alpha**2 - self.precision.diagonal()) * latent.noise
+        if latent.excess is not None:
+            pull = pull + (self.alpha**2 - self.precision.diagonal()) * latent.excess
         gradient = pull @ log_slopes / prior.scale**2 - self.alpha @ shifts / prior.scale
         return gradient, math.sqrt(2) * shifts / prior.scale

@@ -86,9 +86,11 @@ class OutputWarp:
     def applied(self, points: Points) -> tuple[Points, Any]:
         """The warped points, and the slope at each. Scatter and known noise follow that slope."""
         z, slope = self(points.y)
-        noise = None if points.noise is None else points.noise * slope**2
-        scatter, rest = points.scatter * slope**2, (points.ids, points.step)
-        return Points(points.X, z, points.count, scatter, points.freedom, noise, *rest), slope
+        noise, excess = (v if v is None else v * slope**2 for v in (points.noise, points.excess))
+        scatter, rest = points.scatter * slope**2, (points.ids, points.step, points.censoring)
+        return Points(
+            points.X, z, points.count, scatter, points.freedom, noise, *rest, excess
+        ), slope
 
     def smoothed_inverse(self, z: Tensor, stddev: float) -> tuple[Tensor, Tensor]:
         """The means of `inverse` and of its slope, under normal errors of this size in z."""
@@ -126,5 +128,6 @@ def unwarped_derivatives(points: Points) -> tuple[Array, Array]:
 
 
 def _counts(points: Points) -> Array:
-    """How many observations each point's slope counts for in the likelihood."""
-    return 1 + points.freedom * (points.noise is None)
+    """How many observations each point's slope counts for in the likelihood. A limit has none."""
+    counts = 1 + points.freedom * (points.noise is None)
+    return counts if points.censoring is None else counts * points.is_exact + 1e-300

@@ -482,7 +482,9 @@ def _empirical_prior(trees: list[Node], solver: Solver) -> EmpiricalPrior:
     relevances = []
     if varying:
         sides = [side for side, _ in varying]
-        weights = np.array([p * (side.points.count.sum() - 1) for side, p in varying])
+        weights = np.array(
+            [p * max(side.points.count @ side.points.is_exact - 1, 0) for side, p in varying]
+        )
         solver.write_typical(sides, weights)
         noises = [side.learned_noise + side.known_noise for side in sides]
         empirical_prior["noise"] = weighted_median(noises, weights)

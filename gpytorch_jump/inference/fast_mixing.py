@@ -239,7 +239,7 @@ def _mixture(tree: FastTree, X: Array, needs_gradient: bool) -> Linearized:
         value[:] = side[:] = 1
     split = np.full(shape, tree.split_probability)
     constant = ["shares", "split_probability"]
-    if all(posterior.side.prior.warp is None for posterior in tree.sides):
+    if all(s.side.prior.warp is None and not s.calibration.has_depths for s in tree.sides):
         constant += ["shifts", "noise_shifts"]
     results = [table[..., 0], table[..., 1], *sizes, split, value, side]
     return Linearized(results, pullback, [_FIELDS.index(name) for name in constant])

@@ -225,7 +225,7 @@ def _among_readings(
     is_before = np.arange(len(x))[run] < cuts[0]
     points, x = points[run], x[run]
     first, second = (
-        log_density(points.y, *partition.side(leaf).predict(points)) for leaf in (before, after)
+        log_density(points, *partition.side(leaf).predict(points)) for leaf in (before, after)
     )
     log_ratio = first - second
     # Noise may be far from Gaussian. No observation is surer than the others prove to be.

@@ -14,6 +14,7 @@ from torch import Tensor
 from .. import priors
 from ..budgets import LARGE_SAMPLE
 from ..data.points import Array, to_numpy
+from ..data.responses import Bounds
 from ..data.transforms import Transforms, Units
 from ..gp.calibration import inflation
 from ..gp.exact import Side
@@ -26,6 +27,7 @@ class UnitConversion:
     transforms: Transforms
     units: Units
     like: Tensor
+    bounds: Bounds
 
     def inputs(self, X: Tensor) -> Array:
         return to_numpy(self.scaled(X))
@@ -38,7 +40,9 @@ class UnitConversion:
     def responses(self, values: Array, X: Tensor) -> Array:
         """The user's values for an engine's, at the user's points."""
         y = self.units.restore_responses(self.units.y_scale.new_tensor(values))[0]
-        return to_numpy(self.transforms.restore_outcomes(X, y.unsqueeze(-1), None)[0][:, 0])
+        return to_numpy(self.transforms.restore_outcomes(X, y.unsqueeze(-1), None)[0][:, 0]).clip(
+            *self.bounds
+        )
 
 
 def surface(side: Side, X: Array) -> tuple[Array, Array]:

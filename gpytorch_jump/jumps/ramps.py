@@ -9,11 +9,12 @@ import math
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import pairwise
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import expit, logsumexp
+from scipy.special import expit, log_ndtr, logsumexp
 
 from ..budgets import MOST_ROUNDS, NEGLIGIBLE, PLAIN_DEVIATIONS, SAMPLE_ROWS
 from ..data.points import Array, Points
@@ -271,8 +272,14 @@ class Band:
     ) -> Array:
         points, covariance = self._points, self._covariance(shares, roughness) + extra
         residual = self._rise - shares * self._height + shift
+        likelihood: Any = 0
+        if (sign := points.censoring) is not None:
+            # Limits count one at a time, each by its own chance.
+            margin = -sign * residual / np.sqrt(covariance.diagonal(0, -2, -1))
+            likelihood, exact = log_ndtr(margin) @ (points.count * (sign != 0)), sign == 0
+            residual, covariance = residual[..., exact], covariance[..., exact, :][..., exact]
         misfit = (residual * np.linalg.solve(covariance, residual[..., None])[..., 0]).sum(-1)
-        likelihood = -(misfit + np.linalg.slogdet(2 * math.pi * covariance)[1]) / 2
+        likelihood -= (misfit + np.linalg.slogdet(2 * math.pi * covariance)[1]) / 2
         if points.noise is None:
             noise = self._noise(shares) * points.count
             likelihood -= (points.scatter / noise + points.freedom * np.log(noise)).sum(-1) / 2
@@ -282,6 +289,7 @@ class Band:
         """Whether a ramp is plainly no step, even without its most telling observation."""
         variance = self._noise(shares) + (_ROUGHNESS * self._height / 4) ** 2
         telling = (np.minimum(shares, 1 - shares) * self._height) ** 2 / variance
+        telling = telling * self._points.is_exact
         return telling.sum(-1) - telling.max(-1) > PLAIN_DEVIATIONS**2
 
 

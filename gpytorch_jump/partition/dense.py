@@ -11,6 +11,7 @@ from scipy.spatial import cKDTree
 
 from ..budgets import MOST_ROUNDS, NEGLIGIBLE, OVERRULES
 from ..data.points import Array, Points
+from ..gp.censoring import expected_errors, truncation
 from ..gp.classifier import ProbitGP, learn_boundary, log_odds
 from ..gp.exact import Side, Solver
 from ..neighborhoods.subsets import spread_groups, spread_subset
@@ -118,8 +119,7 @@ class DenseSearch:
         is_clear = node.is_surely_split and not node.splits[0].overlaps
         leaves = node.likeliest_leaves() if is_clear else node.leaves[:1]
         sides = [leaf.side for leaf in leaves]
-        predictions = (side.predict(points, is_rough=True) for side in sides)
-        each = np.array([(points.y - mean) / variance**0.5 for mean, variance in predictions])
+        each = np.array([side.residuals(points) for side in sides])
         best = np.abs(each).argmin(0)
         self._residuals[rows] = each[best, np.arange(len(rows))]
         self._is_misplaced[rows] |= np.array([_is_too_coarse(side) for side in sides])[best]
@@ -187,7 +187,7 @@ def gather(
     that stands far out is a group of its own, for the search to judge.
     """
     mean, variance = guide.predict(points, is_rough=True)
-    residual, places = points.y - mean, points.X * guide.prior.relevance
+    residual, places = expected_errors(points, mean, variance), points.X * guide.prior.relevance
     stands_out = residual**2 > _WATCHED**2 * variance + (2 * points.step) ** 2
     stands_out &= not keeps_strays
     is_stray = np.zeros(len(points), bool)
@@ -200,6 +200,8 @@ def gather(
     is_plain = ~stands_out & ~is_stray
     plain = points[is_plain]
     group = spread_groups(places[is_plain], count)
+    if not plain.is_plain:
+        plain, group = _as_weighted(plain, group, guide, mean[is_plain], variance[is_plain])
     if np.ptp(plain.y) == 0:
         # Equal responses must stay exactly equal.
         groups = plain.grouped(group, np.zeros(len(plain)))
@@ -211,6 +213,31 @@ def gather(
         better = guide.on(groups) if guide.varies else guide
         groups = _averaged(plain, group, better, better.mean(plain.X))
     return replace(groups.joined(points[stands_out]), step=0.0), is_stray
+
+
+def _as_weighted(
+    points: Points, group: Array, guide: Side, mean: Array, variance: Array
+) -> tuple[Points, Array]:
+    """Points that can be averaged, and their groups, given a guide's predictions of them.
+
+    In a group that has exact responses, a limit becomes its EP site, which counts for δ of a row.
+    A group that has none stays censored. A row with further noise counts for as much less.
+    """
+    y, weight, sign = points.y, np.ones(len(points)), points.censoring
+    if points.excess is not None:
+        noise = (guide.learned_noise + guide.known_noise) / points.count
+        weight = noise / (noise + points.excess)
+    if sign is not None:
+        is_site = (sign != 0) & (np.bincount(group, sign == 0) > 0)[group]
+        shift, share = truncation(sign * (mean - y) / np.sqrt(variance))
+        y = np.where(is_site, mean + sign * np.sqrt(variance) * shift / share, y)
+        weight, sign = np.where(is_site, weight * share, weight), sign * ~is_site
+        # Groups of limits may have both kinds, and must count for one row at least.
+        group = np.unique(3 * group + sign, return_inverse=True)[1]
+        weight = np.where(sign, 1.0, weight)
+    known = None if points.noise is None else points.noise / weight
+    count, sign = points.count * weight, sign if sign is not None and sign.any() else None
+    return replace(points, y=y, count=count, noise=known, censoring=sign, excess=None), group
 
 
 def _averaged(points: Points, group: Array, guide: Side, means: Array) -> Points:

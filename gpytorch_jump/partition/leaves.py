@@ -26,7 +26,8 @@ class WorkingResiduals(NamedTuple):
     """The quadratic approximation of a side's log likelihood, in a shift of its n responses.
 
     Attributes:
-        responses: With each stray replaced by its prediction.
+        responses: With each stray replaced by its prediction, each limit by the value that is
+            expected beyond it, and any further noise shrunk away.
         gradient, precision: α, ``n``, and P, ``n x n``. A stray has no part in either.
         misfit: The sum of the squared whitened residuals.
     """
@@ -87,6 +88,7 @@ class Leaf:
         variance = np.maximum(own.scatter / own.freedom.clip(1), self.side.learned_noise)
         repeats = np.sum(own.scatter / variance + own.freedom * np.log(variance)) / 2
         further = (own.count - 1).sum() * math.log(self.strays.rate)
+        further += _log_widths(own, self.strays.errors[: len(own)]).sum()
         return self.strays.log_evidence + further - repeats * (own.noise is None)
 
     @cached_property
@@ -124,12 +126,13 @@ class Leaf:
         mean[~is_regular], variance[~is_regular] = side.predict_latent(rest)
         if len(side.points) == 1:
             variance[is_regular] = np.ptp(points.y) ** 2 / (2 * math.pi) + side.resolution**2
-        regular = log_density(latent.y, mean, variance) + np.log(slope)
+        regular = log_density(latent, mean, variance) + np.log(slope) * points.is_exact
         if not self.may_have_strays:
             return regular
         errors = points.y - side.unwarped(mean)[0]
         law = replace(self.strays, errors=np.empty(0))
         stray = law.log_density(errors) + (points.count - 1) * math.log(law.rate)
+        stray += _log_widths(points, errors)
         return np.logaddexp(regular + math.log1p(-law.rate), stray)
 
     def has_as_strays(self, points: Points) -> Array:
@@ -141,11 +144,18 @@ class Leaf:
     @property
     def residuals(self) -> WorkingResiduals:
         side, n, regular = self.side, len(self.points), np.flatnonzero(~self.is_stray)
+        responses, points = self.points.y, self.points
+        if not points.is_plain:
+            errors, deviations = self.errors
+            median = side.unwarped(side.predict_latent(side.prior.warped(points)[0])[0])[0]
+            noisy = 0 if points.excess is None else (points.excess / deviations**2).clip(0, 1)
+            expected = (median + errors * (1 - noisy)).clip(responses.min(), responses.max())
+            responses = np.where(points.is_exact & (noisy == 0), responses, expected)
         if len(regular) == n:
-            return WorkingResiduals(self.points.y, side.alpha, side.precision, side.misfit)
+            return WorkingResiduals(responses, side.alpha, side.precision, side.misfit)
         gradient, precision = np.zeros(n), np.zeros((n, n))
         gradient[regular], precision[np.ix_(regular, regular)] = side.alpha, side.precision
-        responses = self.points.y - self.is_stray * self.errors[0]
+        responses = responses - self.is_stray * self.errors[0]
         return WorkingResiduals(responses, gradient, precision, side.misfit)
 
     @property
@@ -167,13 +177,14 @@ class Leaf:
     @cached_property
     def rank(self) -> float:
         """Orders the sides of a mixture. Outcomes that share boundaries take their lender's."""
-        return float(np.median(self.side.points.y))
+        return float(np.median(self.side.points.filled))
 
     @property
     def may_have_strays(self) -> bool:
         """Equal responses have no noise to stray from, and a frozen GP is to be taken as it is."""
         side = self.side
-        return side.varies and side.effective_parameters is not None and len(side.points) > FEW_ROWS
+        is_free = side.varies and side.effective_parameters is not None
+        return is_free and side.points.is_exact.sum() > FEW_ROWS
 
     @property
     def is_possible(self) -> bool:
@@ -183,9 +194,11 @@ class Leaf:
         """
         if not self.is_stray.any():
             return True
-        y = self.side.points.y
+        if not self.may_have_strays:
+            return False
+        y = self.side.points.y[self.side.points.is_exact]
         sizes = np.sort(np.abs(y - np.median(y)))[-5:]
-        return self.may_have_strays and sizes[-1] < 30 * sizes[0]
+        return bool(sizes[-1] < 30 * sizes[0])
 
     def add_strays(self, strays: Points) -> None:
         """Record further strays, which the search has not seen, for its predictions."""
@@ -194,6 +207,15 @@ class Leaf:
             self.strays = replace(
                 own, errors=np.r_[own.errors, errors], rows=own.rows + len(errors)
             )
+
+
+def _log_widths(points: Points, errors: Array) -> Array:
+    """A censored stray has a probability: about its error's density, times that error."""
+    return (
+        np.zeros(len(points))
+        if points.censoring is None
+        else np.log(np.abs(errors) + 1e-300) * ~points.is_exact
+    )
 
 
 def rival_leaves(start: Leaf, fit: SideFitter) -> list[Leaf]:
@@ -223,6 +245,10 @@ def _likely_strays(leaf: Leaf) -> Array | None:
         return None
     (errors, deviations), n = leaf.errors, len(leaf.points)
     residuals = errors / deviations
+    if leaf.points.censoring is not None:
+        # A limit that is no surprise says nothing of the noise, so it stands for a usual residual.
+        usual = np.sqrt(np.mean(residuals[leaf.points.is_exact & ~leaf.is_stray].clip(-3, 3) ** 2))
+        residuals = np.where(leaf.points.is_exact | (np.abs(residuals) > usual), residuals, usual)
     order = np.argsort(-np.abs(residuals) * (leaf.points.count < FEW_ROWS), kind="stable")
     most = min(n // 4, int(np.sum(leaf.points.count < FEW_ROWS)))
     if not leaf.is_stray.any() and abs(residuals[order[0]]) < 3.5 * np.median(np.abs(residuals)):

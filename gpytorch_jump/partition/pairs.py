@@ -61,7 +61,7 @@ class Pair:
         cases[0] = self.low.log_evidence + self.high.log_evidence + scales
         if many.varies and many.prior.warp is None:
             cases[1] = many.log_evidence + many.on(few.points).log_likelihood
-        if many.may_be_constant:
+        if many.may_be_constant and few.points.is_plain:
             cases[2] = constant_evidence([few.points, many.points], self.resolution)
         cases[1:] += self.low.stray_evidence + self.high.stray_evidence
         chance = priors.CONSTANT_CHANCE
@@ -79,7 +79,8 @@ class PairSearch:
 
     def __init__(self, parent: Leaf, solver: Solver) -> None:
         self.parent, self._solver = parent, solver
-        self.graph = Graph(parent.points.X, parent.residuals.responses, parent.side.prior.relevance)
+        points, relevance = parent.points, parent.side.prior.relevance
+        self.graph = Graph(points.X, parent.residuals.responses, relevance, points.censoring)
         # A side that was screened may be asked for again.
         self._leaf = lru_cache(maxsize=3)(self._fit_leaf)
 

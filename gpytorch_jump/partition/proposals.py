@@ -25,12 +25,17 @@ _UNUSUAL = 5.0
 class Graph:
     """The k-nearest-neighbour graph, with an Ising prior on labels: neighbours share a side.
 
+    Args:
+        censoring: As in `Points`. A link between two limits of one kind shows no change in y.
+
     Attributes:
         links: Each point's neighbours, ``n x k``.
     """
 
-    def __init__(self, X: Array, y: Array, relevance: Array) -> None:
-        self.points, self.y = snap(X) * relevance, y
+    def __init__(
+        self, X: Array, y: Array, relevance: Array, censoring: Array | None = None
+    ) -> None:
+        self.points, self.y, self._censoring = snap(X) * relevance, y, censoring
         squared = cdist(self.points, self.points, "sqeuclidean")
         np.fill_diagonal(squared, np.inf)
         count = min(_LINKS, len(X) - 1)
@@ -111,7 +116,11 @@ class Graph:
 
     def sizes(self, y: Array) -> Array:
         """y's change along each link, allowing for more along a longer one."""
-        return np.abs(y[:, None] - y[self.links]) / self._allowance
+        sizes, sign = np.abs(y[:, None] - y[self.links]) / self._allowance, self._censoring
+        if sign is not None and not (is_blind := sign[:, None] * sign[self.links] > 0).all():
+            # Such links would otherwise make every change among the exact rows look unusual.
+            sizes[is_blind] = np.maximum(sizes[is_blind], np.median(sizes[~is_blind]))
+        return sizes
 
     def relabel(self, log_ratio: Array, is_high: Array) -> Array:
         """Iterated conditional modes: each point's likelier side, given its neighbours' sides."""

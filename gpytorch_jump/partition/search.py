@@ -48,7 +48,8 @@ def grow(
 
 
 def _is_plainly_in_pieces(points: Points) -> bool:
-    sizes = np.bincount(Graph(points.X, points.y, np.ones(points.X.shape[1])).pieces)
+    graph = Graph(points.X, points.filled, np.ones(points.X.shape[1]), points.censoring)
+    sizes = np.bincount(graph.pieces)
     return bool(np.sum(sizes > len(points) / 8) > 1)
 
 
@@ -70,7 +71,8 @@ class _Search:
 
     def explained(self, start: Leaf, depth: int) -> Node:
         """The node of a leaf's points."""
-        if depth >= _MAX_DEPTH or len(start.points) < 4 or not start.side.varies:
+        is_blank = not start.side.varies or start.points.is_all_censored
+        if depth >= _MAX_DEPTH or len(start.points) < 4 or is_blank:
             return weighed([start])
         pairs, leaves, splits = PairSearch(start, self.solver), [start], list[Rival]()
         # Beside a plain jump, the rows along it would pass for strays. So the jump goes first.

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from torch import Tensor
 
-from ..budgets import MANY_POINTS, MOST_ROUNDS, NEGLIGIBLE, OVERRULES, SAMPLE_ROWS
+from ..budgets import MANY_POINTS, MOST_ROUNDS, NEGLIGIBLE, OVERRULES, SAMPLE_ROWS, SCENARIOS
 from ..data.points import Array, Points, snap
 from ..gp.classifier import ProbitGP, learn_boundary, log_odds
 from ..gp.exact import Solver
@@ -51,8 +51,8 @@ class Witness:
         return f"{self.source} {hash(self.X.tobytes())}"
 
     def is_among(self, X: Tensor) -> bool:
-        """Whether its first row is one of these."""
-        return bool((X.new_tensor(self.X[0]) == X).all(-1).any())
+        """Whether its rows are from these. A row that had a gap need not be."""
+        return any((X.new_tensor(row) == X).all(-1).any() for row in self.X[:SCENARIOS])
 
     def nearest(self, X: Array) -> Array:
         """The row that is nearest to each of ``m x d`` places."""

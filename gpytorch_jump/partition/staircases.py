@@ -33,7 +33,7 @@ def best_treads(pairs: PairSearch) -> Treads:
     # Each with the nats that it costs to choose.
     keys = [(graph.points[:, parent.lengthscale.round(6).argmin()], math.log(dim))]
     keys += [(graph.points @ graph.slope, dim * math.log(n) / 2)] * (dim > 1)
-    for key, cost in keys if parent.side.may_be_constant else ():
+    for key, cost in keys if parent.side.may_be_constant and parent.points.is_plain else ():
         order = np.argsort(key[is_regular], kind="stable")
         x, ordered = key[is_regular][order], points[order]
         if not len(cuts := optimal_partition(x, ordered, parent.strays.deviation)):

@@ -84,8 +84,8 @@ class Node:
 
     def explains(self, points: Points) -> Array:
         """Whether each response is no surprise to one of the likeliest sides."""
-        predictions = (leaf.side.predict(points, is_rough=True) for leaf in self.likeliest_leaves())
-        return np.any([(points.y - m) ** 2 < UNUSUAL * v for m, v in predictions], 0)
+        residuals = (leaf.side.residuals(points) for leaf in self.likeliest_leaves())
+        return np.any([each**2 < UNUSUAL for each in residuals], 0)
 
     def log_density(self, points: Points) -> Array:
         """Each response's leave-one-out log density, under the likeliest splits."""

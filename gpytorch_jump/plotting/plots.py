@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from ..data.points import to_numpy
+from ..explain.checks import ranks_of_responses
 from ..kernel import JumpKernel
 from .marks import bin_means, cutoff_along, mark_boundaries, mark_cutoff, mark_jumps, show_regions
 from .slices import (
@@ -17,9 +18,11 @@ from .slices import (
     MAX_DOTS,
     Model,
     Slice,
+    censoring_of,
     check_single,
     checked_pair,
     mark_failures,
+    mark_limits,
     points_on,
     single_point,
     user_responses,
@@ -76,12 +79,14 @@ def plot_fit(
         )
     if cutoff is not None:
         mark_cutoff(ax, grid, cutoff)
-    if cutoff is not None and len(grid.at) == 1:
+    if cutoff is not None and len(grid.at) == 1 and not censoring_of(model).any():
         centers, means = bin_means(model, cutoff)
         ax.plot(grid.shown(centers), means, "k.", ms=6, label="binned means")
     elif grid.is_whole:
         rows = grid.coordinates(model.train_inputs[0])
-        ax.plot(rows[0], to_numpy(user_responses(model)), "k.", ms=4, label="data")
+        y = to_numpy(user_responses(model)[:, 0])
+        is_exact = mark_limits(ax, model, rows[0], y)
+        ax.plot(rows[0][is_exact], y[is_exact], "k.", ms=4, label="data")
         mark_failures(ax, model, rows)
     if jumps and cutoff is None:
         mark_jumps(ax, grid)
@@ -208,7 +213,7 @@ def plot_neighborhood(
         The axes.
     """
     gp, point = model.local_model(x), single_point(model, x, "x").view(1, -1)
-    (neighbors,), (everyone,) = gp.train_inputs, model.train_inputs
+    (neighbors,), everyone = gp.train_inputs, model._X
     if hasattr(model, "input_transform"):
         point = model.input_transform(point)
         everyone = model.input_transform.preprocess_transform(everyone)
@@ -273,10 +278,8 @@ def plot_calibration(model: Model, ax: Axes | None = None) -> Axes:
     """
     check_single(model)
     levels = np.linspace(0, 1, 101)
-    left_out, responses = model.leave_one_out(), user_responses(model)
-    failed = to_numpy(model.train_targets.isnan())
-    filled = responses.nan_to_num(responses.nanmedian().item())
-    needed = np.abs(2 * to_numpy(left_out.cdf(filled))[~failed] - 1)
+    left_out, failed = model.leave_one_out(), to_numpy(model.train_targets.isnan())
+    needed = np.abs(2 * ranks_of_responses(left_out, model._data)[~failed] - 1)
     ax = ax or plt.subplots()[1]
     error = 2 * np.sqrt(levels * (1 - levels) / len(needed))
     ax.fill_between(levels, levels - error, levels + error, color="0.88", label="chance variation")

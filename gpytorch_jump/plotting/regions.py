@@ -94,14 +94,15 @@ def _mark_samples(ax: Axes, plane: Slice, model: JumpGP, colors: Array) -> list[
     is_near, failed = plane.is_near(first._X), first._Y[:, 0].isnan()
     failed &= model._config.policy.name == "failure"
     if 0 < is_near.sum() <= MAX_DOTS:
-        places = plane.coordinates(first._X[is_near & ~failed])
-        handles.append(ax.scatter(*places, s=6, c="0.25", lw=0, label=f"samples{near}", zorder=3))
+        x, y = plane.coordinates(first._X[is_near & ~failed])
+        handles.append(ax.scatter(x, y, s=6, c="0.25", lw=0, label=f"samples{near}", zorder=3))
         if (is_near & failed).any():
             places = plane.coordinates(first._X[is_near & failed])
             handles.append(ax.scatter(*places, zorder=3, **CROSS))
     if labels is not None and 0 < (is_near := plane.is_near(labels.X)).sum() <= MAX_DOTS:
         style: dict[str, Any] = {"s": 30, "edgecolors": "k", "linewidths": 0.6, "zorder": 4}
         own = colors[labels.codes[to_numpy(is_near)]]
-        ax.scatter(*plane.coordinates(labels.X[is_near]), c=own, **style)
+        x, y = plane.coordinates(labels.X[is_near])
+        ax.scatter(x, y, c=own, **style)
         handles.append(ax.scatter([], [], c="w", label=f"labelled{near}", **style))
     return handles

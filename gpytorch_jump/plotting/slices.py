@@ -50,6 +50,21 @@ def mark_failures(ax: Axes, model: Model, coordinates: Array) -> None:
         ax.scatter(*failed.T, zorder=3, **CROSS)
 
 
+def censoring_of(model: Model) -> Array:
+    signs = model._censoring
+    return np.zeros(len(model._Y)) if signs is None else to_numpy(signs[:, 0])
+
+
+def mark_limits(ax: Axes, model: Model, x: Array, y: Array) -> Array:
+    """A censored row is a triangle that points towards the truth. Gives the rows that are not."""
+    signs = censoring_of(model)
+    for sign, marker, label in ((-1, "v", "below a limit"), (1, "^", "above a limit")):
+        if (rows := signs == sign).any():
+            style: dict[str, Any] = {"c": "w", "edgecolors": "k", "linewidths": 0.7, "zorder": 2.6}
+            ax.scatter(x[rows], y[rows], s=22, marker=marker, label=label, **style)
+    return signs == 0
+
+
 def shares_of(X: Tensor) -> list[int]:
     """The columns that add up to one total in every row, to within rounding; or none."""
     values = to_numpy(X[:: -(-len(X) // MAX_DOTS)].double())
@@ -120,8 +135,8 @@ class Slice:
 
     @property
     def mesh(self) -> tuple[Array, Array]:
-        """A plane's grid points on the axes."""
-        x, y = np.meshgrid(*self.axes)
+        """A plane's grid on the axes. An axis of dates would convert a matrix of days again."""
+        x, y = np.meshgrid(*self.axes) if self.corners else self.axes
         return self._placed(x, y)
 
     def _placed(self, first: Array, second: Array) -> tuple[Array, Array]:
@@ -233,12 +248,13 @@ class Slice:
         centred: dict[str, Any] = {"ha": "center", "va": "center"}
         for i, (corner, column) in enumerate(zip(corners, self.corners, strict=True)):
             start, other, middle = corners[i - 1], corners[i - 2], corners.mean(0)
-            ax.text(*(corner + 0.15 * (corner - middle)), self.names[column], **centred)
+            x, y = corner + 0.15 * (corner - middle)
+            ax.text(x, y, self.names[column], **centred)
             for share in np.linspace(0.2, 0.8, 4):
                 ends = np.array([start, other]) * (1 - share) + share * corner
                 ax.plot(*ends.T, color="k", alpha=0.12, lw=0.5, zorder=2.4)
-                place = ends[0] + 0.09 * (middle - other)
-                ax.text(*place, f"{share * self.total:.3g}", fontsize="x-small", **centred)
+                x, y = ends[0] + 0.09 * (middle - other)
+                ax.text(x, y, f"{share * self.total:.3g}", fontsize="x-small", **centred)
         ax.set(aspect="equal", xlim=(-0.12, 1.12), ylim=(-0.09, 0.99))
         ax.set_axis_off()
         return ax
@@ -252,7 +268,8 @@ class Slice:
         ax.figure.colorbar(mesh, ax=ax, label=label, ticks=ticks)
         if self.is_whole:
             X = self.coordinates(self.model.train_inputs[0])
-            x, y = X[:, to_numpy(~self.model.train_targets.isnan())]
+            is_exact = mark_limits(ax, self.model, *X)
+            x, y = X[:, is_exact & to_numpy(~self.model.train_targets.isnan())]
             ax.scatter(x, y, s=9, c="k", edgecolors="w", linewidths=0.4, zorder=2.5)
             mark_failures(ax, self.model, X)
         return ax

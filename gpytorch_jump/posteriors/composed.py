@@ -18,7 +18,9 @@ from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
 from ..data.batches import Layout
+from ..data.responses import Bounds
 from ..gp.algebra import standardize
+from .bounded import BoundedPosterior, BoundedPrediction
 from .failing import FailingPosterior, Failure
 from .mixture import Mixture, OutcomeWarp
 from .posterior import JumpPosterior, check_base_samples
@@ -181,7 +183,8 @@ def _exact_draws(part: Any, shape: torch.Size, base: Any) -> Tensor:
 def _side_root(part: Any) -> Tensor:
     """`JumpPosterior.side_root`, in the user's units. Another model has no sides."""
     if isinstance(part, TransformedPosterior):
-        return _side_root(part._posterior) * (part.variance / part._posterior.variance).sqrt()
+        inner: Any = part._posterior
+        return _side_root(inner) * (part.variance / inner.variance).sqrt()
     return part.side_root() if isinstance(part, JumpPosterior) else 0 * covariance_of(part)
 
 
@@ -318,10 +321,12 @@ def as_posterior(
     warp: OutcomeWarp | None,
     failure: Failure | None = None,
     affine: ScalarizedPosteriorTransform | None = None,
+    bounds: tuple[Bounds, list[float]] | None = None,
 ) -> Posterior:
     """The posterior of a mixture, with its failures and its transforms.
 
-    ``failure`` has its value in the user's units, and ``affine`` applies to those.
+    ``failure`` has its value in the user's units, and ``affine`` applies to those. ``bounds``
+    come with their `soft_margins`, and without ``affine``.
     """
     if failure is not None and warp is not None:
         failure = failure.converted(warp.to_model)
@@ -335,6 +340,9 @@ def as_posterior(
     posterior = JumpPosterior(mixture, joint, dtype)
     if failure is not None:
         posterior, mixture = FailingPosterior(posterior, failure), failure.added_to(mixture)
+    if bounds is not None:
+        marginals = BoundedPrediction(bounds[0], mixture, dtype, warp)
+        return BoundedPosterior(posterior, marginals, bounds[1])
     if warp is None:
         return posterior
     prediction = Prediction(mixture, dtype, warp)

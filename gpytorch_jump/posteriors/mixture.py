@@ -142,6 +142,40 @@ class Mixture:
         correlation = correlation + own.unsqueeze(-1) * in_common * own.unsqueeze(-2)
         return replace(self, stddevs=stddevs, value_correlation=correlation)
 
+    def pooled(self) -> Self:
+        """The marginals of points that are each one of K equally likely: ``m x K``, made ``m``.
+
+        Each is widened by the distance to the nearest other mean, which smooths the density where
+        the points stand for a continuum, and never across a jump.
+        """
+        mean, count = self.moments()[0].detach(), self.means.shape[1]
+        ordered, order = mean.sort()
+        steps = torch.nn.functional.pad(ordered.diff(), (1, 1), value=math.inf if count > 1 else 0)
+        width = steps[:, 1:].minimum(steps[:, :-1]).gather(1, order.argsort())
+        stddevs = self.stddevs.hypot(width[..., None, None] / 2)
+        pooled = replace(self, log_weights=self.log_weights - math.log(count), stddevs=stddevs)
+        columns = {name: getattr(pooled, name).flatten(1, 2) for name in _SIDE_DIM}
+        rank = columns["means"].where(columns["log_weights"] > -math.inf, math.inf).argsort()
+        for name, tensor in columns.items():
+            columns[name] = tensor.take_along_dim(rank if tensor.dim() == 2 else rank[..., None], 1)
+        ones, split = self.value_correlation[:, 0], self.split_probability.mean(1)
+        return type(self)(
+            **columns, split_probability=split, value_correlation=ones, side_correlation=ones
+        )
+
+    def with_marginals(self, where: Tensor, others: Self) -> Self:
+        """With others at the points that ``where`` marks, which are independent of all the rest."""
+        flat = self.map(lambda tensor: tensor.flatten(0, where.dim() - 1))
+        ones = flat.value_correlation[:, :1] * 0 + 1
+        kept = replace(flat, value_correlation=ones, side_correlation=ones).take(~where.flatten())
+        places = where.flatten().int().argsort(stable=True)
+        whole = self.concatenate([kept, others], places).unflatten(where.shape)
+        if (q := self.value_correlation.shape[-1]) == 1:
+            return whole
+        is_linked = (~where.unsqueeze(-1) & ~where.unsqueeze(-2)) | torch.eye(q).to(where)
+        value, side = self.value_correlation * is_linked, self.side_correlation * is_linked
+        return replace(whole, value_correlation=value, side_correlation=side)
+
     def components(self) -> tuple[Tensor, Tensor, Tensor]:
         """Every Gaussian's log weight, mean and standard deviation, ``... x q x components``."""
         log_weights = self.log_weights.unsqueeze(-1) + self.shares.log()

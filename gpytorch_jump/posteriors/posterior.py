@@ -36,6 +36,8 @@ class JumpPosterior(GPyTorchPosterior):
     _is_mt = False
     # This many first points are constants, and alike in every batch. They are drawn only once.
     _num_shared = 0
+    # Earlier releases' posteriors, which may be pickled, had every point's sides in rising order.
+    _may_fall = False
 
     def __init__(
         self, marginals: Mixture, joint: Callable[[], Mixture] | None, dtype: torch.dtype
@@ -52,7 +54,7 @@ class JumpPosterior(GPyTorchPosterior):
         self._marginals = replace(marginals, means=means, shifts=shifts, stddevs=stddevs)
         self._compute_joint = joint
         self._shape = marginals.means.shape[:-1]
-        self._is_fantasy = fantasize.on()
+        self._is_fantasy, self._may_fall = fantasize.on(), True
         self._dtype = dtype
         self._device = marginals.means.device
 
@@ -96,7 +98,7 @@ class JumpPosterior(GPyTorchPosterior):
         total = between.unsqueeze(-1) + between.unsqueeze(-2)
         gap, root = mean.unsqueeze(-1) - mean.unsqueeze(-2), between.unsqueeze(-1) ** 0.25
         overlap = root * root.mT * (2 / total).sqrt() * (-(gap**2) / (4 * total)).exp()
-        spread = between.sqrt() * torch.where(trend < 0, -1, 1)
+        spread = between.sqrt() * torch.where((trend < 0) & self._may_fall, -1, 1)
         return spread.unsqueeze(-1), self._correlations[0] * overlap
 
     def side_root(self) -> Tensor:
@@ -123,14 +125,17 @@ class JumpPosterior(GPyTorchPosterior):
     def _extended_shape(self, sample_shape: tuple[int, ...] = ()) -> torch.Size:
         return torch.Size([*sample_shape, *self._shape, 1])
 
+    def _as_prediction(self) -> Prediction:
+        return Prediction(self._marginals, self._dtype)
+
     def quantile(self, value: Tensor) -> Tensor:
         level = value.squeeze() if value.numel() == 1 else value
-        return Prediction(self._marginals, self._dtype).quantile(level).unsqueeze(-1)
+        return self._as_prediction().quantile(level).unsqueeze(-1)
 
     def density(self, value: Tensor) -> Tensor:
         if value.numel() > 1:
             return torch.stack([self.density(each) for each in value])
-        log_density = Prediction(self._marginals, self._dtype).log_prob(value.squeeze())
+        log_density = self._as_prediction().log_prob(value.squeeze())
         return log_density.exp().unsqueeze(-1)
 
     def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:

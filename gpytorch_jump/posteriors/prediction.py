@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ class Prediction:
     ``predict`` and ``leave_one_out`` return one. Every result has a value per point, in the units
     of ``train_Y``. Use `median` for the least absolute error, and `mean` for the least squared.
     Where runs can fail, all but `failure_probability` describe the response given success.
+    With ``outcome_bounds``, a bound has a chance of its own, whose logarithm `log_prob` gives.
 
     Example:
         >>> from gpytorch_jump import JumpGP
@@ -196,10 +197,11 @@ class Prediction:
     def _component_moments(self) -> tuple[Tensor, Tensor]:
         if self._warp is None:
             return self._means, self._stddevs
+        return self._by_quadrature(partial(self._tempered, self._warp))
+
+    def _by_quadrature(self, convert: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
         nodes, weights = map(self._means.new_tensor, np.polynomial.hermite_e.hermegauss(48))
-        values = self._tempered(
-            self._warp, self._means[..., None] + self._stddevs[..., None] * nodes
-        )
+        values = convert(self._means[..., None] + self._stddevs[..., None] * nodes)
         mean = values @ weights / weights.sum()
         return mean, ((values - mean[..., None]) ** 2 @ weights / weights.sum()).sqrt()
 
@@ -295,10 +297,10 @@ class JoinedPrediction(Prediction):
         return self._join([part.quantile(probability) for part in self._parts])
 
     def cdf(self, y: Any) -> Tensor:
-        return self._at(Prediction.cdf, y)
+        return self._at("cdf", y)
 
     def log_prob(self, y: Any) -> Tensor:
-        return self._at(Prediction.log_prob, y)
+        return self._at("log_prob", y)
 
     def sample(
         self, sample_shape: Sequence[int] = (), generator: torch.Generator | None = None
@@ -308,12 +310,12 @@ class JoinedPrediction(Prediction):
     def _join(self, values: list[Tensor]) -> Tensor:
         return self._layout.join_values(values)
 
-    def _at(self, function: Callable[[Prediction, Tensor], Tensor], y: Any) -> Tensor:
+    def _at(self, method: str, y: Any) -> Tensor:
         y = as_tensor(by_name(y, self._names, "y"), "y")
         if self._layout.num_outputs == 1 and y.shape != (*self.split_probability.shape, 1):
             y = y.unsqueeze(-1)
         pairs = zip(self._parts, self._layout.split(y, "y"), strict=True)
-        return self._join([function(part, own[..., 0]) for part, own in pairs])
+        return self._join([getattr(part, method)(own[..., 0]) for part, own in pairs])
 
 
 @torch.no_grad()

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -18,13 +19,16 @@ from torch import Tensor
 
 from ..data.checks import check_count, check_finite
 from ..data.columns import TimeAxis
+from ..data.gaps import roughly_filled
 from ..data.labels import RegionLabels
 from ..data.points import to_numpy
 from ..data.tables import as_tensor, by_name, check_same_index, query_points, response_columns
 from ..data.training_data import (
+    Rows,
     checked_observations,
     is_fantasy,
     joined_rows,
+    new_responses,
     transformed_outcomes,
 )
 from ..posteriors.composed import transformed
@@ -99,7 +103,7 @@ class Surrogate(SavedModel, FantasizeMixin):
         """
         if n_jobs is not None:
             check_count(n_jobs, "n_jobs", -(2**16), 2**16)
-        X = self._points(X)
+        X = self._points(X, takes_gaps=True)
         observation_noise = by_name(
             observation_noise, self._config.outcome_names, "observation_noise"
         )
@@ -136,7 +140,7 @@ class Surrogate(SavedModel, FantasizeMixin):
         ]
         if output_indices is not None and not is_whole:
             outcomes = self._config.layout.checked_outcomes(output_indices)
-        X = self._points(X)
+        X = self._points(X, takes_gaps=True)
         if sub_models := self._sub_models():
             posterior = sub_models.posterior(X, outcomes, observation_noise)
             return transformed(posterior, posterior_transform, X)
@@ -237,7 +241,7 @@ class Surrogate(SavedModel, FantasizeMixin):
         Returns:
             ``q x d``, with the type and on the device of `train_inputs`.
         """
-        return self._points(frame, "frame").to(self._singles[0]._X)
+        return self._points(frame, "frame", takes_gaps=True).to(self._singles[0]._X)
 
     def to_frame(self, X: Tensor) -> Any:
         """The inverse of `to_tensor`. A number that stands for no level is an error.
@@ -310,7 +314,7 @@ class Surrogate(SavedModel, FantasizeMixin):
                 "belong to the old rows. Build a new model, or use condition_on_observations."
             )
         was_waiting = self._is_waiting
-        X = None if inputs is None else self._points(inputs, "inputs", is_training=True)
+        X = None if inputs is None else self._points(inputs, "inputs", True, takes_gaps=True)
         if sub_models := self._sub_models():
             for model, rows in zip(
                 self._singles, sub_models.replaced(X, targets, strict), strict=True
@@ -323,7 +327,13 @@ class Surrogate(SavedModel, FantasizeMixin):
             self._replace_data(self._data.replaced(X, targets, strict))
 
     def condition_on_observations(  # type: ignore[override]
-        self, X: Any, Y: Any, noise: Tensor | None = None, *, regions: Any = None
+        self,
+        X: Any,
+        Y: Any,
+        noise: Tensor | None = None,
+        *,
+        regions: Any = None,
+        censoring: Any = None,
     ) -> Self:
         """Add observations, and keep what `fit` learned.
 
@@ -336,51 +346,69 @@ class Surrogate(SavedModel, FantasizeMixin):
             noise: Their variances, in the units that the outcome transform gives, if there is one.
                 Needed if, and only if, the model has ``train_Yvar``.
             regions: For plain observations, their labels, as in ``train_regions``.
+            censoring: For plain observations, as in the constructor; or write limits in Y.
 
         Returns:
             A new model. This one stays as it was.
         """
-        check_same_index(X, Y, noise, regions)
-        X, names = self._points(X, is_training=True), self._config.outcome_names
-        Y, noise = by_name(Y, names, "Y"), by_name(noise, names, "noise")
-        if regions is not None:
-            return self._with_labels(X, Y, noise, regions)
-        if sub_models := self._sub_models():
-            return self._with_sub_models(sub_models.conditioned(X, Y, noise))
-        return self.get_fantasy_model(X, *transformed_outcomes(X, Y, noise, self._transforms))
+        check_same_index(X, Y, noise, regions, censoring)
+        X, names = self._points(X, "X", True, takes_gaps=True), self._config.outcome_names
+        shape = X.shape[-2], self.num_outputs
+        Y, censoring = new_responses(Y, censoring, names, *shape)
+        if noise is not None:
+            noise = response_columns(by_name(noise, names, "noise"), "noise", *shape)
+        if censoring is not None:
+            self._config.options.require_bayes("A censored response")
+        new = Rows(X, Y.to(X.device), noise, censoring)
+        return self._conditioned(new) if regions is None else self._with_labels(new, regions)
 
     def get_fantasy_model(
         self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None
     ) -> Self:
         """GPyTorch's form of `condition_on_observations`: targets as in `train_targets`."""
         self._require_fitted()
-        X = self._points(inputs, is_training=True)
+        X = self._points(inputs, "X", True, takes_gaps=True)
         if sub_models := self._sub_models():
             return self._with_sub_models(sub_models.fantasized(X, targets, noise))
+        return self._with_targets(X, targets, noise, None)
+
+    def _conditioned(self, new: Rows) -> Self:
+        self._require_fitted()
+        if sub_models := self._sub_models():
+            return self._with_sub_models(sub_models.conditioned(new))
+        targets, noise = transformed_outcomes(*new[:3], self._transforms)
+        return self._with_targets(new.X, targets, noise, new.censoring)
+
+    def _with_targets(
+        self, X: Tensor, targets: Tensor, noise: Tensor | None, censoring: Tensor | None
+    ) -> Self:
         data = self._data
         new = checked_observations(X, targets, noise, data.Yvar is not None, data.policy.allows_nan)
         if not (self._observed or is_fantasy(new)):
-            rows = joined_rows(data.X, data.Y, data.Yvar, new, data.transforms)
-            model = self._copy()
-            model._replace_data(data.checked(rows, "X"))
+            new = new if censoring is None else replace(new, censoring=censoring[:, 0])
+            rows, model = data.checked(joined_rows(data, new), "X"), self._copy()
+            model._replace_data(rows)
             return model
-        if targets.isnan().any():
+        if censoring is not None and censoring.any():
+            raise NotImplementedError(
+                "censoring does not work with fantasies, which have batches or gradients. "
+                "Condition on censored rows first, unbatched and detached."
+            )
+        if targets.isnan().any() or X.isnan().any():
             data.require_unbatched("Conditioning on a NaN")
         self._predictor().fitted_engine("A fantasy")
         model = self._copy(keeps_fits=True)
         model._observed = new if self._observed is None else self._observed.extended(new)
         return model
 
-    def _with_labels(self, X: Tensor, Y: Any, noise: Any, regions: Any) -> Self:
+    def _with_labels(self, new: Rows, regions: Any) -> Self:
         self._config.options.require_bayes("regions")
-        labels, is_labelled = RegionLabels.read(regions, X, "regions")
-        Y = response_columns(Y, "Y", len(X), self.num_outputs).to(X.device)
-        if Y.dim() > 2 or self.batch_shape or X.requires_grad or Y.requires_grad:
+        labels, is_labelled = RegionLabels.read(regions, new.X, "regions")
+        if new.Y.dim() > 2 or self.batch_shape or new.X.requires_grad or new.Y.requires_grad:
             raise NotImplementedError("regions does not work with batches of data or fantasies.")
-        self._singles[0]._data.check_levels(X, "X")
-        noise = None if noise is None else response_columns(noise, "noise", *Y.shape)
-        X, Y, noise = self._config.policy.measured((X, Y, noise), is_labelled, "Y")
-        model = self.condition_on_observations(X, Y, noise) if len(X) else self._copy()
+        self._singles[0]._data.check_levels(new.X, "X")
+        new = self._config.policy.measured(new, is_labelled, "Y")
+        model = self._conditioned(new) if len(new.X) else self._copy()
         model._labels = labels if self._labels is None else self._labels.joined(labels)
         model._is_shared = False
         return model
@@ -401,7 +429,9 @@ class Surrogate(SavedModel, FantasizeMixin):
             )
         self._data.require_unbatched(method)
 
-    def _points(self, X: Any, name: str = "X", is_training: bool = False) -> Tensor:
+    def _points(
+        self, X: Any, name: str = "X", is_training: bool = False, takes_gaps: bool = False
+    ) -> Tensor:
         """Checked points in the user's units. Test points lack what ``AppendFeatures`` appends."""
         first, transform, schema = self._singles[0], self._transforms.input, self._config.schema
         links = () if is_training or transform is None else transform.modules()
@@ -409,10 +439,10 @@ class Surrogate(SavedModel, FantasizeMixin):
         dim, selection = first._X.shape[-1], None if is_training else first._transforms.selection
         if selection is not None and isinstance(X, Tensor) and X.dim() > 1:
             dim = max(X.shape[-1], int(selection.max()) + 1)
-        points = query_points(
-            X, dim, self._config.columns, name, partial(schema.coded, dim=dim), appends
-        )
+        code, takes_gaps = partial(schema.coded, dim=dim), takes_gaps and schema.allows_gaps
+        points = query_points(X, dim, self._config.columns, name, code, appends, takes_gaps)
         if (categories := first._transforms.categories) is not None and not is_training:
             own = points if selection is None else points[..., selection]
+            own = roughly_filled(own, first._X) if takes_gaps else own
             schema.warn_of(categories.unknown_levels(own), name, isinstance(X, Tensor))
         return points.to(first._X.device)

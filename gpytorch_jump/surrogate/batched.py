@@ -17,7 +17,7 @@ from torch.nn import Module, ModuleList
 from ..boundaries import Boundary
 from ..data.batches import Layout, batch_entry, input_transform_entry, with_batch_shape, write_batch
 from ..data.columns import Columns
-from ..data.tables import as_tensor, response_columns
+from ..data.tables import as_tensor
 from ..data.training_data import Rows
 from ..inference.bayes import BayesEngine
 from ..inference.modules import Modules
@@ -98,15 +98,11 @@ class SubModels:
         each = zip(self.models, inputs, own, strict=True)
         return [model._data.replaced(X, y, strict) for model, X, y in each]
 
-    def conditioned(self, X: Tensor, Y: Any, noise: Any) -> list[Any]:
-        layout, rows = self.layout, X.shape[-2]
-        Y = layout.split(response_columns(Y, "Y", rows, layout.num_outputs), "Y")
-        noises: list[Any] = [None] * len(Y)
-        if noise is not None:
-            noise = response_columns(noise, "noise", rows, layout.num_outputs)
-            noises = layout.split(noise, "noise")
-        each = zip(self.models, layout.split_inputs(X, "X"), Y, noises, strict=True)
-        return [model.condition_on_observations(*new) for model, *new in each]
+    def conditioned(self, new: Rows) -> list[Any]:
+        pairs = zip(
+            self.models, self.layout.split_rows(new, ("X", "Y", "noise", "censoring")), strict=True
+        )
+        return [model._conditioned(own) for model, own in pairs]
 
     def fantasized(self, X: Tensor, targets: Tensor, noise: Tensor | None) -> list[Any]:
         own = self.split_targets(targets, "targets")
@@ -246,7 +242,7 @@ def leaders(predictors: Sequence[Predictor]) -> list[int]:
 
 def run_failure(predictors: Sequence[Predictor], X: Tensor, shape: torch.Size) -> Failure | None:
     """A run fails if any outcome is missing. Its ``value`` has one for each outcome."""
-    each = [f.failure(f.data.query(X), shape) if f.feasibility else None for f in predictors]
+    each = [f.failure(f.query(X), shape) if f.feasibility else None for f in predictors]
     if not (failures := [failure for failure in each if failure is not None]):
         return None
     # Outcomes mostly go missing together, so their chances must not be multiplied.

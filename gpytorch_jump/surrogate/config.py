@@ -2,8 +2,9 @@
 
 import copy
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform, Standardize
@@ -25,10 +26,12 @@ from ..data.batches import (
 from ..data.columns import Columns, column_names
 from ..data.encoding import Categories
 from ..data.frames import FrameFormat
+from ..data.gaps import roughly_filled
 from ..data.labels import RegionLabels
+from ..data.responses import Bounds, read_censoring, read_responses
 from ..data.schema import CatDims, Schema
 from ..data.tables import check_same_index, check_width, column_position, training_data
-from ..data.training_data import NanPolicy, Rows, successes
+from ..data.training_data import NanPolicy, Rows
 from ..data.transforms import Transforms, Units, fitted_input_transform, fitted_outcome_transform
 from ..inference.bayes import BayesEngine
 from ..inference.engine import Engine, Options
@@ -46,6 +49,7 @@ class Config:
         columns, outcome_names: The column labels of ``train_X`` and ``train_Y``, if they had any.
         is_sub_model: Whether it is one outcome of one data set among several. It then keeps the
             rows that have no response, to stay in step with the others.
+        bounds: Those of each outcome, if the user gave any.
     """
 
     options: Options
@@ -58,6 +62,22 @@ class Config:
     outcome_names: Columns = None
     # A class attribute, which earlier releases' pickles fall back on.
     frame_format: FrameFormat = FrameFormat()  # noqa: RUF009
+    bounds: tuple[Bounds, ...] = ()
+
+    @property
+    def own_bounds(self) -> Bounds:
+        """Of a model of one outcome."""
+        return self.bounds[0] if self.bounds else Bounds()
+
+
+class Knowledge(NamedTuple):
+    """What a user knows of the data besides its values. `JumpGP` describes each."""
+
+    cat_dims: CatDims = None
+    train_regions: Any = None
+    censoring: Any = None
+    outcome_bounds: Any = None
+    allow_missing_inputs: bool = False
 
 
 @dataclass(frozen=True)
@@ -70,30 +90,45 @@ class ModuleFactory:
     given: Modules
     labels: RegionLabels | None = None
 
-    def read(
-        self, X: Any, Y: Any, Yvar: Any, cat_dims: CatDims, regions: Any = None
-    ) -> tuple[Rows, Self]:
+    def read(self, X: Any, Y: Any, Yvar: Any, known: Knowledge) -> tuple[Rows, Self]:
         """The user's data as checked tensors, and a factory that knows its columns and levels."""
         check_width(X)
-        check_same_index(X, regions)
-        columns, schema, given = column_names(X), Schema.of(X, cat_dims), self.given
+        regions, allows_gaps = known.train_regions, known.allow_missing_inputs
+        if not isinstance(allows_gaps, bool | np.bool_):
+            raise TypeError(f"allow_missing_inputs must be True or False, got {allows_gaps!r}.")
+        for name, value in known._asdict().items():
+            if name != "cat_dims" and value is not None and value is not False:
+                self.config.options.require_bayes(name)
+        check_same_index(X, Y, regions, known.censoring)
+        columns, schema, given = (
+            column_names(X),
+            Schema.of(X, known.cat_dims, allows_gaps),
+            self.given,
+        )
         config = replace(self.config, columns=columns, outcome_names=column_names(Y, "train_Y"))
         config = replace(config, frame_format=FrameFormat.of(X))
         allows_nan, labels = config.policy.allows_nan or regions is not None, None
-        X, Y, _ = rows = training_data(X, Y, Yvar, allows_nan, schema.coded)
+        names, (Y, typed) = config.outcome_names, read_responses(Y, "train_Y")
+        X, Y, Yvar = training_data(X, Y, Yvar, allows_nan, schema.coded, allows_gaps, names)
+        rows = Rows(X, Y, Yvar, read_censoring(known.censoring, typed, Y, names))
+        if rows.censoring is not None:
+            config.options.require_bayes("A censored response")
+        if known.outcome_bounds is not None:
+            config = replace(config, bounds=_checked_bounds(known.outcome_bounds, Y, config))
         if regions is not None:
             labels, is_labelled = RegionLabels.read(regions, X, "train_regions")
-            X, Y, _ = rows = config.policy.measured(rows, is_labelled, "train_Y")
+            X, Y, *_ = rows = config.policy.measured(rows, is_labelled, "train_Y")
             if not len(X):
                 raise ValueError("train_Y is NaN in every row. At least one needs a response.")
         config = replace(config, schema=schema, layout=Layout(X.shape[:-2], Y.shape[-1]))
         if isinstance(given.boundary, Threshold):
-            given = replace(given, boundary=_placed(given.boundary, X, config))
+            given = replace(given, boundary=_placed(given.boundary, roughly_filled(X), config))
         return rows, replace(self, config=config, given=given, labels=labels)
 
     def single(self, rows: Rows) -> tuple[dict[str, Any], Tensor | None]:
         """The modules for one outcome of one data set; and its known noise variances."""
-        (every_X, every_Y, every_Yvar), (X, Y, Yvar) = rows, successes(*rows)
+        rows = rows._replace(X=roughly_filled(rows.X))
+        (every_X, every_Y, every_Yvar, _), (X, Y, Yvar, _) = rows, rows.successes
         config, options = self.config, self.config.options
         transforms, is_bayes = self._transforms(X, Y, Yvar), options.inference == "bayes"
         if (noise := self.given.known_noise(len(every_X), Yvar is not None)) is not None:
@@ -106,7 +141,7 @@ class ModuleFactory:
             transforms.inverse_for(X)
         if is_bayes:
             modules = self._completed(data.X.to(X), units, transforms.blocks)
-        described = self.given, config.policy, config.schema
+        described = self.given, config.policy, config.schema, config.own_bounds
         description = saving.describe(options) + "".join(each.describe() for each in described)
         prior = engine_class(options).initial_empirical_prior(data.X.shape[-1])
         state = saving.FittedState(units, prior, description)
@@ -118,7 +153,8 @@ class ModuleFactory:
 
     def batched(self, rows: Rows) -> tuple[dict[str, Module], list[Self]]:
         """The modules of a model with several sub-models, and a factory for each of those."""
-        (X, Y, _), layout, outcome = rows, self.config.layout, self._outcome_transform()
+        X, Y, layout = roughly_filled(rows.X), rows.Y, self.config.layout
+        outcome = self._outcome_transform()
         whole = Transforms(
             fitted_input_transform(self.input_transform, X), fitted_for_display(outcome, X, Y)
         )
@@ -140,7 +176,8 @@ class ModuleFactory:
                 outcome_transform_entry(outcome, j, layout.num_outputs),
                 input_transform_entry(whole.input, data_set, layout.batch_shape),
             )
-            factories.append(type(self)(config, *transforms, replace(self.given, **own)))
+            own_config = replace(config, bounds=config.bounds[j : j + 1])
+            factories.append(type(self)(own_config, *transforms, replace(self.given, **own)))
         return whole.named() | {name: module.to(X) for name, module in modules.items()}, factories
 
     def _transforms(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> Transforms:
@@ -182,6 +219,21 @@ class ModuleFactory:
 
 def engine_class(options: Options) -> type[Engine]:
     return BayesEngine if options.inference == "bayes" else LikelihoodEngine
+
+
+def _checked_bounds(given: Any, Y: Tensor, config: Config) -> tuple[Bounds, ...]:
+    names, value = config.outcome_names, config.policy.failure_value
+    each = Bounds.of_outcomes(given, names, Y.shape[-1])
+    for j, bounds in enumerate(each):
+        title = (
+            f"Column {names[j] if names else j!r} of train_Y"
+            if names or len(each) > 1
+            else "train_Y"
+        )
+        bounds.check(Y[..., j : j + 1], title)
+        if value is not None and not bounds.low <= value <= bounds.high:
+            raise ValueError(f"failure_value must lie within outcome_bounds, got {value}.")
+    return each
 
 
 def _placed(cutoff: Threshold, X: Tensor, config: Config) -> Threshold:

@@ -17,7 +17,7 @@ from ..budgets import SAMPLE_ROWS
 from ..data.checks import check_count
 from ..data.encoding import Categories
 from ..data.points import Points, outside_transforms
-from ..data.training_data import TrainingData, successes
+from ..data.training_data import Rows, TrainingData
 from ..data.transforms import Units
 from ..defaults import order_of
 from ..inference.bayes import BayesEngine, solver_for
@@ -27,6 +27,7 @@ from ..inference.modules import ModelSpec, Modules
 from ..inference.workers import progress_bar
 from ..saving import FittedState
 from .config import Config, engine_class
+from .pilots import with_gaps_filled
 from .witnesses import in_units
 
 Tensors = tuple[torch.Tensor, ...] | None
@@ -56,10 +57,10 @@ def learn(
     """Choose the transforms' parameters and the inputs' scales, then fit an engine."""
     data, options = replace(data, transforms=copy.deepcopy(data.transforms)), config.options
     changed: dict[str, Any] = {}
-    spec_in = partial(_spec, data, modules, given, config)
     if (transform := data.transforms.input) is not None and hasattr(transform, "learned_names"):
         changed["input_transform"] = _learn_input_transform(transform, data)
-    categories = data.transforms.categories
+    data, categories = with_gaps_filled(data), data.transforms.categories
+    spec_in = partial(_spec, data, modules, given, config)
     if given is not None and categories and categories.embedding is not None:
         changed["categories"] = _learn_families(categories, data, spec_in)
     rows, kind = data.successes, engine_class(options)
@@ -70,15 +71,16 @@ def learn(
 
 
 @outside_transforms()
-def restore_engine(
+def restore(
     data: TrainingData, modules: Modules, given: Tensors, config: Config, state: FittedState
-) -> Engine:
-    """The engine of a fit that was made earlier, perhaps on other rows."""
+) -> Fit:
+    """A fit that was made earlier, perhaps on other rows."""
     # Loading writes into the state, and a sample path may still hold this engine.
-    units, options = copy.deepcopy(state.units), config.options
+    units, options, data = copy.deepcopy(state.units), config.options, with_gaps_filled(data)
     kind, spec = engine_class(options), _spec(data, modules, given, config, units)
     spec = replace(spec, witnesses=in_units(data.witnesses, data, units))
-    return kind(kind.dataset(units.scale(data.successes)), options, spec, state.empirical_prior)
+    rows = kind.dataset(units.scale(data.successes))
+    return Fit(kind(rows, options, spec, state.empirical_prior), {}, data)
 
 
 def _spec(
@@ -113,7 +115,7 @@ def check_request(mll: MarginalLogLikelihood, settings: dict[str, Any], name: st
 
 def _learn_input_transform(transform: InputTransform, data: TrainingData) -> InputTransform:
     """Through a ``SingleTaskGP``, as no local model sees enough of the domain."""
-    X, Y, Yvar = successes(data.X, data.Y, data.Yvar)
+    X, Y, Yvar, _ = Rows(data.X, data.Y, data.Yvar).successes
     rows = torch.linspace(0, len(X) - 1, min(len(X), SAMPLE_ROWS)).round().long()
     Y, Yvar = data.transforms.outcomes(X[rows], Y[rows], None if Yvar is None else Yvar[rows])
     trial = copy.deepcopy(transform).double()

@@ -79,7 +79,9 @@ class _OutcomePaths:
         if not self._paths:
             # With no success yet, any success beats a failure.
             level = predictor.marginals(query.embedded).stddevs[..., 0, 0]
-            return level.expand(torch.broadcast_shapes(level.shape, (*draws.shape, 1)))
+            return level.clamp(*data.bounds).expand(
+                torch.broadcast_shapes(level.shape, (*draws.shape, 1))
+            )
         units = predictor.fitted_engine("A path").spec.units
         if self.leader is None:
             y = _evaluated(self._paths, self._scaled(X), draws)
@@ -91,7 +93,8 @@ class _OutcomePaths:
             offsets = levels.offsets(self._seed, self._count)
             y = y + _evaluated(lambda table, which: table.gather(1, which), offsets, draws)
         inputs = query.transformed.expand(*y.shape, -1)
-        return data.transforms.restore_outcomes(inputs, y.unsqueeze(-1), None)[0].squeeze(-1)
+        y = data.transforms.restore_outcomes(inputs, y.unsqueeze(-1), None)[0].squeeze(-1)
+        return y.clamp(*data.bounds) if data.bounds else y
 
     def _scaled(self, X: Tensor) -> Tensor:
         units = self.predictor.fitted_engine("A path").spec.units

@@ -75,4 +75,4 @@ def _after_loading(model: StatefulModel, _: Any) -> None:
         model._is_shared = False
         model._gather()
     else:
-        model._store_data(model._X, model._Y, model._Yvar)
+        model._store_data(model._data.rows)

@@ -1,6 +1,7 @@
 """The answers of a fitted model of one outcome, in the user's units."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from ..budgets import BLOCK_POINTS
 from ..data.encoding import LevelCounts, UnseenLevels
+from ..data.gaps import Donors, roughly_filled
 from ..data.points import Observations, to_numpy
 from ..data.tables import noise_column
 from ..data.training_data import Query, TrainingData
@@ -21,6 +23,7 @@ from ..failures.probability import Feasibility
 from ..gp.numpy_autograd import is_differentiated
 from ..inference.engine import Engine
 from ..inference.workers import joint_mixture, marginal_mixtures
+from ..posteriors.bounded import BoundedPosterior, BoundedPrediction, converted, soft_margins
 from ..posteriors.composed import as_posterior, is_affine, transformed
 from ..posteriors.failing import Failure
 from ..posteriors.mixture import Mixture, OutcomeWarp, undo_outcome_transform
@@ -44,6 +47,7 @@ class Predictor:
         feasibility: None unless NaN means failure.
         level_counts: None unless there are categories.
         source: Its number among the witnesses of the other outcomes, if it has any.
+        donors: None unless test points may have gaps.
     """
 
     data: TrainingData
@@ -52,17 +56,46 @@ class Predictor:
     level_counts: LevelCounts | None
     progress: bool
     source: int | None = None
+    donors: Donors | None = None
 
     def predict(self, X: Tensor, noise: Noise, n_jobs: int | None) -> Prediction:
-        query = self.data.query(X)
+        query = self.query(X)
         mixture = self._widened(self.marginals(query.embedded, n_jobs, self.progress), query)
         mixture, warp = self._in_user_units(mixture, query.transformed, noise)
-        chance = self.feasibility.model.probability(query.indicators) if self.feasibility else None
-        if chance is not None and self.level_counts is not None and self.data.Y.isnan().any():
+        return self._prediction(mixture, warp, self._failure_probability(query))
+
+    def query(self, X: Tensor) -> Query:
+        """Test points, with a stand-in for any gap, and the points that those could be."""
+        if self.donors is None or not (has_gap := X.isnan().any(-1)).any():
+            return self.data.query(X)
+        query = self.data.query(roughly_filled(X, self.data.X))
+        if query.transformed.shape[:-1] != has_gap.shape or self.data.fantasies is not None:
+            raise NotImplementedError(
+                "A test point with a gap works neither with a one-to-many input_transform nor on "
+                "a batch of fantasies. Fill it in."
+            )
+        scenarios = self.data.query(self.donors.completions(X[has_gap]))
+        return replace(query, is_uncertain=has_gap, scenarios=scenarios)
+
+    def _prediction(
+        self, mixture: Mixture, warp: OutcomeWarp | None, chance: Tensor | None
+    ) -> Prediction:
+        parts = mixture, self.data.X.dtype, warp, chance
+        return (
+            BoundedPrediction(self.data.bounds, *parts) if self.data.bounds else Prediction(*parts)
+        )
+
+    def _failure_probability(self, query: Query) -> Tensor | None:
+        if self.feasibility is None:
+            return None
+        chance = self.feasibility.model.probability(query.indicators)
+        if self.level_counts is not None and self.data.Y.isnan().any():
             # A level that was never tried is as likely to go its own way as to follow the others.
-            is_untried = self.level_counts.is_untried(X, query.transformed)
+            is_untried = self.level_counts.is_untried(query.given, query.transformed)
             chance = (chance / 2 + 0.25).where(is_untried, chance)
-        return Prediction(mixture, self.data.X.dtype, warp, chance)
+        if query.scenarios and (each := self._failure_probability(query.scenarios)) is not None:
+            chance = chance.index_put((query.is_uncertain,), each.mean(-1))
+        return chance
 
     def posterior(
         self,
@@ -71,7 +104,7 @@ class Predictor:
         transform: PosteriorTransform | None = None,
         given_success: bool = False,
     ) -> Posterior:
-        query = self.data.query(X)
+        query = self.query(X)
         points, q = query.embedded, query.embedded.shape[-2]
         if q <= BLOCK_POINTS and points.shape[:-1].numel() * q <= _EAGER_ENTRIES:
             first, later = self._correlated(points), None
@@ -81,19 +114,38 @@ class Predictor:
         mixture, warp = self._in_user_units(self._widened(first, query), query.transformed, noise)
         failure = None if given_success else self.failure(query, mixture.split_probability.shape)
         build = partial(as_posterior, mixture, later, self.data.X.dtype, warp, failure)
+        # A fantasy is a draw before the bounds, as one at a bound would be taken for exact.
+        if (bounds := self.data.bounds) and not fantasize.on():
+            margins = soft_margins(bounds, self.data.Y)
+            return transformed(build(None, (bounds, margins)), transform, X)
         return build(transform) if is_affine(transform) else transformed(build(), transform, X)
 
     def latent(self, X: Tensor) -> JumpPosterior:
         """The posterior given success, from and in the transforms' units."""
         query = self.data.query(X, is_transformed=True)
         mixture = self._widened(self._correlated(query.embedded), query)
-        return JumpPosterior(mixture, None, self.data.X.dtype)
+        posterior, data = JumpPosterior(mixture, None, self.data.X.dtype), self.data
+        if not data.bounds or self.engine is None:
+            return posterior
+        bounds = converted(
+            data.bounds,
+            lambda y: data.transforms.outcomes(data.X[:4], y[:, None], None)[0][:, 0],
+            data.Y.double().nanmedian(),
+        )
+        return BoundedPosterior(posterior, BoundedPrediction(bounds, mixture, data.X.dtype), [0, 0])
 
     def failure(self, query: Query, shape: torch.Size) -> Failure | None:
         # A failure's value in a fantasy would be taken for an observation of the surface.
         if self.feasibility is None or fantasize.on():
             return None
-        return self.feasibility.at(query.indicators, shape)
+        failure = self.feasibility.at(query.indicators, shape)
+        if failure is None or query.scenarios is None:
+            return failure
+        each = self.feasibility.log_weight(query.scenarios.indicators)
+        pooled = each.logsumexp(-1) - math.log(each.shape[-1])
+        return replace(
+            failure, log_success=failure.log_success.index_put((query.is_uncertain,), pooled)
+        )
 
     def log_success_weight(self, X: Tensor) -> Tensor:
         points = self.data.query(X).indicators
@@ -117,6 +169,10 @@ class Predictor:
         )
         singles = marginal_mixtures(engine, engine.data.position, n_jobs, self.progress)
         mixture = _pointwise(singles, engine.spec.units)
+        if engine.data.excess is not None:
+            excess = points.new_tensor(engine.data.excess[engine.data.position]).sqrt()
+            spread = engine.spec.units.y_scale * excess[:, None, None]
+            mixture = replace(mixture, stddevs=mixture.stddevs.hypot(spread))
         if failed.any():
             # The surface never saw these rows, so they are left out already.
             unseen = self.marginals(points[failed], n_jobs, self.progress)
@@ -128,7 +184,11 @@ class Predictor:
         noise = observation_noise if known is None else known
         mixture, warp = self._in_user_units(mixture, data.transforms.preprocessed(data.X), noise)
         chance = self.feasibility.model.leave_one_out() if self.feasibility else None
-        return Prediction(mixture, data.X.dtype, warp, chance)
+        if chance is not None and not (is_placed := data.is_placed).all():
+            # Nor did the model of failures see the rows with gaps.
+            others = self._failure_probability(self.query(data.rows.X))
+            chance = None if others is None else others.index_put((is_placed,), chance)
+        return self._prediction(mixture, warp, chance)
 
     def local_model(self, x: Tensor) -> ExactGP:
         point, engine = self.data.query(x, "x").embedded.detach(), self.fitted_engine("local_model")
@@ -176,7 +236,11 @@ class Predictor:
 
     def _widened(self, mixture: Mixture, query: Query) -> Mixture:
         levels = self.unseen(query)
-        return mixture.with_offsets(levels.codes, levels.spread) if levels else mixture
+        mixture = mixture.with_offsets(levels.codes, levels.spread) if levels else mixture
+        if (scenarios := query.scenarios) is None:
+            return mixture
+        each = self._widened(self.marginals(scenarios.embedded), scenarios)
+        return mixture.with_marginals(query.is_uncertain, each.pooled())
 
     # Pickled posteriors name this method.
     def _joint(self, query: Query, noise: Noise, with_gradients: bool) -> Mixture:

@@ -15,13 +15,10 @@ from torch.nn import ModuleList
 
 from ..data.batches import subset_transform
 from ..data.encoding import LevelCounts
+from ..data.gaps import roughly_filled
 from ..data.labels import RegionLabels
 from ..data.points import Observations, outside_transforms
-from ..data.training_data import (
-    Rows,
-    TrainingData,
-    successes,
-)
+from ..data.training_data import Rows, TrainingData
 from ..data.transforms import Transforms
 from ..failures.probability import Feasibility
 from ..inference.engine import Engine
@@ -31,7 +28,7 @@ from ..partition.sharing import Witnesses
 from ..saving import FittedState
 from .batched import BoundaryBatch, SubModels, learned, show_noise
 from .config import ModuleFactory, fitted_for_display
-from .fitting import Fit, Tensors, learn, restore_engine
+from .fitting import Fit, Tensors, learn, restore
 from .predictor import Predictor
 from .witnesses import in_turn, of_labels
 
@@ -49,6 +46,9 @@ class StatefulModel(GPyTorchModel, gpytorch.models.GP):
     outcome_transform: OutcomeTransform
     # The rest are class attributes, which earlier releases' pickles fall back on.
     _labels: RegionLabels | None = None
+    # As in `TrainingData`. They are plain attributes, which follow the data's device when read.
+    _censoring: Tensor | None = None
+    _gaps: Tensor | None = None
     # What the labels and the other outcomes say of this one's boundaries, and its number there.
     _witnesses: Witnesses = ()
     _source: int | None = None
@@ -69,7 +69,7 @@ class StatefulModel(GPyTorchModel, gpytorch.models.GP):
         if not layout.shape:
             modules, Yvar = factory.single(rows)
             self._modules.update(modules)
-            self._store_data(*rows[:2], Yvar)
+            self._store_data(rows._replace(Yvar=Yvar))
             return
         modules, factories = factory.batched(rows)
         self._modules.update(modules)
@@ -144,7 +144,7 @@ class StatefulModel(GPyTorchModel, gpytorch.models.GP):
         if self._is_shared or not self._singles[0].state.is_fitted:
             return
         if self._labels is not None or self._config.layout.num_outputs > 1:
-            fits = self._in_turn(lambda model, data: Fit(model._restored(data), {}, data))
+            fits = self._in_turn(lambda model, data: model._restored(data))
             self._keep_witnesses(fits)
         self._is_shared = True
 
@@ -189,7 +189,8 @@ class StatefulModel(GPyTorchModel, gpytorch.models.GP):
             layout = replace(self._config.layout, num_outputs=len(outcomes))
             names = self._config.outcome_names
             names = names and tuple(names[j] for j in outcomes)
-            model._config = replace(self._config, layout=layout, outcome_names=names)
+            bounds = self._config.bounds and tuple(self._config.bounds[j] for j in outcomes)
+            model._config = replace(self._config, layout=layout, outcome_names=names, bounds=bounds)
             for name in learned(Modules.of(self)):
                 delattr(model, name)
             if (transform := self._transforms.outcome) is not None:
@@ -204,7 +205,7 @@ class StatefulModel(GPyTorchModel, gpytorch.models.GP):
     def _alone(self, labels: RegionLabels | None) -> Self:
         """A sub-model's copy, made into a model of its own data, which keeps its witnesses."""
         derived, self._config = self._derived, replace(self._config, is_sub_model=False)
-        self._store_data(self._X, self._Y, self._Yvar)
+        self._store_data(self._data.rows)
         self._derived, self._labels, self._is_shared = derived, labels, True
         return self
 
@@ -216,14 +217,19 @@ class StatefulModel(GPyTorchModel, gpytorch.models.GP):
 
     @property
     def _data(self) -> TrainingData:
-        rows = self._X, self._Y, self._Yvar
-        policy = self._config.policy
-        return TrainingData(*rows, self._transforms, policy, self._observed, self._witnesses)
+        rows, config = (self._X, self._Y, self._Yvar), self._config
+        kinds = self._censoring, self._gaps
+        censoring, gaps = (part if part is None else part.to(self._X.device) for part in kinds)
+        known = self._observed, self._witnesses, censoring, gaps
+        return TrainingData(
+            *rows, self._transforms, config.policy, *known, bounds=config.own_bounds
+        )
 
-    def _store_data(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> None:
-        kept = self._config.policy.kept(X, Y, Yvar)
-        rows = (X, Y, Yvar) if self._config.is_sub_model else kept
-        for name, value in zip(("_X", "_Y", "_Yvar"), rows, strict=True):
+    def _store_data(self, rows: Rows) -> None:
+        kept = self._config.policy.kept(rows)
+        X, Y, Yvar, self._censoring = rows if self._config.is_sub_model else kept
+        self._gaps = X.isnan() if X.isnan().any() else None
+        for name, value in zip(("_X", "_Y", "_Yvar"), (roughly_filled(X), Y, Yvar), strict=True):
             self.register_buffer(name, value, persistent=False)
         self._derived, self._is_shared = {}, self._config.is_sub_model
         if Yvar is not None and (noise := self._data.successes.noise) is not None:
@@ -231,12 +237,11 @@ class StatefulModel(GPyTorchModel, gpytorch.models.GP):
 
     def _replace_data(self, rows: Rows) -> None:
         """Keep what `fit` learned, unless it had no success to learn from."""
-        is_first = not self._data.has_succeeded and not rows[1].isnan().all()
+        is_first = not self._data.has_succeeded and not rows.Y.isnan().all()
         if is_first:
-            self._modules.update(
-                self._transforms.refitted(*successes(*rows), self._config.is_sub_model)
-            )
-        self._store_data(*rows)
+            X, Y, Yvar, _ = rows._replace(X=roughly_filled(rows.X)).successes
+            self._modules.update(self._transforms.refitted(X, Y, Yvar, self._config.is_sub_model))
+        self._store_data(rows)
         if is_first and self.state.is_fitted:
             self._take(self._learn(self._data))
 
@@ -268,11 +273,11 @@ class StatefulModel(GPyTorchModel, gpytorch.models.GP):
     def _engine(self) -> Engine:
         """It is made again whenever a user has changed a parameter."""
         if self._derived.get("engine", (None, None))[1] != (values := Modules.of(self).values()):
-            self._derived["engine"] = self._restored(self._data), values
+            self._derived["engine"] = self._restored(self._data).engine, values
         return self._derived["engine"][0]
 
-    def _restored(self, data: TrainingData) -> Engine:
-        return restore_engine(data, Modules.of(self), self._given(False), self._config, self.state)
+    def _restored(self, data: TrainingData) -> Fit:
+        return restore(data, Modules.of(self), self._given(False), self._config, self.state)
 
     def _predictor(self) -> Predictor:
         self._require_fitted()
@@ -280,8 +285,9 @@ class StatefulModel(GPyTorchModel, gpytorch.models.GP):
         data, derived = self._data, self._derived
         if data.policy.name == "failure" and "feasibility" not in derived:
             with outside_transforms():
-                inputs = data.transforms.training_indicators(data.X)
-                derived["feasibility"] = Feasibility(inputs, data.Y[:, 0], data.policy)
+                X, Y = data.X[data.is_placed], data.Y[data.is_placed]
+                inputs = data.transforms.training_indicators(X)
+                derived["feasibility"] = Feasibility(inputs, Y[:, 0], data.policy)
         if data.transforms.categories is not None and "counts" not in derived:
             y = data.transforms.outcomes(data.X, data.Y, None)[0][:, 0]
             derived["counts"] = LevelCounts(data.transforms.categories, data.X, y)
@@ -289,8 +295,10 @@ class StatefulModel(GPyTorchModel, gpytorch.models.GP):
             self._engine() if data.has_succeeded else None,
             derived.get("feasibility"),
         )
-        counts = derived.get("counts")
-        return Predictor(data, engine, feasibility, counts, self.progress, self._source)
+        if self._config.schema.allows_gaps and "donors" not in derived:
+            derived["donors"] = data.donors
+        counts, donors = derived.get("counts"), derived.get("donors")
+        return Predictor(data, engine, feasibility, counts, self.progress, self._source, donors)
 
     def _require_fitted(self) -> None:
         if not self._singles[0].state.is_fitted:

@@ -14,7 +14,7 @@ import torch
 from ..budgets import NEGLIGIBLE, SAMPLE_ROWS
 from ..data.labels import RegionLabels
 from ..data.points import Points, outside_transforms, to_numpy
-from ..data.training_data import TrainingData, successes
+from ..data.training_data import Rows, TrainingData
 from ..data.transforms import Units
 from ..gp.algebra import one_thread
 from ..inference.bayes import BayesEngine
@@ -94,7 +94,7 @@ def _priority(data: TrainingData) -> tuple[int, float]:
     sample = points[:: -(-len(points) // SAMPLE_ROWS)]
     if len(sample) < 4:
         return 0, 0.0
-    sizes = Graph(sample.X, sample.y, np.ones(sample.X.shape[1])).sizes(sample.y)
+    sizes = Graph(sample.X, sample.y, np.ones(sample.X.shape[1]), sample.censoring).sizes(sample.y)
     usual, large = np.quantile(sizes, [0.5, 0.97])
     return round(math.log2(len(points))), round(large / (usual + 1e-9 * large + 1e-300), 6)
 
@@ -113,7 +113,7 @@ def _witness(source: int, fit: HasEngine) -> Witness | None:
         regions = np.unique([lender.regions_at(points.X[rows]), table.argmax(1)], axis=1)[0]
         if len(set(regions)) == len(regions) and not _adds_rows(points.X[rows], lender):
             return None
-    inputs = successes(data.X, data.Y, None)[0]
+    inputs = Rows(data.X, data.Y).successes.X
     X = to_numpy(inputs[torch.from_numpy(engine.data_rows(points.ids[rows]))].double())
     return Witness(source, X, table, tree.leaves[0].lengthscale)
 

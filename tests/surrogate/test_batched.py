@@ -58,12 +58,12 @@ def test_outcomes_can_be_picked(model, singles):
 
 
 @pytest.mark.parametrize("draw", [sobol(4096), lambda p: p.rsample(torch.Size([4096]))])
-def test_samples_keep_each_mixture_and_are_independent(draw, singles):
+def test_samples_keep_each_mixture_and_agree_on_a_shared_side(draw, singles):
     model = JumpGP(X, Y[:, :1].expand(-1, 2)).fit()
     x = edge_of(singles[0])
     draws, chance = draw(model.posterior(x))[:, 0], singles[0].predict(x).cdf(-2).item()
     assert share_between(draws) < 0.05
-    assert (draws < -2).all(-1).double().mean() == pytest.approx(chance**2, abs=0.03)
+    assert (draws < -2).all(-1).double().mean() == pytest.approx(chance, abs=0.03)
 
 
 def test_a_weighted_sum_keeps_the_mixtures(model):
