@@ -13,6 +13,7 @@ try:
     from ax.adapter.transforms.derelativize import Derelativize
     from ax.adapter.transforms.one_hot import OneHot
     from ax.adapter.transforms.standardize_y import StandardizeY
+    from ax.adapter.transforms.task_encode import TaskChoiceToIntTaskChoice
     from ax.api.utils.generation_strategy_dispatch import choose_generation_strategy
     from ax.api.utils.structs import GenerationStrategyDispatchStruct
     from ax.core.trial_status import TrialStatus
@@ -53,6 +54,7 @@ register_model(LocalGP)
 # And less OneHot, under which the optimiser would search among blends of levels.
 _TRANSFORMS = (
     *(NumericLevelsToCodes if t is OneHot else t for t in MBM_X_trans),
+    TaskChoiceToIntTaskChoice,
     Derelativize,
     StandardizeY,
 )
@@ -72,7 +74,12 @@ def _model_inputs(model_class: type, **context: Any) -> dict[str, Any]:
         # A NaN here is a metric that a trial did not report. The adapter has the failures.
         inputs |= {"nan_policy": "omit", "acceptable_risk": None}
         inputs["outcome_transform"] = _for_each_metric(inputs.get("outcome_transform"), count)
-    choices = context["search_space_digest"].discrete_choices
+    digest = context["search_space_digest"]
+    choices = digest.discrete_choices
+    if digest.task_features and inputs.get("inference", "bayes") == "bayes":
+        # Ax passes its task parameter only to MultiTaskGP.
+        inputs["task_feature"] = task = digest.task_features[0]
+        inputs["all_tasks"] = sorted({*choices[task], *inputs["train_X"][:, task].tolist()})
     if "cat_dims" in inputs:
         X = inputs["train_X"]
         inputs["cat_dims"] = {i: {*choices[i], *X[:, i].tolist()} for i in inputs["cat_dims"]}
@@ -120,7 +127,13 @@ def generation_strategy(
         raise ValueError("Under Ax a failed trial has no value, so leave failure_value out.")
     if "cat_dims" in model_options:
         raise ValueError("Under Ax, unordered choice parameters are the categories: drop cat_dims.")
-    for name in ("train_regions", "censoring", "outcome_bounds", "allow_missing_inputs"):
+    for name in (
+        "train_regions",
+        "censoring",
+        "outcome_bounds",
+        "allow_missing_inputs",
+        "task_feature",
+    ):
         if name in model_options:
             raise ValueError(
                 f"Ax gives its model rows and units of its own, so {name} cannot work."

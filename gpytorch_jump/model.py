@@ -1,5 +1,6 @@
 """The models that users build."""
 
+import warnings
 from collections.abc import Hashable
 from typing import Any
 
@@ -15,6 +16,7 @@ from .boundaries import Boundary
 from .data.checks import check_choice
 from .data.schema import CatDims
 from .data.training_data import NanPolicy
+from .explain.sources import source_correlations
 from .inference.engine import Options
 from .inference.modules import Modules
 from .jumps.jump import Jump
@@ -50,6 +52,11 @@ class JumpGP(Surrogate):
             Several outcomes may each have a pair, in a list or by name.
         allow_missing_inputs: Whether an input may be NaN, None or null. A training row with such a
             gap counts for less, and a test point gets the mixture over what its value could be.
+        task_feature: The column that names each row's source, by position or by name. Each source
+            has its own level, scale and noise. As in ``MultiTaskGP``, it may be the third argument.
+        output_tasks: The sources that are predicted where X lacks that column; all by default.
+        all_tasks: Every source, those with no rows yet included.
+        rank: Taken from ``MultiTaskGP``'s programs, with a warning: there is no such matrix here.
         covar_module: The sides' kernel. Each side fits a copy, on the transformed data, and this
             one gets the values of the largest side.
         mean_module: The sides' mean, likewise. By default each has an unknown constant.
@@ -97,6 +104,10 @@ class JumpGP(Surrogate):
         censoring: Any = None,
         outcome_bounds: Any = None,
         allow_missing_inputs: bool = False,
+        task_feature: Hashable | None = None,
+        output_tasks: Any = None,
+        all_tasks: Any = None,
+        rank: int | None = None,
         covar_module: Kernel | None = None,
         mean_module: Mean | None = None,
         likelihood: Likelihood | None = None,
@@ -112,6 +123,16 @@ class JumpGP(Surrogate):
         failure_value: float | None = None,
         progress: bool = True,
     ) -> None:
+        if type(train_Yvar) is int and task_feature is None:
+            # MultiTaskGP takes task_feature third, and train_Yvar fourth.
+            task_feature, train_Yvar = train_Yvar, None
+            if isinstance(outcome_transform, Tensor | None):
+                train_Yvar, outcome_transform = outcome_transform, DEFAULT
+        if rank is not None:
+            warnings.warn(
+                "JumpGP learns how much the sources agree on each side, so rank has no effect.",
+                stacklevel=2,
+            )
         check_choice(inference, "inference", ("bayes", "mle"))
         options = Options.checked(
             inference, num_neighbors, neighborhood, base_kernel, boundary_degree, split_rule
@@ -125,7 +146,8 @@ class JumpGP(Surrogate):
         policy = NanPolicy.checked(nan_policy, acceptable_risk, failure_value)
         config = Config(options, policy, modules.has_own_sides)
         factory = ModuleFactory(config, outcome_transform, input_transform, modules)
-        known = Knowledge(cat_dims, train_regions, censoring, outcome_bounds, allow_missing_inputs)
+        recorded = censoring, outcome_bounds, allow_missing_inputs
+        known = Knowledge(cat_dims, train_regions, *recorded, task_feature, output_tasks, all_tasks)
         super().__init__(*factory.read(train_X, train_Y, train_Yvar, known), progress, JumpGP)
 
     def jumps_between(
@@ -226,6 +248,20 @@ class JumpGP(Surrogate):
     def region_names(self) -> tuple[Hashable, ...]:
         """The labels of ``train_regions``, sorted; then ``"region 2"`` and so on for the others."""
         return self._region_map(False, "region_names").names
+
+    @property
+    def task_correlations(self) -> Tensor:
+        """How much the sources agree: the correlations of their functions over the training inputs.
+
+        It is ``T x T``, in the order of `input_levels`, after any dimensions of data sets and
+        outcomes. What the model does not know of a source counts too, so one with few rows keeps
+        about the prior's correlation.
+        """
+        if self._config.tasks is None:
+            raise ValueError("task_correlations needs a model with task_feature.")
+        self._sub_models()
+        each = [source_correlations(model._predictor()) for model in self._singles]
+        return self._config.layout.stacked.join(each).to(self._singles[0]._X)
 
     def _region_probabilities(self, X: Tensor, connected: bool, method: str) -> Tensor:
         regions, rows = self._region_map(connected, method), X.flatten(0, -2)

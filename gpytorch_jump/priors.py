@@ -90,6 +90,23 @@ LOG_SCALE_LOG_ODDS = -2.0
 FAMILY_ODDS, FAMILY_CLOSENESS = 1 / 20, 0.8
 
 
+# Sources
+
+# A source's correlation with the largest one is any of these, or with these log odds its opposite.
+SOURCE_CORRELATIONS, OPPOSED_SOURCE_LOG_ODDS = (
+    (0.9999, 0.999, 0.99, 0.95, 0.85, 0.7, 0.45, 0.15),
+    -2.0,
+)
+# The log odds that the two are in the same units; and else the Student-t scale of the log of the
+# ratio of their scales.
+SAME_UNITS_LOG_ODDS, SOURCE_SCALE = 4.0, 1.5
+# The log odds that a source has nothing in common with the others.
+STRANGER_LOG_ODDS = -5.0
+# A source with fewer rows than this has the noise of the largest, in proportion to its scale.
+ROWS_FOR_OWN_NOISE = 12
+# With fewer than this, it has a further error away from its rows, as its agreement is unknown.
+ROWS_FOR_AGREEMENT = 16
+
 # The partition
 
 # The chance that a node is split. Any more, and the prior's trees could be infinite.

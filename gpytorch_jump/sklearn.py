@@ -38,7 +38,7 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Args:
         n_jobs: The number of joblib workers that a prediction uses.
         cat_dims, nan_policy, covar_module, mean_module, likelihood, boundary: As for `JumpGP`.
-        outcome_bounds, allow_missing_inputs: Likewise.
+        outcome_bounds, allow_missing_inputs, task_feature: Likewise.
         inference, num_neighbors, neighborhood, base_kernel, boundary_degree, split_rule: Likewise.
 
     Attributes:
@@ -52,7 +52,9 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """
 
     # For regressors that were pickled before these options existed.
-    outcome_bounds, allow_missing_inputs = None, False
+    outcome_bounds: Any = None
+    allow_missing_inputs = False
+    task_feature: Hashable | None = None
 
     def __init__(
         self,
@@ -61,6 +63,7 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         nan_policy: str = "raise",
         outcome_bounds: Any = None,
         allow_missing_inputs: bool = False,
+        task_feature: Hashable | None = None,
         covar_module: Kernel | None = None,
         mean_module: Mean | None = None,
         likelihood: Likelihood | None = None,
@@ -77,6 +80,7 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.nan_policy = nan_policy
         self.outcome_bounds = outcome_bounds
         self.allow_missing_inputs = allow_missing_inputs
+        self.task_feature = task_feature
         self.covar_module = covar_module
         self.mean_module = mean_module
         self.likelihood = likelihood
@@ -176,12 +180,13 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         else.
         """
         frame, finite = as_frame(X, "X"), "allow-nan" if self.allow_missing_inputs else True
-        if isinstance(X, list | tuple) and self.cat_dims is not None:
+        has_levels = self.cat_dims is not None or self.task_feature is not None
+        if isinstance(X, list | tuple) and has_levels:
             # scikit-learn would make text of every value in a row that has some.
             X = whole_table(X, "X").values
         if reset:
             check_width(X)
-            is_coded = self.cat_dims is not None or _has_times(X)
+            is_coded = has_levels or _has_times(X)
             is_coded = is_coded or (frame is not None and not is_all_numbers(frame))
         else:
             is_coded = bool(self.model_.input_levels or self.model_.input_times)

@@ -7,6 +7,7 @@ import pytest
 import torch
 from ax import ChoiceParameterConfig, Client, RangeParameterConfig
 from ax.adapter.cross_validation import cross_validate
+from ax.core.parameter import ChoiceParameter, ParameterType
 from ax.core.trial_status import TrialStatus
 from ax.utils.sensitivity.sobol_measures import ax_parameter_sens
 from botorch.acquisition import qUpperConfidenceBound
@@ -389,3 +390,30 @@ def test_each_kind_of_choice_gets_its_sensitivity(kind, values, is_ordered, tmp_
     found = ax_parameter_sens(adapter, order="total", signed=False, num_mc_samples=500)["score"]
     # The truth is 0.02 at most.
     assert found["x"] < 0.2 and found["lot"] > 0.6
+
+
+@pytest.mark.parametrize("kind", ["task", "fidelity"])
+def test_a_task_parameter_works_and_a_fidelity_is_refused(kind):
+    client = Client(random_seed=0)
+    client.configure_experiment([RangeParameterConfig("x", (0, 1), "float")])
+    client.configure_optimization("score")
+    flags = {"is_task": True} if kind == "task" else {"is_fidelity": True, "is_ordered": True}
+    values = ["bench", "plant"] if kind == "task" else [0.25, 1.0]
+    value_type = ParameterType.STRING if kind == "task" else ParameterType.FLOAT
+    rig = ChoiceParameter("rig", value_type, values, target_value=values[1], **flags)
+    client._experiment.search_space.add_parameter(rig)
+    client.set_generation_strategy(generation_strategy(initialization_budget=1))
+    for i, x in enumerate(np.linspace(0, 1, 18).tolist()):
+        index = client.attach_trial({"x": x, "rig": values[i % 3 == 0]})
+        client.complete_trial(index, {"score": (5 if i % 3 == 0 else 1) * x * (1 - x)})
+    if kind == "fidelity":
+        with pytest.raises(NotImplementedError, match="fidelity parameter"):
+            client.get_next_trials(1)
+        return
+    ((_, proposed),) = client.get_next_trials(1).items()
+    assert (
+        client._generation_strategy.adapter.generator.surrogate.model.task_correlations[0, 1] > 0.9
+    )
+    assert proposed["x"] == pytest.approx(0.5, abs=0.15)
+    mean = client.predict([{"x": 0.5, "rig": values[1]}])[0]["score"][0]
+    assert mean == pytest.approx(1.25, abs=0.15)

@@ -31,6 +31,7 @@ OPTIONS = [
     "censoring",
     "bounds",
     "gaps",
+    "sources",
 ]
 # A frame has no batch dimensions, so no call can ask for both. The other pair is refused.
 APART = [{"batch", "frame"}, {"batch", "labels"}]
@@ -56,12 +57,12 @@ class Case:
             torch.float32 if "float32" in options else torch.float64,
         )
         X = torch.stack([torch.arange(ROWS) * 0.618034 % 1, torch.arange(ROWS) % 3], -1).double()
-        X[:, 1] = X[:, 1] if self.has("categories") else uniform(ROWS)
+        X[:, 1] = X[:, 1] if {"categories", "sources"} & {*options} else uniform(ROWS)
         Y = 2 + X[:, :1] + X[:, 1:] / 4 + 3 * (X[:, :1] >= 0.5) + 0.02 * normal(ROWS, 1)
         Y = torch.cat([Y, 9 - Y], -1) if self.has("outcomes") else Y
         Y = Y.where(X[:, :1] < 0.88, torch.nan) if self.has("failures") else Y
         points = X[:3].clone()
-        X[[6, 20], 1] = torch.nan if self.has("gaps") else X[[6, 20], 1]
+        X[[6, 20], 0] = torch.nan if self.has("gaps") else X[[6, 20], 0]
         points[:, 0] = tensor([0.2, 0.3, 0.7])
         X, Y = (torch.stack([X, X]), torch.stack([Y, Y + 1])) if self.has("batch") else (X, Y)
         Y = Y.clamp_max(7.1) if self.has("bounds") else Y
@@ -86,6 +87,7 @@ class Case:
             "own boundary": {"boundary": Threshold(0.5)},
             "censoring": {"censoring": -1 * (Y < 2.2)},
             "bounds": {"outcome_bounds": (1, 7.1)},
+            "sources": {"task_feature": 1},
             "gaps": {"allow_missing_inputs": True},
             "labels": {"train_regions": ["low", "high", "low", *[None] * (rows - 3)]},
         }

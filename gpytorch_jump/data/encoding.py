@@ -155,11 +155,11 @@ def repeated_like(transformed: Tensor, rows: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class UnseenLevels:
-    """Levels with no data, which the prior does not cover. Each has an unknown normal offset.
+    """Levels with no data. Each has a normal offset, for what the prior leaves out.
 
     Attributes:
         codes: ``... x q x categorical columns``: those of the unseen levels, and else NaN.
-        spread: The offset's standard deviation, which is that of all the responses.
+        spread: The offsets' standard deviations, which broadcast against the codes.
     """
 
     codes: Tensor
@@ -172,16 +172,25 @@ class UnseenLevels:
             for code in codes[~codes.isnan()].unique().tolist():
                 generator = torch.Generator().manual_seed(hash((seed, column, code)) % 2**63)
                 normals = torch.randn(count, generator=generator, dtype=torch.float64)
-                offsets[codes == code] += self.spread * normals.to(offsets)
+                spread = self.spread.expand(self.codes.shape)[..., column] * (codes == code)
+                offsets = offsets + spread.unsqueeze(-1) * normals.to(offsets)
         return offsets
 
 
 class LevelCounts:
     """How often each level was tried, and how often that gave a response."""
 
+    # For counts that were pickled before the default model's unseen levels had offsets.
+    _beyond_prior: Tensor | None = None
+
     @outside_transforms()
-    def __init__(self, categories: Categories, X: Tensor, y: Tensor) -> None:
-        """``y`` is in the outcome transform's units, and NaN where a run gave none."""
+    def __init__(
+        self, categories: Categories, X: Tensor, y: Tensor, task: int | None = None
+    ) -> None:
+        """``y`` is in the outcome transform's units, and NaN where a run gave none.
+
+        ``task`` is the column of the sources, if there is one.
+        """
         works = ~y.isnan()
         self._categories = categories
         self._tried, self._measured = categories.tally(X), categories.tally(X[works])
@@ -189,6 +198,11 @@ class LevelCounts:
         size = size.where(size > 0, 1.0)
         spread = (y[works] / size).std() if works.sum() > 1 else y.new_zeros(())
         self._spread = size * spread.where(spread > 0, 1.0)
+        if categories.embeds_unknown and works.any():
+            places, inputs, values = categories.places(X[works]).T, X[works], y[works] / size
+            spreads = size * torch.stack([_unknown_spread(p, inputs, values) for p in places])
+            is_source = [column == task for column in categories.codes]
+            self._beyond_prior = spreads.where(~spreads.new_tensor(is_source).bool(), self._spread)
 
     def is_unseen(self, X: Tensor) -> Tensor:
         """Whether each categorical column of X has a level with no response."""
@@ -197,20 +211,38 @@ class LevelCounts:
     def unplaced(self, X: Tensor, like: Tensor, left_out: Tensor | int = 0) -> UnseenLevels | None:
         """The levels at X that need an offset, or None. The input transform made X into ``like``.
 
-        The default model's prior covers every level that has an indicator. That leaves only an
-        unknown level in a column of two, which is a single input.
+        The default model's prior covers a level that has an indicator, but for the error in how
+        much it takes levels to differ. It has no place for a third level in a column of two.
         """
         categories, is_unseen = self._categories, self._counts(self._measured, X) <= left_out
-        if categories.embeds_unknown:
-            is_single = [len(slots) == 1 for slots in categories.slots.values()]
-            is_unseen &= (categories.places(X) < 0) & is_unseen.new_tensor(is_single)
         if not is_unseen.any():
             return None
+        spread = self._spread
+        if self._beyond_prior is not None:
+            is_single = is_unseen.new_tensor([len(s) == 1 for s in categories.slots.values()])
+            spread = self._beyond_prior.where(~is_single, spread)
         codes = X.detach()[..., list(self._categories.codes)].where(is_unseen, torch.nan)
-        return UnseenLevels(repeated_like(like, codes), self._spread)
+        return UnseenLevels(repeated_like(like, codes), spread)
 
     def is_untried(self, X: Tensor, like: Tensor) -> Tensor:
         return repeated_like(like, self._counts(self._tried, X) == 0).any(-1)
 
     def _counts(self, tally: Tensor, X: Tensor) -> Tensor:
         return tally[torch.arange(len(tally), device=X.device), self._categories.places(X)]
+
+
+def _unknown_spread(places: Tensor, X: Tensor, y: Tensor) -> Tensor:
+    """What a new level's deviation gains because only L levels were seen.
+
+    A regression of the levels' means on the p inputs that are constant within a level predicts a
+    new one with a variance that is too low by about (2 + p) / L of that between the levels.
+    """
+    _, places, counts = places.unique(return_inverse=True, return_counts=True)
+    means = torch.bincount(places, y) / counts
+    if len(means) < 2:
+        return y.new_ones(()) * y.std(correction=0)
+    within = (y - means[places]).square().sum() / max(len(y) - len(means), 1)
+    between = (means.var() - within * (1 / counts).mean()).relu()
+    firsts = X.new_empty(len(means), X.shape[1]).index_copy(0, places, X)
+    traits = ((firsts[places] == X).all(0) & (X[0] != X).any(0)).sum() - 1
+    return (between * ((2 + traits) / len(means)).clamp_max(1)).sqrt()

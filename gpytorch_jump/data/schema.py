@@ -57,12 +57,22 @@ class Schema:
     allows_gaps: bool = False
 
     @classmethod
-    def of(cls, train_X: Any, cat_dims: CatDims, allows_gaps: bool = False) -> Self:
+    def of(
+        cls,
+        train_X: Any,
+        cat_dims: CatDims,
+        allows_gaps: bool = False,
+        task: int | None = None,
+        all_tasks: Any = None,
+    ) -> Self:
+        """The column of the sources, ``task``, is a category too, with the levels ``all_tasks``."""
         frame = as_frame(train_X, "train_X")
-        if cat_dims is None and _is_plain(train_X, frame):
+        if cat_dims is None and task is None and _is_plain(train_X, frame):
             return cls(allows_gaps=allows_gaps)
         columns, names = columns_of(train_X, "train_X")[0], column_names(train_X)
         named, labels, flags, times = _named(cat_dims, names, len(columns)), {}, [], {}
+        if task is not None:
+            named[task] = named.get(task) if all_tasks is None else listed(all_tasks)
         for i, column in enumerate(columns):
             if i in named or (names is not None and column.is_categorical):
                 labels[i] = _levels(column, named.get(i), allows_gaps)

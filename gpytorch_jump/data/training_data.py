@@ -13,6 +13,7 @@ from .columns import Columns
 from .gaps import Donors, roughly_filled
 from .points import Observations, append
 from .responses import Bounds, read_censoring, read_responses
+from .sources import Alignment, Tasks
 from .tables import by_name, response_columns, training_data
 from .transforms import Transforms
 
@@ -147,8 +148,9 @@ class TrainingData:
         witnesses: What other outcomes and the labels say of its boundaries, in the user's units.
         censoring: As the user gave it, ``n x 1``.
         gaps: Which inputs were not recorded, ``n x d``. X holds a stand-in for each.
-        excess: The variance that each row's stand-ins add, in the outcome transform's units.
+        excess: The variance that each row's stand-ins add, in the units of `successes`.
         bounds: The outcome's.
+        tasks, alignment: The sources, if there are any; and, once it is learned, their units.
     """
 
     X: Tensor
@@ -162,6 +164,8 @@ class TrainingData:
     gaps: Tensor | None = None
     excess: Tensor | None = None
     bounds: Bounds = Bounds()  # noqa: RUF009
+    tasks: Tasks | None = None
+    alignment: Alignment | None = None
 
     @property
     def rows(self) -> Rows:
@@ -197,8 +201,10 @@ class TrainingData:
             rows = replace(
                 rows, censoring=(censoring * self.transforms.direction(X, Y)).double()[:, 0]
             )
+        rows = rows if self.alignment is None else self.alignment.aligned(rows, X)
         if self.excess is not None:
-            rows = replace(rows, excess=self.excess[~self.Y[:, 0].isnan()])
+            excess = self.excess[~self.Y[:, 0].isnan()]
+            rows = replace(rows, excess=excess if rows.excess is None else excess + rows.excess)
         return rows if is_embedded else replace(rows, X=self.transforms.training_indicators(X))
 
     @property
@@ -225,7 +231,8 @@ class TrainingData:
     def embedded_fantasies(self) -> Observations | None:
         if (new := self.fantasies) is None:
             return None
-        return Observations(self.transforms.training_inputs(new.X.to(self.X)), new.y, new.noise)
+        rows = Observations(self.transforms.training_inputs(new.X.to(self.X)), new.y, new.noise)
+        return rows if self.alignment is None else self.alignment.aligned(rows, new.X)
 
     def query(self, X: Tensor, name: str = "X", is_transformed: bool = False) -> Query:
         given = transformed = X
@@ -282,6 +289,8 @@ class TrainingData:
         """These rows, if they can become the training data."""
         self.check_levels(rows.X, name)
         self.bounds.check(rows.Y, "train_Y")
+        if self.tasks is not None:
+            check_finite(rows.X[:, self.tasks.column, None], f"The sources' column of {name}")
         roughly_filled(self.policy.kept(rows).X)
         return rows
 

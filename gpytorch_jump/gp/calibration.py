@@ -44,6 +44,9 @@ FLAT = 100.0
 # The share of the constant's posterior deviation that such a prior keeps.
 KEPT_BY_FLAT = math.sqrt(FLAT / (FLAT + 1))
 
+# A new row's known variance, if it has one, and its source's excess over the side's.
+RowNoise = tuple[Tensor | None, Tensor | float]
+
 
 class Calibration:
     """Four components: the bulk, the shoulder and the tail of λ, and a stray reading.
@@ -300,16 +303,17 @@ class SidePosterior:
         return Components(mean, shifts, xp.sqrt(within + plateau), noise_shifts, xp.sqrt(noises))
 
     def residual(
-        self, values: SideValues, y: Tensor, noise: Tensor | None
+        self, values: SideValues, y: Tensor, noise: RowNoise
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Of the first point's response: the GP's residual, its variance, and the log density."""
         side, gaussian, slope = self.side, values.gaussian, torch.ones_like(y)
         if side.prior.warp is not None:
             y, slope = side.prior.warp(y, torch)
-        if noise is None:
-            noise_variance = side.learned_noise + side.known_noise * slope**2
+        known, excess = noise
+        if known is None:
+            noise_variance = side.learned_noise + (side.known_noise + excess) * slope**2
         else:
-            noise_variance = noise * slope**2 + JITTER * self.signal
+            noise_variance = known * slope**2 + JITTER * self.signal
         residual = y - gaussian.mean[:, 0]
         variance = gaussian.covariance[:, 0, 0].relu() + noise_variance
         return residual, variance, slope.log() - (residual**2 / variance + variance.log()) / 2

@@ -412,9 +412,11 @@ class Solver(ABC):
 
     Attributes:
         has_empirical_prior: Whether their prior was learned from other neighbourhoods.
+        strangers: As in `inference.modules.ModelSpec`.
     """
 
     has_empirical_prior: bool
+    strangers: tuple[int, ...] = ()
 
     def unwarped(self) -> "Solver":
         """One that never warps the responses, and so gets their mean right under any noise."""

@@ -276,6 +276,7 @@ class BayesEngine(Engine):
             self._solvers[has_empirical_prior] = solver_for(
                 self.spec, self._points.X, empirical_prior
             )
+            self._solvers[has_empirical_prior].strangers = self.spec.strangers
         return self._solvers[has_empirical_prior]
 
     @cached_property

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..budgets import BLOCK_POINTS
 from ..data.points import Array, Observations, Points, to_numpy
 from ..gp.algebra import standardize
-from ..gp.calibration import KEPT_BY_FLAT, SidePosterior, SideValues
+from ..gp.calibration import KEPT_BY_FLAT, RowNoise, SidePosterior, SideValues
 from ..gp.classifier import ProbitGP
 from ..partition.gating import GateValues
 from ..partition.leaves import Leaf
@@ -37,11 +37,11 @@ class LocalSide:
     posterior: SidePosterior
     values: SideValues
 
-    def log_likelihood(self, y: Tensor, noise: Tensor | None) -> Tensor:
+    def log_likelihood(self, y: Tensor, noise: RowNoise) -> Tensor:
         """Of the first point's response."""
         return self.posterior.residual(self.values, y, noise)[2]
 
-    def absorb(self, y: Tensor, noise: Tensor | None, share: Tensor) -> Self:
+    def absorb(self, y: Tensor, noise: RowNoise, share: Tensor) -> Self:
         residual, variance, _ = self.posterior.residual(self.values, y, noise)
         values = self.values.absorb(share * residual / variance, share / variance)
         return replace(self, values=values)
@@ -55,17 +55,17 @@ class LocalSplit:
     gate: GateValues
     children: list["LocalPrediction"]
 
-    def log_likelihood(self, y: Tensor, noise: Tensor | None) -> Tensor:
+    def log_likelihood(self, y: Tensor, noise: RowNoise) -> Tensor:
         """Of the first point's response."""
         return torch.stack(self._terms(y, noise)).sum(0).logsumexp(0)
 
-    def _terms(self, y: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _terms(self, y: Tensor, noise: RowNoise) -> tuple[Tensor, Tensor]:
         """Each side's log likelihood and log probability, ``2 x b``."""
         likelihoods = torch.stack([child.log_likelihood(y, noise) for child in self.children])
         # A response that fits one side overrules a boundary that had ruled that side out.
         return likelihoods, torch.stack(self.gate.log_probabilities)[..., 0].clamp_min(-30)
 
-    def absorb(self, y: Tensor, noise: Tensor | None, share: Tensor) -> Self:
+    def absorb(self, y: Tensor, noise: RowNoise, share: Tensor) -> Self:
         (low, high), (log_low, log_high) = self._terms(y, noise)
         to_high = torch.sigmoid(high + log_high - low - log_low)
         if self.gate.boundary.is_fixed:
@@ -149,15 +149,16 @@ class LocalPrediction:
         local = self
         for i in range(observed.y.shape[1]):
             noise = None if observed.noise is None else observed.noise[:, i]
-            local = local.absorb(observed.y[:, i], noise, is_near[:, i])
+            excess = 0.0 if observed.excess is None else observed.excess[:, i]
+            local = local.absorb(observed.y[:, i], (noise, excess), is_near[:, i])
         return local
 
-    def log_likelihood(self, y: Tensor, noise: Tensor | None) -> Tensor:
+    def log_likelihood(self, y: Tensor, noise: RowNoise) -> Tensor:
         """Of the first point's response."""
         each = torch.stack([rival.log_likelihood(y, noise) for rival in self.rivals])
         return (each + self.log_weights[..., 0]).logsumexp(0)
 
-    def absorb(self, y: Tensor, noise: Tensor | None, share: Tensor) -> Self:
+    def absorb(self, y: Tensor, noise: RowNoise, share: Tensor) -> Self:
         """Assumed-density filtering: each GP takes the first response, weighted by its side."""
         log_weights = self.log_weights
         if len(self.rivals) > 1:

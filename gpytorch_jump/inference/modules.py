@@ -19,6 +19,7 @@ from torch import Tensor
 from ..boundaries import Boundary
 from ..data.checks import check_variance
 from ..data.points import to_numpy
+from ..data.sources import Alignment
 from ..data.transforms import Units
 from ..defaults import DefaultKernel, DefaultMean, theta_of
 from ..gp.covariance import STRETCH, Inputs
@@ -142,6 +143,8 @@ class ModelSpec:
         given: What the user has set on the default modules, from `GivenValues.current`.
         nu: The Matérn order that ``base_kernel`` names.
         witnesses: The other outcomes and the labels, whose boundaries it may share.
+        alignment: The sources' units, which the engine's rows are in.
+        strangers: For each source that may be a side of its own, an input that tells its rows.
     """
 
     modules: Modules
@@ -152,6 +155,8 @@ class ModelSpec:
     given: tuple[Tensor, ...] | None = None
     nu: float | None = None
     witnesses: Witnesses = ()
+    alignment: Alignment | None = None
+    strangers: tuple[int, ...] = ()
 
 
 def default_likelihood(for_own_sides: bool = False) -> GaussianLikelihood:

@@ -15,6 +15,7 @@ from .. import priors
 from ..budgets import LARGE_SAMPLE
 from ..data.points import Array, to_numpy
 from ..data.responses import Bounds
+from ..data.sources import Alignment
 from ..data.transforms import Transforms, Units
 from ..gp.calibration import inflation
 from ..gp.exact import Side
@@ -28,6 +29,7 @@ class UnitConversion:
     units: Units
     like: Tensor
     bounds: Bounds
+    alignment: Alignment | None
 
     def inputs(self, X: Tensor) -> Array:
         return to_numpy(self.scaled(X))
@@ -40,6 +42,9 @@ class UnitConversion:
     def responses(self, values: Array, X: Tensor) -> Array:
         """The user's values for an engine's, at the user's points."""
         y = self.units.restore_responses(self.units.y_scale.new_tensor(values))[0]
+        if self.alignment is not None:
+            offset, scale = self.alignment.at(X)[:2]
+            y = offset + scale * y
         return to_numpy(self.transforms.restore_outcomes(X, y.unsqueeze(-1), None)[0][:, 0]).clip(
             *self.bounds
         )

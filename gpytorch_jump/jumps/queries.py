@@ -47,7 +47,9 @@ class JumpQueries:
                 f'{method} does not work with inference="mle", which fits another boundary at '
                 "each point and has no posterior over any. Use the default inference."
             )
-        conversion = UnitConversion(data.transforms, engine.spec.units, data.X, data.bounds)
+        conversion = UnitConversion(
+            data.transforms, engine.spec.units, data.X, data.bounds, data.alignment
+        )
         return cls(predictor, engine, conversion, names, schema)
 
     def jumps_between(self, a: Tensor, b: Tensor, level: Any, min_probability: Any) -> list[Jump]:

@@ -1,14 +1,16 @@
 """Turns labellings into splits that can be scored, by drawing a boundary through each."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from .. import priors
 from ..budgets import NEGLIGIBLE
 from ..data.points import Array
 from ..gp.classifier import ProbitGP, learn_boundary, learn_rate
 from .pairs import Pair, PairSearch
-from .proposals import point_mass
+from .proposals import oriented, point_mass
 from .score import Candidate, log_posterior, weighed
 
 
@@ -37,6 +39,21 @@ def with_ties(pairs: PairSearch) -> list[Candidate]:
     rate, plateau = learn_rate(points.X, is_tied, pairs.parent.lengthscale), _as_labelled(pair)
     mingled = _candidate(pair, rate, plateau.log_ratio, float(points.y[is_tied][0]))
     return [mingled, *filter(has_two_regions, [plateau])]
+
+
+def with_a_stranger(pairs: PairSearch, indicators: tuple[int, ...]) -> list[Candidate]:
+    """One source against the others. It may differ in shape alone, and show no step to propose."""
+    X = pairs.parent.points.X
+    for column in indicators:
+        if np.ptp(X[:, column]) > 0.5:
+            pair = pairs.with_strays(
+                pairs.fit(oriented(X[:, column] > X[:, column].max() - 0.1, pairs.graph.y))
+            )
+            hint = np.where(np.arange(X.shape[1]) == column, 1.0, 100.0)
+            log_ratio = np.where(pair.is_high, np.inf, -np.inf)
+            split = _candidate(pair, learn_boundary(X, log_ratio, hint), log_ratio)
+            return [replace(split, log_odds=priors.STRANGER_LOG_ODDS)]
+    return []
 
 
 def has_two_regions(candidate: Candidate) -> bool:

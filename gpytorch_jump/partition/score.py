@@ -25,6 +25,7 @@ class Candidate:
         pair: Its two sides, each fitted as one leaf, with no less noise than the parent could have.
         children: The explanations of the low side and of the high side.
         log_ratio, tie, shared: As in `Split`.
+        log_odds: Its prior log odds against other splits, if it is of a rarer kind.
     """
 
     pair: Pair
@@ -33,6 +34,7 @@ class Candidate:
     children: tuple[Node, Node]
     tie: float | None = None
     shared: Shared | None = None
+    log_odds: float = 0.0
 
     @cached_property
     def split(self) -> Split:
@@ -99,7 +101,7 @@ def log_posterior(tree: Node | Leaf | Candidate | Staircase) -> float:
         treads = sum(unsplit + tread.stray_evidence for tread in tree.treads)
         levels = constant_evidence([tread.side.points for tread in tree.treads], tree.resolution)
         return math.log(priors.CONSTANT_CHANCE) + steps + treads + levels
-    return _labels(tree.split) + 2 * unsplit + tree.pair.log_evidence(tree.gain)
+    return tree.log_odds + _labels(tree.split) + 2 * unsplit + tree.pair.log_evidence(tree.gain)
 
 
 def _labels(split: Split) -> float:

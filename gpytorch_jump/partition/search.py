@@ -9,7 +9,7 @@ from ..budgets import MANY_POINTS, NEGLIGIBLE
 from ..data.points import Array, Points
 from ..gp.classifier import log_odds
 from ..gp.exact import Solver
-from .candidates import has_two_regions, with_boundaries, with_ties
+from .candidates import has_two_regions, with_a_stranger, with_boundaries, with_ties
 from .leaves import Leaf, rival_leaves
 from .pairs import PairSearch
 from .proposals import Graph, largest_gap, oriented, strays_as_region
@@ -115,7 +115,8 @@ class _Search:
             ]
             if 0 < _lead([deep], leaves) < len(parent.points):
                 leaves += self._refitted(max(leaves, key=log_posterior), deep)
-        splits = _distinct(candidates)
+        strangers = with_a_stranger(pairs, self.solver.strangers) if not depth else []
+        splits = _distinct(candidates + [self._deepened(each, depth) for each in strangers])
         if treads.numbers.max() > 1 and treads.promise > max(map(log_posterior, leaves + splits)):
             splits.append(staircase(pairs, treads.numbers))
         return splits

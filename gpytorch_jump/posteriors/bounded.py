@@ -5,12 +5,14 @@ from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 import torch
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 from torch.special import log_ndtr, ndtr
 
+from ..data.points import to_numpy
 from ..data.responses import Bounds
 from ..gp.algebra import standardize
 from .mixture import Mixture, OutcomeWarp
@@ -80,7 +82,7 @@ class BoundedPosterior(JumpPosterior):
 
     Args:
         prediction: Its marginals.
-        margins: For each bound, the width of the zone in which `softly_clamped` bends.
+        margins: From `soft_margins`.
     """
 
     def __init__(
@@ -128,22 +130,25 @@ class BoundedPosterior(JumpPosterior):
 def softly_clamped(values: Tensor, bounds: Bounds, margins: Sequence[float]) -> Tensor:
     """The identity until a margin c from a bound, and then an approach to it that never ends.
 
-    A value d past that place lies c / (1 + log(1 + d / c)) from the bound. So slow an approach
-    leaves an optimiser a gradient where every draw would sit at the bound.
+    A value d past that place lies c/2 [1 / (1 + 2d/c) + 1 / (1 + d/R)] from the bound, where R is
+    the last of the ``margins``. The slow term leaves an optimiser a gradient where every draw would
+    sit at the bound.
     """
-    for sign, end, margin in zip((1, -1), bounds, margins, strict=True):
+    for sign, end, margin in zip((1, -1), bounds, margins, strict=False):
         if math.isfinite(end):
             past = (margin - sign * (values - end)).relu()
-            values = values.where(past == 0, end + sign * margin / (1 + (past / margin).log1p()))
+            left = 1 / (1 + 2 * past / margin) + 1 / (1 + past / margins[-1])
+            values = values.where(past == 0, end + sign * margin / 2 * left)
     return values
 
 
 def soft_margins(bounds: Bounds, Y: Tensor) -> list[float]:
-    """A five-hundredth of the responses' range, but short of every reading inside the bounds."""
+    """For each bound, R / 500 but short of every reading inside; then the readings' range R."""
     y = Y[~Y.isnan()].double()
-    most = ((y.max() - y.min()).item() or min(bounds.high - bounds.low, 1.0)) / 500
+    reach = (np.ptp(to_numpy(y)) if len(y) else 0) or min(bounds.high - bounds.low, 1.0)
     inside = y[bounds.sides(y) == 0]
-    return [min(most, (inside - e).abs().min().item() / 2) if len(inside) else most for e in bounds]
+    gaps = [(inside - end).abs().min().item() if len(inside) else math.inf for end in bounds]
+    return [*(min(reach / 500, gap / 2) for gap in gaps), reach]
 
 
 def converted(bounds: Bounds, convert: Callable[[Tensor], Tensor], inside: Tensor) -> Bounds:

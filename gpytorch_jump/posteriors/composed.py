@@ -249,6 +249,37 @@ class FailingRuns(ComposedPosterior):
         return torch.lerp(given, self._values, failed)
 
 
+class TaskOutcomes(ComposedPosterior):
+    """A posterior of q · T points, the T sources' at each of q places, as T outcomes at those."""
+
+    def __init__(self, whole: Any, count: int) -> None:
+        *batch, points, _ = whole._extended_shape()
+        self._whole, rows = whole, (*batch, points // count)
+        super().__init__(whole, (*rows, count), (*rows, count * _width(whole)))
+
+    @cached_property
+    def distribution(self) -> MultivariateNormal:  # type: ignore[override]
+        order = torch.arange(self._shape[-2:].numel()).view(self._shape[-2:]).T.flatten()
+        return self._gaussian(covariance_of(self._whole)[..., order[:, None], order])
+
+    @property
+    def mean(self) -> Tensor:
+        return self._columns(self._whole.mean)
+
+    @property
+    def variance(self) -> Tensor:
+        return self._columns(self._whole.variance)
+
+    def quantile(self, value: Tensor) -> Tensor:
+        return self._columns(self._whole.quantile(value))
+
+    def _draws(self, draw: Draw, base: Tensor | None) -> Tensor:
+        return self._columns(draw(self._whole, base))
+
+    def _columns(self, values: Tensor) -> Tensor:
+        return values[..., 0].unflatten(-1, self._shape[-2:])
+
+
 class LinearCombination(ComposedPosterior):
     """A linear function of a posterior's points or outcomes, applied to its samples."""
 

@@ -124,23 +124,36 @@ class Mixture:
         return replace(self, shifts=shifts, stddevs=stddevs, value_correlation=correlation)
 
     def with_offsets(self, codes: Tensor, spread: Tensor) -> Self:
-        """Add a normal offset of deviation ``spread`` for each code, ``... x q x k``, that is not
-        NaN.
+        """Add a normal offset for each code, ``... x q x k``, that is not NaN.
+
+        Their deviations ``spread`` broadcast against the codes.
 
         Points with the same code share its offset.
         """
-        count = (~codes.isnan()).sum(-1).to(self.means)
-        stddevs = torch.hypot(self.stddevs, (spread * count.sqrt())[..., None, None])
+        largest = spread.detach().max().clamp_min(_FLOAT.tiny)
+        loadings = ~codes.isnan() * (spread / largest)
+        count = loadings.square().sum(-1) + 1e-100
+        stddevs = torch.hypot(self.stddevs, (largest * count.sqrt())[..., None, None])
         if self.value_correlation.shape[-1] == 1:
             return replace(self, stddevs=stddevs)
         weights = self.log_weights.exp().unsqueeze(-1) * self.shares
-        kept = (weights * self.stddevs / stddevs).sum((-1, -2)).where(count > 0, 1.0)
+        kept = (weights * self.stddevs / stddevs).sum((-1, -2)).where(count > 1e-99, 1.0)
         # Where nothing is added, the root would have no gradient.
-        own = (1 - kept**2).clamp_min(1e-30).sqrt() / count.clamp_min(1).sqrt()
-        in_common = (codes.unsqueeze(-2) == codes.unsqueeze(-3)).sum(-1)
+        own = (1 - kept**2).clamp_min(1e-30).sqrt() / count.sqrt()
+        pairs = loadings.unsqueeze(-2) * loadings.unsqueeze(-3)
+        in_common = ((codes.unsqueeze(-2) == codes.unsqueeze(-3)) * pairs).sum(-1)
         correlation = kept.unsqueeze(-1) * self.value_correlation * kept.unsqueeze(-2)
         correlation = correlation + own.unsqueeze(-1) * in_common * own.unsqueeze(-2)
         return replace(self, stddevs=stddevs, value_correlation=correlation)
+
+    def of_sources(self, table: Tensor) -> Self:
+        """In each point's own source's units, given its column of `Alignment.table`."""
+        offset, scale, excess, _ = table.unsqueeze(-1)
+        noises, value = self.noises.hypot(excess.sqrt().unsqueeze(-1)), self.value_correlation
+        if value.shape[-1] > 1:
+            value = value * (scale * scale.mT).sign()
+        mixture = replace(self, noises=noises, value_correlation=value)
+        return mixture.rescale(scale, offset)
 
     def pooled(self) -> Self:
         """The marginals of points that are each one of K equally likely: ``m x K``, made ``m``.

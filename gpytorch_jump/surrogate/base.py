@@ -17,6 +17,7 @@ from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from ..data.batches import Layout
 from ..data.checks import check_count, check_finite
 from ..data.columns import TimeAxis
 from ..data.gaps import roughly_filled
@@ -31,9 +32,10 @@ from ..data.training_data import (
     new_responses,
     transformed_outcomes,
 )
-from ..posteriors.composed import transformed
-from ..posteriors.prediction import Prediction
+from ..posteriors.composed import TaskOutcomes, transformed
+from ..posteriors.prediction import JoinedPrediction, Prediction
 from .fitting import check_request
+from .groups import folds_of, leave_groups_out
 from .persistence import SavedModel
 
 
@@ -52,6 +54,11 @@ class Surrogate(SavedModel, FantasizeMixin):
         """How Ax builds a model. Each model gets its own copy of the modules, as it fits them."""
         if "categorical_features" in options:
             options.setdefault("cat_dims", options.pop("categorical_features"))
+        if options.pop("fidelity_features", None):
+            raise NotImplementedError(
+                "A fidelity parameter cannot work, as Ax's qLogNEI weighs no cost. Make it a task "
+                "parameter, or use task_feature with BoTorch's multi-fidelity functions."
+            )
         return super().construct_inputs(training_data) | copy.deepcopy(options)
 
     @torch.inference_mode(False)
@@ -103,6 +110,12 @@ class Surrogate(SavedModel, FantasizeMixin):
         """
         if n_jobs is not None:
             check_count(n_jobs, "n_jobs", -(2**16), 2**16)
+        if each := self._for_each_task(X):
+            layout = Layout(torch.Size(), len(each))
+            noises = layout.split_noise(observation_noise, list(range(len(each))))
+            pairs = zip(each, noises, strict=True)
+            parts = [self.predict(points, noise, n_jobs=n_jobs) for points, noise in pairs]
+            return JoinedPrediction(parts, layout, None)
         X = self._points(X, takes_gaps=True)
         observation_noise = by_name(
             observation_noise, self._config.outcome_names, "observation_noise"
@@ -132,7 +145,10 @@ class Surrogate(SavedModel, FantasizeMixin):
             A ``GPyTorchPosterior``; under a nonlinear outcome transform, a
             ``TransformedPosterior``.
         """
-        outcomes = list(range(self.num_outputs))
+        if each := self._for_each_task(X):
+            posterior = self._tasks_posterior(each, output_indices, observation_noise)
+            return transformed(posterior, posterior_transform, X)
+        outcomes = list(range(self._config.layout.num_outputs))
         output_indices = None if output_indices is None else self._positions(output_indices)
         # Along with a noise tensor, ModelList passes the outcomes' places in the whole list.
         is_whole = isinstance(observation_noise, Tensor) and output_indices == [
@@ -145,6 +161,23 @@ class Surrogate(SavedModel, FantasizeMixin):
             posterior = sub_models.posterior(X, outcomes, observation_noise)
             return transformed(posterior, posterior_transform, X)
         return self._predictor().posterior(X, observation_noise, posterior_transform)
+
+    def _tasks_posterior(self, each: list[Tensor], indices: Any, noise: bool | Tensor) -> Posterior:
+        layout = Layout(torch.Size(), len(each))
+        tasks = list(range(len(each))) if indices is None else layout.checked_outcomes(indices)
+        points = torch.stack([each[task] for task in tasks], -2)
+        if isinstance(noise, Tensor):
+            noise = noise[..., tasks] if noise.shape[-1:] == (len(each),) else noise
+            noise = noise.expand(points.shape[:-1]).flatten(-2).unsqueeze(-1)
+        return TaskOutcomes(self.posterior(points.flatten(-3, -2), None, noise), len(tasks))
+
+    def _for_each_task(self, X: Any) -> list[Tensor]:
+        """The points of each output task, if there are several, and X names no source."""
+        config, dim = self._config, self._singles[0]._X.shape[-1]
+        each = config.tasks.completions(X, config.columns, dim) if config.tasks else []
+        if len(each) > 1 and config.layout.num_outputs > 1:
+            raise ValueError("X lacks the sources' column. Add it, or name one in output_tasks.")
+        return [self._points(own, takes_gaps=True) for own in each if len(each) > 1]
 
     def log_success_weight(self, X: Any) -> Tensor:
         """The log feasibility weight: the chance of success that `posterior` shows.
@@ -161,7 +194,7 @@ class Surrogate(SavedModel, FantasizeMixin):
         return (self._sub_models() or self._predictor()).log_success_weight(self._points(X))
 
     def leave_one_out(
-        self, observation_noise: bool = True, *, n_jobs: int | None = None
+        self, observation_noise: bool = True, *, n_jobs: int | None = None, groups: Any = None
     ) -> Prediction:
         """Predict each training row from the other rows.
 
@@ -171,10 +204,18 @@ class Surrogate(SavedModel, FantasizeMixin):
         Args:
             observation_noise: Whether to predict the observation, rather than the function.
             n_jobs: As in `predict`.
+            groups: A label for each row, such as its lot or its patient, or the input column that
+                holds those. Whole groups are then left out, and the model is fitted again without
+                them. More than 16 groups are dealt into 16 folds.
 
         Returns:
             A `Prediction`, to compare with ``train_Y``.
         """
+        if groups is not None:
+            self._require_fitted()
+            (data := self._singles[0]._data).require_unbatched("leave_one_out")
+            folds = folds_of(groups, data, self._config.columns)
+            return leave_groups_out(self, folds, observation_noise, n_jobs)
         return (self._sub_models() or self._predictor()).leave_one_out(observation_noise, n_jobs)
 
     def local_model(self, x: Any) -> ExactGP:
@@ -223,14 +264,19 @@ class Surrogate(SavedModel, FantasizeMixin):
             A model of these outcomes, which needs no new fit, and keeps what the others have
             shown of their boundaries.
         """
+        if (tasks := self._config.tasks) and len(tasks.outputs) > 1:
+            chosen = Layout(torch.Size(), len(tasks.outputs)).checked_outcomes(idcs)
+            model, outputs = self._copy(keeps_fits=True), tuple(tasks.outputs[i] for i in chosen)
+            model._config = replace(self._config, tasks=tasks._replace(outputs=outputs))
+            return model
         outcomes = self._config.layout.checked_outcomes(self._positions(idcs))
         sub_models = self._sub_models()
-        if sub_models is None or outcomes == list(range(self.num_outputs)):
+        if sub_models is None or outcomes == list(range(self._config.layout.num_outputs)):
             return self
-        chosen = sub_models.of_outcomes(outcomes)
-        if len(chosen) > 1:
-            return self._with_sub_models(chosen, outcomes)
-        return chosen[0]._alone(self._labels)
+        models = sub_models.of_outcomes(outcomes)
+        if len(models) > 1:
+            return self._with_sub_models(models, outcomes)
+        return models[0]._alone(self._labels)
 
     def to_tensor(self, frame: Any) -> Tensor:
         """Points as BoTorch takes them: a number for each level, and seconds for each time.
@@ -261,7 +307,8 @@ class Surrogate(SavedModel, FantasizeMixin):
 
     @property
     def num_outputs(self) -> int:
-        return self._config.layout.num_outputs
+        tasks = self._config.tasks
+        return max(self._config.layout.num_outputs, len(tasks.outputs) if tasks else 1)
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -353,7 +400,7 @@ class Surrogate(SavedModel, FantasizeMixin):
         """
         check_same_index(X, Y, noise, regions, censoring)
         X, names = self._points(X, "X", True, takes_gaps=True), self._config.outcome_names
-        shape = X.shape[-2], self.num_outputs
+        shape = X.shape[-2], self._config.layout.num_outputs
         Y, censoring = new_responses(Y, censoring, names, *shape)
         if noise is not None:
             noise = response_columns(by_name(noise, names, "noise"), "noise", *shape)
@@ -439,6 +486,8 @@ class Surrogate(SavedModel, FantasizeMixin):
         dim, selection = first._X.shape[-1], None if is_training else first._transforms.selection
         if selection is not None and isinstance(X, Tensor) and X.dim() > 1:
             dim = max(X.shape[-1], int(selection.max()) + 1)
+        if (tasks := self._config.tasks) and len(tasks.outputs or tasks.labels) == 1:
+            (X,) = tasks.completions(X, self._config.columns, dim) or [X]
         code, takes_gaps = partial(schema.coded, dim=dim), takes_gaps and schema.allows_gaps
         points = query_points(X, dim, self._config.columns, name, code, appends, takes_gaps)
         if (categories := first._transforms.categories) is not None and not is_training:

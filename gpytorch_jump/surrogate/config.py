@@ -1,6 +1,7 @@
 """What a user asks of a model, and the modules that this makes for some data."""
 
 import copy
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
@@ -23,13 +24,15 @@ from ..data.batches import (
     outcome_transform_entry,
     with_batch_shape,
 )
-from ..data.columns import Columns, column_names
+from ..data.checks import check_finite
+from ..data.columns import Columns, column_names, columns_of
 from ..data.encoding import Categories
 from ..data.frames import FrameFormat
 from ..data.gaps import roughly_filled
 from ..data.labels import RegionLabels
 from ..data.responses import Bounds, read_censoring, read_responses
 from ..data.schema import CatDims, Schema
+from ..data.sources import Tasks
 from ..data.tables import check_same_index, check_width, column_position, training_data
 from ..data.training_data import NanPolicy, Rows
 from ..data.transforms import Transforms, Units, fitted_input_transform, fitted_outcome_transform
@@ -50,6 +53,7 @@ class Config:
         is_sub_model: Whether it is one outcome of one data set among several. It then keeps the
             rows that have no response, to stay in step with the others.
         bounds: Those of each outcome, if the user gave any.
+        tasks: The input that names each row's source, if there is one.
     """
 
     options: Options
@@ -63,6 +67,7 @@ class Config:
     # A class attribute, which earlier releases' pickles fall back on.
     frame_format: FrameFormat = FrameFormat()  # noqa: RUF009
     bounds: tuple[Bounds, ...] = ()
+    tasks: Tasks | None = None
 
     @property
     def own_bounds(self) -> Bounds:
@@ -78,6 +83,9 @@ class Knowledge(NamedTuple):
     censoring: Any = None
     outcome_bounds: Any = None
     allow_missing_inputs: bool = False
+    task_feature: Hashable | None = None
+    output_tasks: Any = None
+    all_tasks: Any = None
 
 
 @dataclass(frozen=True)
@@ -100,11 +108,9 @@ class ModuleFactory:
             if name != "cat_dims" and value is not None and value is not False:
                 self.config.options.require_bayes(name)
         check_same_index(X, Y, regions, known.censoring)
-        columns, schema, given = (
-            column_names(X),
-            Schema.of(X, known.cat_dims, allows_gaps),
-            self.given,
-        )
+        columns, given = column_names(X), self.given
+        task = _task_column(known, X, columns)
+        schema = Schema.of(X, known.cat_dims, allows_gaps, task, known.all_tasks)
         config = replace(self.config, columns=columns, outcome_names=column_names(Y, "train_Y"))
         config = replace(config, frame_format=FrameFormat.of(X))
         allows_nan, labels = config.policy.allows_nan or regions is not None, None
@@ -121,6 +127,13 @@ class ModuleFactory:
             if not len(X):
                 raise ValueError("train_Y is NaN in every row. At least one needs a response.")
         config = replace(config, schema=schema, layout=Layout(X.shape[:-2], Y.shape[-1]))
+        if task is not None:
+            check_finite(X[..., task, None], "The sources' column of train_X")
+            config = replace(config, tasks=(tasks := Tasks.of(task, schema, known.output_tasks)))
+            if config.layout.num_outputs > 1 and len(tasks.outputs) > 1:
+                raise NotImplementedError(
+                    "With several outcomes, output_tasks may name one source."
+                )
         if isinstance(given.boundary, Threshold):
             given = replace(given, boundary=_placed(given.boundary, roughly_filled(X), config))
         return rows, replace(self, config=config, given=given, labels=labels)
@@ -141,7 +154,8 @@ class ModuleFactory:
             transforms.inverse_for(X)
         if is_bayes:
             modules = self._completed(data.X.to(X), units, transforms.blocks)
-        described = self.given, config.policy, config.schema, config.own_bounds
+        described: tuple[Any, ...] = self.given, config.policy, config.schema, config.own_bounds
+        described += (config.tasks,) if config.tasks else ()
         description = saving.describe(options) + "".join(each.describe() for each in described)
         prior = engine_class(options).initial_empirical_prior(data.X.shape[-1])
         state = saving.FittedState(units, prior, description)
@@ -219,6 +233,15 @@ class ModuleFactory:
 
 def engine_class(options: Options) -> type[Engine]:
     return BayesEngine if options.inference == "bayes" else LikelihoodEngine
+
+
+def _task_column(known: Knowledge, X: Any, names: Columns) -> int | None:
+    if known.task_feature is not None:
+        dim = len(columns_of(X, "train_X")[0])
+        return column_position(known.task_feature, names, dim, "task_feature")
+    if known.output_tasks is not None or known.all_tasks is not None:
+        raise ValueError("output_tasks and all_tasks name sources, so they need task_feature.")
+    return None
 
 
 def _checked_bounds(given: Any, Y: Tensor, config: Config) -> tuple[Bounds, ...]:

@@ -26,6 +26,7 @@ from ..inference.input_selection import choose_embedding
 from ..inference.modules import ModelSpec, Modules
 from ..inference.workers import progress_bar
 from ..saving import FittedState
+from .alignment import with_sources_aligned
 from .config import Config, engine_class
 from .pilots import with_gaps_filled
 from .witnesses import in_units
@@ -59,7 +60,7 @@ def learn(
     changed: dict[str, Any] = {}
     if (transform := data.transforms.input) is not None and hasattr(transform, "learned_names"):
         changed["input_transform"] = _learn_input_transform(transform, data)
-    data, categories = with_gaps_filled(data), data.transforms.categories
+    data, categories = _prepared(data), data.transforms.categories
     spec_in = partial(_spec, data, modules, given, config)
     if given is not None and categories and categories.embedding is not None:
         changed["categories"] = _learn_families(categories, data, spec_in)
@@ -76,11 +77,15 @@ def restore(
 ) -> Fit:
     """A fit that was made earlier, perhaps on other rows."""
     # Loading writes into the state, and a sample path may still hold this engine.
-    units, options, data = copy.deepcopy(state.units), config.options, with_gaps_filled(data)
+    units, options, data = copy.deepcopy(state.units), config.options, _prepared(data)
     kind, spec = engine_class(options), _spec(data, modules, given, config, units)
     spec = replace(spec, witnesses=in_units(data.witnesses, data, units))
     rows = kind.dataset(units.scale(data.successes))
     return Fit(kind(rows, options, spec, state.empirical_prior), {}, data)
+
+
+def _prepared(data: TrainingData) -> TrainingData:
+    return with_gaps_filled(with_sources_aligned(data))
 
 
 def _spec(
@@ -89,7 +94,12 @@ def _spec(
     inverse, options = modules.boundary and data.transforms.inverse_for(data.X), config.options
     nu = order_of(options.base_kernel) if options.inference == "bayes" else None
     blocks = data.transforms.blocks
-    return ModelSpec(modules.detached(), units, config.has_own_sides, inverse, blocks, given, nu)
+    spec = ModelSpec(modules.detached(), units, config.has_own_sides, inverse, blocks, given, nu)
+    if (alignment := data.alignment) is None or (categories := data.transforms.categories) is None:
+        return spec
+    slots = categories.slots[alignment.tasks.column]
+    strangers = tuple(slots[place % len(slots)] for place in alignment.strangers)
+    return replace(spec, alignment=alignment, strangers=strangers)
 
 
 def check_request(mll: MarginalLogLikelihood, settings: dict[str, Any], name: str) -> None:

@@ -45,7 +45,9 @@ class JumpPaths(SamplePath):
 
     def forward(self, x: Tensor) -> Tensor:
         check_finite(x, "X")
-        values, layout = [], self._layout
+        values, layout, data = [], self._layout, self._outcomes[0].predictor.data
+        if data.tasks is not None and len(data.tasks.outputs) == 1:
+            (x,) = data.tasks.completions(x, None, data.X.shape[-1]) or [x]
         for i, X in enumerate(layout.stacked.split_inputs(x, "X")):
             data_set, outcome = divmod(i, layout.num_outputs)
             given = self._outcomes[i](X, self._draws)
@@ -89,7 +91,10 @@ class _OutcomePaths:
             both = torch.cat([self._scaled(X), self.leader._scaled(X).detach()], -1)
             y = _evaluated(self._following, both, draws)
         y = units.restore_responses(y)[0]
-        if levels := self.predictor.unseen(query):
+        if data.alignment is not None:
+            offset, scale, _, _ = data.alignment.at(query.given, y.shape[-1])
+            y = offset + scale * y
+        for levels in self.predictor.unseen(query):
             offsets = levels.offsets(self._seed, self._count)
             y = y + _evaluated(lambda table, which: table.gather(1, which), offsets, draws)
         inputs = query.transformed.expand(*y.shape, -1)

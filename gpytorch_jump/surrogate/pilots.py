@@ -1,4 +1,4 @@
-"""Pilot fits, which turn rows with gaps into rows that an engine can take.
+"""Pilot fits, and the rows with gaps that they turn into rows that an engine can take.
 
 A pilot has the default modules and depends on the data alone, so nothing of it is saved.
 """
@@ -33,6 +33,13 @@ class Pilot:
             data, options, ModelSpec(modules, units, False, None, blocks), iter
         )
 
+    @property
+    def noise(self) -> float:
+        """The variance of a typical row's."""
+        return self.engine.spec.units.y_scale.item() ** 2 * float(
+            self.engine.empirical_prior["noise"]
+        )
+
     def at(self, X: Tensor) -> Mixture:
         """The marginals at ``m x d`` points, in the rows' units."""
         units = self.engine.spec.units
@@ -57,7 +64,8 @@ def with_gaps_filled(data: TrainingData) -> TrainingData:
     known = rows[~has_gap]
     if len(known.y) < min(len(rows.y) / 2, SCENARIOS / 2):
         # Too few rows are complete, so the others count, with the spread that their gaps may hide.
-        known = replace(rows, excess=rows.y.var(correction=0) * data.gaps[works].double().mean(1))
+        hidden = rows.y.var(correction=0) * data.gaps[works].double().mean(1)
+        known = replace(rows, excess=hidden if rows.excess is None else hidden + rows.excess)
     places = data.donors.completions(data.inputs[works][has_gap])
     points = data.transforms.training_indicators(places.flatten(0, 1))
     mixture = Pilot(known, data.transforms.blocks).at(points).unflatten(places.shape[:2])

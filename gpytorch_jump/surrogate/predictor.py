@@ -13,6 +13,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from ..budgets import BLOCK_POINTS
+from ..data.checks import check_finite
 from ..data.encoding import LevelCounts, UnseenLevels
 from ..data.gaps import Donors, roughly_filled
 from ..data.points import Observations, to_numpy
@@ -62,13 +63,15 @@ class Predictor:
         query = self.query(X)
         mixture = self._widened(self.marginals(query.embedded, n_jobs, self.progress), query)
         mixture, warp = self._in_user_units(mixture, query.transformed, noise)
-        return self._prediction(mixture, warp, self._failure_probability(query))
+        return self.prediction_of(mixture, warp, self._failure_probability(query))
 
     def query(self, X: Tensor) -> Query:
         """Test points, with a stand-in for any gap, and the points that those could be."""
         if self.donors is None or not (has_gap := X.isnan().any(-1)).any():
             return self.data.query(X)
         query = self.data.query(roughly_filled(X, self.data.X))
+        if self.data.tasks is not None:
+            check_finite(X[..., self.data.tasks.column, None], "The sources' column of X")
         if query.transformed.shape[:-1] != has_gap.shape or self.data.fantasies is not None:
             raise NotImplementedError(
                 "A test point with a gap works neither with a one-to-many input_transform nor on "
@@ -77,7 +80,7 @@ class Predictor:
         scenarios = self.data.query(self.donors.completions(X[has_gap]))
         return replace(query, is_uncertain=has_gap, scenarios=scenarios)
 
-    def _prediction(
+    def prediction_of(
         self, mixture: Mixture, warp: OutcomeWarp | None, chance: Tensor | None
     ) -> Prediction:
         parts = mixture, self.data.X.dtype, warp, chance
@@ -107,7 +110,7 @@ class Predictor:
         query = self.query(X)
         points, q = query.embedded, query.embedded.shape[-2]
         if q <= BLOCK_POINTS and points.shape[:-1].numel() * q <= _EAGER_ENTRIES:
-            first, later = self._correlated(points), None
+            first, later = self.correlated(points), None
         else:
             first = self.marginals(points)
             later = partial(self._joint, query, noise, torch.is_grad_enabled())
@@ -123,7 +126,7 @@ class Predictor:
     def latent(self, X: Tensor) -> JumpPosterior:
         """The posterior given success, from and in the transforms' units."""
         query = self.data.query(X, is_transformed=True)
-        mixture = self._widened(self._correlated(query.embedded), query)
+        mixture = self._widened(self.correlated(query.embedded), query)
         posterior, data = JumpPosterior(mixture, None, self.data.X.dtype), self.data
         if not data.bounds or self.engine is None:
             return posterior
@@ -132,7 +135,9 @@ class Predictor:
             lambda y: data.transforms.outcomes(data.X[:4], y[:, None], None)[0][:, 0],
             data.Y.double().nanmedian(),
         )
-        return BoundedPosterior(posterior, BoundedPrediction(bounds, mixture, data.X.dtype), [0, 0])
+        return BoundedPosterior(
+            posterior, BoundedPrediction(bounds, mixture, data.X.dtype), [1e-30] * 3
+        )
 
     def failure(self, query: Query, shape: torch.Size) -> Failure | None:
         # A failure's value in a fantasy would be taken for an observation of the surface.
@@ -170,13 +175,18 @@ class Predictor:
         singles = marginal_mixtures(engine, engine.data.position, n_jobs, self.progress)
         mixture = _pointwise(singles, engine.spec.units)
         if engine.data.excess is not None:
-            excess = points.new_tensor(engine.data.excess[engine.data.position]).sqrt()
-            spread = engine.spec.units.y_scale * excess[:, None, None]
-            mixture = replace(mixture, stddevs=mixture.stddevs.hypot(spread))
+            excess = points.new_tensor(engine.data.excess[engine.data.position])
+            excess = excess * engine.spec.units.y_scale**2
+            excess -= 0 if data.alignment is None else data.alignment.at(data.X[~failed])[2]
+            mixture = replace(
+                mixture, stddevs=mixture.stddevs.hypot(excess.relu().sqrt()[:, None, None])
+            )
         if failed.any():
             # The surface never saw these rows, so they are left out already.
             unseen = self.marginals(points[failed], n_jobs, self.progress)
             mixture = Mixture.concatenate([mixture, unseen], failed.int().argsort(stable=True))
+        if data.alignment is not None:
+            mixture = mixture.of_sources(data.alignment.at(data.X))
         counts = self.level_counts
         if counts and (levels := counts.unplaced(data.X, points, ~failed[:, None])):
             mixture = mixture.with_offsets(levels.codes, levels.spread)
@@ -188,12 +198,17 @@ class Predictor:
             # Nor did the model of failures see the rows with gaps.
             others = self._failure_probability(self.query(data.rows.X))
             chance = None if others is None else others.index_put((is_placed,), chance)
-        return self._prediction(mixture, warp, chance)
+        return self.prediction_of(mixture, warp, chance)
 
     def local_model(self, x: Tensor) -> ExactGP:
         point, engine = self.data.query(x, "x").embedded.detach(), self.fitted_engine("local_model")
         if point.shape[:-1].numel() != 1:
             raise ValueError(f"x must be a single point, got shape {tuple(point.shape)}.")
+        if (alignment := self.data.alignment) and alignment.at(x.view(1, -1))[1] != 1:
+            raise NotImplementedError(
+                "local_model is in the units of the largest source, and x's source has others. "
+                "Ask at the same point of the largest source."
+            )
         gp = engine.local_model(engine.spec.units.scale_inputs(point).flatten())
         if (encoder := self.data.transforms.level_encoder(self.data.X)) is not None:
             gp.read_levels(encoder)
@@ -206,9 +221,12 @@ class Predictor:
             )
         return self.engine
 
-    def unseen(self, query: Query) -> UnseenLevels | None:
-        counts = self.level_counts
-        return counts.unplaced(query.given, query.transformed) if counts else None
+    def unseen(self, query: Query) -> list[UnseenLevels]:
+        """The offsets of levels that have no rows, and of sources that have few."""
+        counts, alignment = self.level_counts, self.data.alignment
+        levels = counts.unplaced(query.given, query.transformed) if counts else None
+        doubts = alignment.doubts(query.given, query.indicators) if alignment else []
+        return [levels, *doubts] if levels else doubts
 
     def marginals(self, X: Tensor, n_jobs: int | None = 1, progress: bool = False) -> Mixture:
         """The mixture at ``... x d`` embedded points, each on its own, in the modules' units."""
@@ -226,7 +244,7 @@ class Predictor:
             singles = singles.unflatten(X.shape[:-1])
         return _pointwise(singles, units)
 
-    def _correlated(self, X: Tensor) -> Mixture:
+    def correlated(self, X: Tensor) -> Mixture:
         """The same at ``... x q x d`` points, with the correlations among each q."""
         if self.engine is None:
             identity = torch.eye(X.shape[-2], dtype=torch.float64, device=X.device)
@@ -235,8 +253,11 @@ class Predictor:
         return mixture.stretched(*self.engine.spec.units.restore_responses(mixture.means))
 
     def _widened(self, mixture: Mixture, query: Query) -> Mixture:
-        levels = self.unseen(query)
-        mixture = mixture.with_offsets(levels.codes, levels.spread) if levels else mixture
+        """From the engine's units to each point's source's, with what the engine does not know."""
+        if (alignment := self.data.alignment) is not None:
+            mixture = mixture.of_sources(alignment.at(query.given, query.transformed.shape[-2]))
+        for levels in self.unseen(query):
+            mixture = mixture.with_offsets(levels.codes, levels.spread)
         if (scenarios := query.scenarios) is None:
             return mixture
         each = self._widened(self.marginals(scenarios.embedded), scenarios)
@@ -245,7 +266,7 @@ class Predictor:
     # Pickled posteriors name this method.
     def _joint(self, query: Query, noise: Noise, with_gradients: bool) -> Mixture:
         with torch.set_grad_enabled(with_gradients):
-            mixture = self._widened(self._correlated(query.embedded), query)
+            mixture = self._widened(self.correlated(query.embedded), query)
             return self._in_user_units(mixture, query.transformed, noise)[0]
 
     def _in_user_units(

@@ -91,7 +91,8 @@ class StatefulModel(GPyTorchModel, gpytorch.models.GP):
 
     def _copy(self, keeps_fits: bool = False) -> Self:
         """An independent model that shares the data, which is never changed in place."""
-        model = copy.deepcopy(self, {id(part): part for part in (self._X, self._Y, self._Yvar)})
+        data = (part for each in self._singles for part in (each._X, each._Y, each._Yvar))
+        model = copy.deepcopy(self, {id(part): part for part in data})
         model._derived = dict(self._derived) if keeps_fits else {}
         return model
 
@@ -169,7 +170,7 @@ class StatefulModel(GPyTorchModel, gpytorch.models.GP):
     def _follow_first_success(self, was_waiting: bool) -> None:
         """Sub-models learn their outcome transforms at their first success. Show those values."""
         if was_waiting and (transform := self._transforms.outcome) is not None:
-            layout, m = self._config.layout, self.num_outputs
+            layout, m = self._config.layout, self._config.layout.num_outputs
             X = replace(layout, num_outputs=1).join([model._X for model in self._singles[::m]])
             Y = layout.join([model._Y for model in self._singles])
             self._modules["outcome_transform"] = fitted_for_display(transform, X, Y)
@@ -194,7 +195,9 @@ class StatefulModel(GPyTorchModel, gpytorch.models.GP):
             for name in learned(Modules.of(self)):
                 delattr(model, name)
             if (transform := self._transforms.outcome) is not None:
-                model.outcome_transform = subset_transform(transform, outcomes, self.num_outputs)
+                model.outcome_transform = subset_transform(
+                    transform, outcomes, self._config.layout.num_outputs
+                )
         else:
             model._follow_first_success(self._is_waiting)
             # Fantasies leave the training data, and so the witnesses, as they were.
@@ -220,9 +223,11 @@ class StatefulModel(GPyTorchModel, gpytorch.models.GP):
         rows, config = (self._X, self._Y, self._Yvar), self._config
         kinds = self._censoring, self._gaps
         censoring, gaps = (part if part is None else part.to(self._X.device) for part in kinds)
-        known = self._observed, self._witnesses, censoring, gaps
-        return TrainingData(
-            *rows, self._transforms, config.policy, *known, bounds=config.own_bounds
+        data = TrainingData(*rows, self._transforms, config.policy, self._observed, self._witnesses)
+        if censoring is None and gaps is None and not (config.bounds or config.tasks):
+            return data
+        return replace(
+            data, censoring=censoring, gaps=gaps, bounds=config.own_bounds, tasks=config.tasks
         )
 
     def _store_data(self, rows: Rows) -> None:
@@ -282,7 +287,7 @@ class StatefulModel(GPyTorchModel, gpytorch.models.GP):
     def _predictor(self) -> Predictor:
         self._require_fitted()
         self._share()
-        data, derived = self._data, self._derived
+        data, derived, config = self._data, self._derived, self._config
         if data.policy.name == "failure" and "feasibility" not in derived:
             with outside_transforms():
                 X, Y = data.X[data.is_placed], data.Y[data.is_placed]
@@ -290,13 +295,16 @@ class StatefulModel(GPyTorchModel, gpytorch.models.GP):
                 derived["feasibility"] = Feasibility(inputs, Y[:, 0], data.policy)
         if data.transforms.categories is not None and "counts" not in derived:
             y = data.transforms.outcomes(data.X, data.Y, None)[0][:, 0]
-            derived["counts"] = LevelCounts(data.transforms.categories, data.X, y)
+            task = config.tasks.column if config.tasks else None
+            derived["counts"] = LevelCounts(data.transforms.categories, data.X, y, task)
         engine, feasibility = (
             self._engine() if data.has_succeeded else None,
             derived.get("feasibility"),
         )
-        if self._config.schema.allows_gaps and "donors" not in derived:
+        if config.schema.allows_gaps and "donors" not in derived:
             derived["donors"] = data.donors
+        if config.tasks is not None and engine is not None:
+            data = replace(data, alignment=engine.spec.alignment)
         counts, donors = derived.get("counts"), derived.get("donors")
         return Predictor(data, engine, feasibility, counts, self.progress, self._source, donors)
 

@@ -46,9 +46,11 @@ def test_moments_and_masses_are_those_of_its_draws(model):
 
 def test_an_optimiser_climbs_out_from_where_every_draw_is_at_the_bound():
     model = JumpGP(X, (Y - 30).clamp(0, 60), outcome_bounds=(0, 60)).fit()
-    start, box = tensor([[[0.05, 0.1]]]), tensor([[0, 0], [1, 1]])
-    assert sobol(8)(model.posterior(start)).max() < 0.1
-    acquisition = qLogExpectedImprovement(model, 40.0, sobol(8))
+    start, box = tensor([[[0.17, 0.3]]]), tensor([[0, 0], [1, 1]])
+    (sampler := sobol(16))(model.posterior(start))
+    sampler.base_samples.clamp_(-1, 1)
+    assert sampler(model.posterior(start)).max() < 0.1
+    acquisition = qLogExpectedImprovement(model, 40.0, sampler)
     x, _ = optimize_acqf(acquisition, box, 1, 1, batch_initial_conditions=start)
     assert model.predict(x).median > 40
 

@@ -1,0 +1,173 @@
+"""Learns each source's level, scale and noise, against a pilot fit of the largest source.
+
+With that pilot's mean μ and variance v at a row, and the variance V of its function, a source reads
+
+    y = a + b (ρ μ + e),    e ~ N(0, ρ² v + (1 − ρ²) V)
+
+as in Kennedy and O'Hagan's (2000) autoregressive model. The offset a is integrated out, and the
+scale b and the correlation ρ are summed over grids. Either b is 1, as for another campaign with the
+same instrument, or it is anything. How much the sources agree from place to place is left to the
+model itself, for which the source is a category.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy.special import logsumexp, softmax
+from torch import Tensor
+
+from .. import priors
+from ..budgets import FEW_ROWS, LARGE_SAMPLE, SAMPLE_ROWS
+from ..data.points import Array, Observations, to_numpy
+from ..data.sources import Alignment
+from ..data.training_data import Rows, TrainingData
+from ..gp.algebra import log_prior
+from .pilots import Pilot
+
+
+def with_sources_aligned(data: TrainingData) -> TrainingData:
+    if (tasks := data.tasks) is None or (categories := data.transforms.categories) is None:
+        return data
+    X, rows = Rows(data.X, data.Y).successes.X, data.observations(is_embedded=False)
+    count, slots = len(tasks.codes), categories.slots[tasks.column]
+    source = categories.places(X)[:, list(categories.codes).index(tasks.column)]
+    if data.gaps is not None:
+        # A row with a gap counts only where its source has hardly any others.
+        has_gap = data.gaps.any(1)[~data.Y[:, 0].isnan()]
+        is_spared = torch.bincount(source[~has_gap], minlength=count)[source] > FEW_ROWS
+        source = source.where(~(has_gap & is_spared), -1)
+    own = [rows[source == place] for place in range(count)]
+    largest = max(range(count), key=lambda t: (len(own[t].X.unique(dim=0)), own[t].y.sum().item()))
+    table, strangers = np.tile([[0.0], [1], [0], [0]], count + 1), []
+    anchors, lengthscale = rows.X[:0], torch.ones_like(rows.X[0])
+    others = [t for t in range(count) if t != largest and len(own[t].y)]
+    if others and len(own[largest].y.unique()) > FEW_ROWS:
+        reference = _Reference(own[largest], slots, data.transforms.blocks)
+        table[2] = reference.noise
+        for place in others:
+            table[:, place], is_stranger = reference.compared(own[place])
+            strangers += [place] * is_stranger
+        table[2] = (table[2] - table[2].min()) * (rows.noise is None)
+        anchors = torch.cat([own[t].X for t in others if table[3, t]] or [rows.X[:0]])
+        lengthscale = reference.lengthscale
+    alignment = Alignment(tasks, torch.from_numpy(table), tuple(strangers), anchors, lengthscale)
+    return replace(data, alignment=alignment)
+
+
+class _Reference:
+    """The pilot of the largest source. ``slots`` are the inputs that name the source."""
+
+    def __init__(self, rows: Observations, slots: list[int], blocks: tuple[list[int], ...]) -> None:
+        self._pilot, self._blocks = Pilot(_sample(rows, LARGE_SAMPLE), blocks), blocks
+        self._slots, self._name, self.noise = slots, rows.X[0, slots], self._pilot.noise
+        means, variances = self._moments(_sample(rows, SAMPLE_ROWS).X)
+        self._mean, self._variance = means.mean(), means.var() + variances.mean()
+
+    @property
+    def lengthscale(self) -> Tensor:
+        """A quarter of the pilot's, in the rows' inputs. Rows of two sources are far apart."""
+        engine = self._pilot.engine
+        own = next(engine.overview[0].likeliest_leaves()).lengthscale
+        lengthscale = engine.spec.units.x_scale * self._name.new_tensor(own) / 4
+        lengthscale[self._slots] = 0.01
+        return lengthscale
+
+    def _moments(self, X: Tensor) -> tuple[Array, Array]:
+        X = X.clone()
+        X[:, self._slots] = self._name
+        mean, within, between = map(to_numpy, self._pilot.at(X).moments())
+        return mean, within + between
+
+    def compared(self, rows: Observations) -> tuple[list[float], bool]:
+        """A source's column of `Alignment.table`, with all its noise; and if it is a stranger."""
+        rows = _sample(rows, SAMPLE_ROWS)
+        if rows.censoring is not None and (rows.censoring == 0).sum() > FEW_ROWS:
+            rows = rows[rows.censoring == 0]
+        y, (mean, variance) = to_numpy(rows.y), self._moments(rows.X)
+        # The share of the source's variance that is noise. A few rows cannot tell it.
+        share, noise = self.noise / (self.noise + self._variance), None
+        if len(y) >= priors.ROWS_FOR_OWN_NOISE and np.ptp(y) > 0:
+            noise = Pilot(rows, self._blocks).noise
+            share = min(noise / y.var(ddof=1), 0.9)
+        weights, deviation = np.ones(len(y)), self._variance**0.5
+        for _ in range(2):
+            fit = _Regression(
+                y, (mean - self._mean) / deviation, variance / self._variance, weights
+            )
+            weights = fit.weigh(deviation / math.sqrt(1 - share), self._mean)
+        scale, offset = 1.0, 0.0
+        if not fit.is_in_same_units:
+            scale = fit.sign * fit.scale * math.sqrt(1 - share) / deviation
+            offset = fit.center - scale * (self._mean + deviation * fit.level)
+        log_ratio = 0.0 if noise is None else math.log(noise / scale**2 / self.noise)
+        # A ratio of noises counts for what it has beyond the error of its estimate.
+        log_ratio = math.copysign(max(abs(log_ratio) - 8 / len(y) ** 0.5, 0), log_ratio)
+        # From more rows, the model learns the sources' agreement itself.
+        doubt = fit.doubt * deviation * max(1 - len(y) / priors.ROWS_FOR_AGREEMENT, 0) ** 2
+        return [offset, scale, self.noise * math.exp(log_ratio), doubt], fit.is_stranger
+
+
+class _Regression:
+    """The posterior over ρ and b, where μ and v are standardised, and the rows have these weights.
+
+    Attributes:
+        scale: The geometric mean of b.
+        doubt: A high quantile of the error in taking the source for scale · μ, in deviations.
+        center, level: The weighted means of y, and of μ as far as the source follows it.
+    """
+
+    def __init__(self, y: Array, mean: Array, variance: Array, weights: Array) -> None:
+        self._y, self._mean = y, mean
+        sizes = np.array(priors.SOURCE_CORRELATIONS)
+        self._rho = np.r_[sizes, -sizes][:, None]
+        self._variances = self._rho**2 * variance + 1 - self._rho**2
+        self._weights = weights / self._variances
+
+    def weigh(self, same_scale: float, same_mean: float) -> Array:
+        """Against a source in the same units. Gives each row's weight under Student-t errors."""
+        weights, rho, count = self._weights, self._rho, len(self._y)
+        total = weights.sum(1, keepdims=True)
+        centers, levels = (weights @ each[:, None] / total for each in (self._y, self._mean))
+        y, mean = self._y - centers, rho * (self._mean - levels)
+        yy, ym, mm = ((weights * each).sum(1, keepdims=True) for each in (y * y, y * mean, mean**2))
+        usual = math.log((self._y.std() or same_scale) / same_scale)
+        log_ratios = np.r_[0, usual + np.linspace(-4, 4, LARGE_SAMPLE)]
+        b = same_scale * np.exp(log_ratios)
+        misfit = (
+            yy / b**2 - 2 * ym / b + mm + np.log(self._variances).sum(1)[:, None] + np.log(total)
+        )
+        # The offset is about a deviation in the same units, and else has a wide Cauchy prior.
+        apart, width = centers - same_mean - b * rho * levels, 3 * np.maximum(b, same_scale)
+        log_priors = -np.log(math.pi * width * (1 + (apart / width) ** 2))
+        log_priors += [log_prior(np.array(r), priors.SOURCE_SCALE)[0] for r in log_ratios]
+        log_priors += math.log(0.375 * 8 / LARGE_SAMPLE / priors.SOURCE_SCALE)
+        log_priors[:, 0] = -((apart[:, 0] / b[0]) ** 2 + math.log(2 * math.pi * b[0] ** 2)) / 2
+        log_priors[:, 0] += np.where(rho[:, 0] > 0, priors.SAME_UNITS_LOG_ODDS, -np.inf)
+        log_priors += priors.OPPOSED_SOURCE_LOG_ODDS * (rho < 0)
+        scores = log_priors - misfit / 2 - (count - 1) * np.log(b)
+        chances = softmax(scores)
+        self.is_in_same_units = chances[:, 0].sum() > 0.5
+        self.sign = np.sign(chances.sum(1) @ np.sign(rho[:, 0]))
+        self.is_stranger = bool(chances.sum(1) @ (np.abs(rho[:, 0]) < 0.8) > 0.5)
+        each = softmax(logsumexp(scores[:, 1:], 0))
+        log_ratio = 0.0 if self.is_in_same_units else each @ log_ratios[1:]
+        # A ratio of scales counts for what it has beyond its error, which a weak agreement raises.
+        error = 4 * math.sqrt(each @ (log_ratios[1:] - each @ log_ratios[1:]) ** 2)
+        error *= chances.sum(1) @ np.sqrt(1 - rho[:, 0] ** 2)
+        self.scale = same_scale * math.exp(math.copysign(max(abs(log_ratio) - error, 0), log_ratio))
+        ratio = b / self.scale
+        errors = np.hypot(ratio * rho * self.sign - 1, ratio * np.sqrt(1 - rho**2))
+        self.doubt = float(
+            np.quantile(errors.ravel(), 0.9, weights=chances.ravel(), method="inverted_cdf")
+        )
+        best = chances.sum(1).argmax()
+        self.center, self.level = centers[best, 0], abs(rho[best, 0]) * levels[best, 0]
+        squares = (y[best] / self.scale - mean[best]) ** 2 / self._variances[best]
+        return np.minimum((priors.FREEDOM + 5) / (priors.FREEDOM + squares), 1)
+
+
+def _sample(rows: Observations, count: int) -> Observations:
+    """Evenly through the responses, so that the order of the user's rows changes nothing."""
+    return rows[rows.y.argsort(stable=True)[:: -(-len(rows.y) // count)]]
