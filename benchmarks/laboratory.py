@@ -1,6 +1,7 @@
 """Real experiments: forecasts of held-out rows, and searches replayed on the tables."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ from gpytorch_jump import JumpGP
 from . import olympus
 from .olympus import Experiments
 from .problems import Array
-from .report import command, print_table, save
+from .report import command, crps, kept, mean_and_error, print_table, save
 
 _BOTH = ["agnp", "alkox", "buchwald_a", "crossed_barrel", "fullerenes", "hplc", "p3ht"]
 SETS = [*_BOTH, "photo_pce10", "snar", "suzuki_i"]
@@ -65,6 +66,12 @@ def jump_improvement(known: Experiments, untried: Experiments) -> Array:
     return sampled_improvement(model, known.y.max(), untried.coded)
 
 
+def jump_quantile(known: Experiments, untried: Experiments) -> Array:
+    """For those who want many good rows, and not only the best."""
+    model = JumpGP(known.coded, known.y, cat_dims=known.levels or None, progress=False).fit()
+    return model.predict(untried.coded).quantile(0.75).numpy()
+
+
 def gp_improvement(known: Experiments, untried: Experiments) -> Array:
     return sampled_improvement(single_task_gp(known), known.y.max(), untried.X)
 
@@ -86,6 +93,7 @@ ACQUISITIONS: dict[str, Acquisition] = {
     "JumpGP": jump_improvement,
     "SingleTaskGP": gp_improvement,
     "forest": forest_improvement,
+    "JumpGP, upper quartile": jump_quantile,
 }
 
 
@@ -96,12 +104,9 @@ def score(method: Method, table: Experiments, size: int, seed: int) -> Array:
         table[rows] for rows in np.split(table.shuffled_rows(seed)[: size + MOST_HELD_OUT], [size])
     )
     forecast = method(known, held_out.X)
-    # CRPS is twice the pinball loss, averaged over the quantiles.
-    errors = held_out.y - np.sort(forecast.sample((DRAWS,)).numpy(), axis=0)
-    levels = (np.arange(DRAWS)[:, None] + 0.5) / DRAWS
-    crps = 2 * (errors * (levels - (errors < 0))).mean()
+    error = crps(forecast.sample((DRAWS,)).numpy(), held_out.y)
     central = np.abs(2 * forecast.cdf(torch.tensor(held_out.y)).numpy() - 1)
-    return np.array([crps, np.mean(central <= 0.95), np.mean(central > 0.9998)])
+    return np.array([error, np.mean(central <= 0.95), np.mean(central > 0.9998)])
 
 
 def search(method: Acquisition, table: Experiments, steps: int, seed: int) -> Array:
@@ -141,31 +146,49 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="where Olympus keeps its dataset_* folders")
     parser.add_argument("--campaigns", action="store_true", help="replay searches instead")
     parser.add_argument("--sets", nargs="+")
-    parser.add_argument("--models", nargs="+", choices=FORECASTS, default=list(FORECASTS))
+    parser.add_argument("--models", nargs="+", choices=ACQUISITIONS)
     args = parser.parse_args()
-    seeds, steps = (range(2), 2) if args.quick else (range(10), 40)
+    seeds, steps = (range(2), 2) if args.quick else (range(4), 30)
     names = args.sets or (SEARCHED if args.campaigns else SETS)
-    tables = {name: olympus.read(args.folder, name) for name in names}
-    scores: dict[str, dict[str, Array]] = {model: {} for model in args.models}
+    models = args.models or list(ACQUISITIONS if args.campaigns else FORECASTS)
 
-    def forecasts(name: str, model: str) -> str:
-        table = tables[name]
+    def run(model: str, name: str, seed: int) -> Array:
+        table = olympus.read(args.folder, name)
+        if args.campaigns:
+            return search(ACQUISITIONS[model], table, steps, seed)
         sizes = [size for size in SIZES if size + LEAST_HELD_OUT <= len(table)]
-        runs = [score(FORECASTS[model], table, size, seed) for size in sizes for seed in seeds]
-        scores[model][name] = np.mean(runs, 0)
-        return "{:.3f} / {:.1%} / {:.2%}".format(*scores[model][name])
+        return np.mean([score(FORECASTS[model], table, size, seed) for size in sizes], 0)
 
-    def searches(name: str, model: str) -> str:
-        runs = np.array([search(ACQUISITIONS[model], tables[name], steps, seed) for seed in seeds])
-        (found, regret), error = runs.mean(0), runs[:, 0].std(ddof=1) / len(runs) ** 0.5
-        return f"{found:.3f} ± {error:.2f} / {regret:.3f}"
+    def result(model: str, name: str, seed: int) -> Array:
+        path = (
+            args.output
+            / ("searches" if args.campaigns else "forecasts")
+            / f"{name}-{model}-{seed}.npy"
+        )
+        return kept(path, partial(run, model, name, seed), args.resume)
 
-    title, cell = (
-        ("found / regret", searches) if args.campaigns else ("CRPS / coverage / shocks", forecasts)
-    )
-    rows = ([name, *(cell(name, model) for model in args.models)] for name in tables)
-    print_table([title, *args.models], rows)
+    # Each is sets x seeds x figures. A mean's standard error is over the seeds.
+    results = {m: np.array([[result(m, name, s) for s in seeds] for name in names]) for m in models}
+    column = 1 if args.campaigns else 0
+    rows = [
+        [name, *(mean_and_error(r[i, :, column]) for r in results.values())]
+        for i, name in enumerate(names)
+    ]
+    if args.campaigns:
+        means = {
+            "Mean regret": lambda r: r[..., 1].mean(0),
+            "Share found": lambda r: r[..., 0].mean(0),
+        }
+    else:
+        means = {
+            "Geometric mean": lambda r: np.exp(np.log(r[..., 0]).mean(0)),
+            "Coverage, %": lambda r: 100 * r[..., 1].mean(0),
+            "Shocks, %": lambda r: 100 * r[..., 2].mean(0),
+        }
+    rows += [[name, *(mean_and_error(f(r)) for r in results.values())] for name, f in means.items()]
+    print_table(["regret" if args.campaigns else "CRPS", *models], rows)
     if not args.campaigns:
+        scores = {m: dict(zip(names, r.mean(1), strict=True)) for m, r in results.items()}
         save(picture(scores), args.output / "laboratory.png")
 
 

@@ -1,9 +1,8 @@
 """Regret against evaluations in a stock qLogEI loop."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
+from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -20,7 +19,7 @@ from gpytorch_jump import JumpGP
 from gpytorch_jump.test_functions import Cliff, Crash, Terrace
 
 from .peers import fit_single_task_gp
-from .report import command, print_table, save
+from .report import command, kept, mean_and_error, print_table, save
 
 Fit = Callable[[Tensor, Tensor], Model]
 MODELS: dict[str, Fit] = {
@@ -78,20 +77,10 @@ def regrets(fit: Fit, objective: Objective, seed: int, steps: int) -> np.ndarray
     return np.maximum(-objective.scale * objective.function.optimal_value - best, FLOOR)
 
 
-def curves(fit: Fit, objective: Objective, seeds: range, steps: int, path: Path) -> np.ndarray:
-    """Each seed's regrets. They are kept in a file, so that a long study can be run in parts."""
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with warnings.catch_warnings(action="ignore"):
-            np.save(path, [regrets(fit, objective, seed, steps) for seed in seeds])
-    return np.load(path)
-
-
 def main() -> None:
     parser = command(__doc__)
     parser.add_argument("--objectives", nargs="+", choices=OBJECTIVES, default=list(OBJECTIVES))
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
-    parser.add_argument("--resume", action="store_true", help="keep the runs already in --output")
     args = parser.parse_args()
     names, seeds, steps = (
         (["cliff"], range(1), 2) if args.quick else (args.objectives, range(6), 30)
@@ -102,17 +91,16 @@ def main() -> None:
         cells, evaluations = [name], np.arange(START, START + steps + 1)
         for label in args.models:
             path = args.output / "regrets" / f"{name}-{label}-{steps}.npy"
-            if not args.resume:
-                path.unlink(missing_ok=True)
-            runs = curves(MODELS[label], OBJECTIVES[name], seeds, steps, path)
+            run = partial(regrets, MODELS[label], OBJECTIVES[name], steps=steps)
+            runs = kept(path, partial(list, map(run, seeds)), args.resume)
             typical, (low, high) = np.exp(np.log(runs).mean(0)), np.percentile(runs, [25, 75], 0)
             ax.semilogy(evaluations, typical, label=label)
             ax.fill_between(evaluations, low, high, alpha=0.2)
-            cells.append(f"{typical[-1]:.2g} ({low[-1]:.2g} to {high[-1]:.2g})")
+            cells.append(mean_and_error(np.log10(runs[:, -1])))
         ax.set(title=name, xlabel="evaluations", ylabel="simple regret")
         return cells
 
-    print_table(["regret", *args.models], map(row, axes.flat, names))
+    print_table(["log₁₀ regret", *args.models], map(row, axes.flat, names))
     for ax in axes.flat[len(names) :]:
         ax.set_axis_off()
     axes[0, 0].legend()

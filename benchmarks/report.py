@@ -1,7 +1,8 @@
 """The command line and the output that the benchmarks share."""
 
 import argparse
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,8 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
+
+from .problems import Array
 
 
 def command(description: str | None) -> argparse.ArgumentParser:
@@ -20,6 +23,7 @@ def command(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="a small run, to see that it works")
     parser.add_argument("--output", type=Path, default=Path("output"), help="folder for results")
+    parser.add_argument("--resume", action="store_true", help="keep the runs already in --output")
     return parser
 
 
@@ -39,7 +43,22 @@ def number(value: float) -> str:
 def mean_and_error(values: Any) -> str:
     """Over seeds, with its standard error."""
     error = np.std(values) / max(len(values) - 1, 1) ** 0.5
-    return f"{number(float(np.mean(values)))} ± {error:.2g}"
+    return f"{number(float(np.mean(values)))} ± {number(float(f'{error:.2g}'))}"
+
+
+def kept(path: Path, compute: Callable[[], Any], resume: bool) -> Array:
+    """A result that is kept in a file, so that a long study can be run in parts."""
+    if not (resume and path.exists()):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with warnings.catch_warnings(action="ignore"):
+            np.save(path, compute())
+    return np.load(path)
+
+
+def crps(draws: Array, y: Array) -> float:
+    """Twice the pinball loss, averaged over the quantiles of ``draws x n``."""
+    errors, levels = y - np.sort(draws, axis=0), (np.arange(len(draws))[:, None] + 0.5) / len(draws)
+    return float(2 * (errors * (levels - (errors < 0))).mean())
 
 
 def save(figure: Figure, path: Path) -> None:

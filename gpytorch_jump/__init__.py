@@ -1,6 +1,9 @@
 """Gaussian processes for functions that jump, for GPyTorch and BoTorch."""
 
 from .boundaries import Boundary, LinearBoundary, PolynomialBoundary, Threshold
+from .explain.importance import Importance
+from .explain.rules import Rule
+from .explain.summary import Summary
 from .jumps.jump import Jump
 from .kernel import JumpKernel
 from .mean import JumpMean
@@ -9,6 +12,7 @@ from .posteriors.prediction import Prediction
 
 __all__ = [
     "Boundary",
+    "Importance",
     "Jump",
     "JumpGP",
     "JumpKernel",
@@ -17,5 +21,7 @@ __all__ = [
     "LocalGP",
     "PolynomialBoundary",
     "Prediction",
+    "Rule",
+    "Summary",
     "Threshold",
 ]

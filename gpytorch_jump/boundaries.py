@@ -3,9 +3,10 @@
 import copy
 import itertools
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
+from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from .data.columns import Column, TimeAxis
+from .data.wording import inequality
 from .local import HARD
 
 _FINGERPRINT_ROWS = 32
@@ -113,6 +115,8 @@ class Boundary(Module):
     # What its holders have told it, so that they can agree on its columns.
     _has_mean = _is_shifted = False
     _mean_columns: Sequence[list[float]] = ()
+    # The names that a model's frame gives the columns, by their positions.
+    _names: Mapping[int, str] = MappingProxyType({})
 
     def __init__(
         self,
@@ -382,6 +386,19 @@ class LinearBoundary(PolynomialBoundary):
 
     def __init__(self, dim: int, **options: Any) -> None:
         super().__init__(dim, degree=1, **options)
+
+    @torch.no_grad()
+    def extra_repr(self) -> str:
+        """Where B > 0, in the units of the inputs, with the most telling of them first."""
+        if self.batch_shape or not self.weight.any():
+            return ""
+        direction = self.weight / self.weight.norm().clamp_min(1)
+        order = [i for i in direction.abs().argsort(descending=True).tolist() if direction[i]]
+        columns = range(self.dim) if self.active_dims is None else self.active_dims.tolist()
+        names = [self._names.get(columns[i], f"x{columns[i]}") for i in order]
+        weights = (direction / self.scale[0]).double()
+        limit = float(weights @ self.center[0].double() - self.bias)
+        return f"base side: {inequality(names, weights[order].tolist(), limit, 4)}"
 
 
 class Threshold(Boundary):

@@ -30,3 +30,5 @@ CHUNK_POINTS, CHUNK_VALUES = 2048, 2**20
 CACHE_BYTES = 320 * 2**20
 # This many values stand for those that a gap in the inputs could have.
 SCENARIOS = 32
+# Only so many first inputs may be turned, as the turn is a matrix in every saved model.
+TURNED_INPUTS = 48

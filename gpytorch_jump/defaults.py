@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from .data.points import Array, to_numpy
-from .data.transforms import Units, log_warp
+from .data.transforms import Units, log_warp, no_turn, turned
 from .gp.covariance import (
     NUMERIC,
     RBF,
@@ -48,7 +48,8 @@ class DefaultKernel(Kernel):
     """Main effects, a linear trend and interactions: the covariance of `gp.covariance`.
 
     Each side fits its own copy. A value that is set before ``fit`` is every side's start, and a
-    frozen one stays.
+    frozen one stays. If the fit has turned the inputs, each input's values are those of the
+    direction that has taken its place: that column of ``x_turn``.
 
     Args:
         dim: The number of inputs, which span [0, 1] until `frame` says otherwise.
@@ -63,7 +64,7 @@ class DefaultKernel(Kernel):
 
     has_lengthscale = True
     # The buffers that, like the parameters, have a value for each outcome and data set.
-    batched_buffers = (*_FRAME, "inverse_nu")
+    batched_buffers = (*_FRAME, "inverse_nu", "x_turn")
 
     outputscale = _hyperparameter("outputscale", "a², a positive variance.", torch.exp, torch.log)
     main_effect = _hyperparameter("main_effect", "w, positive, ``1 x d``.", torch.exp, torch.log)
@@ -80,6 +81,7 @@ class DefaultKernel(Kernel):
         self.register_constraint("raw_outputscale", Positive(torch.exp, torch.log))
         for name, value in zip(_FRAME, (0.0, 1.0, 0.0, NUMERIC, 1.0), strict=True):
             self.register_buffer(name, torch.full((1, dim), float(value)))
+        self.register_buffer("x_turn", no_turn(dim).float())
         self.write(Hyperprior.default(self.inputs).center, nu, 1.0)
 
     @classmethod
@@ -106,6 +108,8 @@ class DefaultKernel(Kernel):
         for name, value in zip(_FRAME, values, strict=True):
             like = self.get_buffer(name)
             self.register_buffer(name, torch.as_tensor(value).to(like, copy=True).view_as(like))
+        turn = no_turn(len(inputs.kind)) if units.x_turn is None else units.x_turn
+        self.register_buffer("x_turn", turn.to(like, copy=True))
 
     def raw_parameters(self) -> list[Tensor]:
         return [self.get_parameter(f"raw_{name}") for name in _RAW]
@@ -132,7 +136,8 @@ class DefaultKernel(Kernel):
             self.outputscale[column],
             self.trend[column],
         )
-        u1, u2 = (log_warp((x - low) / scale, log_rate) for x in (x1, x2))
+        turn = self.get_buffer("x_turn")
+        u1, u2 = (turned(log_warp((x - low) / scale, log_rate), turn) for x in (x1, x2))
         z1, z2 = (warp_inputs(u, values.input_warp, torch) / values.lengthscale for u in (u1, u2))
         share, weights = inputs.weights(values, torch)
         first, second = inputs.basis(u1, torch) * weights, inputs.basis(u2, torch)
@@ -155,6 +160,9 @@ class DefaultKernel(Kernel):
         super().__setstate__(attributes)
         if "orders" in attributes:
             _add_main_effects(self)
+        if "x_turn" not in self._buffers:
+            turn = no_turn(self.ard_num_dims).to(self.raw_lengthscale)
+            self.register_buffer("x_turn", turn.repeat(*self.batch_shape, 1, 1))
 
 
 def _order(inverse: float) -> float:

@@ -2,6 +2,7 @@
 
 Format 1 kept the typical lengthscales and amplitude in ``state``, and format 2 in a Matérn kernel.
 Format 3 has the kernel of main effects and interactions, and the values that a user gave it.
+Format 4 adds the turn of the inputs.
 """
 
 import copy
@@ -23,7 +24,7 @@ from .data.encoding import Categories, Decoder, LevelCounts
 from .data.points import Dataset, Observations, to_numpy
 from .data.schema import Schema
 from .data.training_data import NanPolicy, Query, TrainingData
-from .data.transforms import Units, log_warp
+from .data.transforms import Units, log_warp, no_turn
 from .defaults import DefaultKernel, DefaultMean, order_of
 from .failures.probability import FailureModel, Feasibility, RegionOdds
 from .gp.covariance import RBF, STRETCH, Inputs, correlation, squared_distances
@@ -52,6 +53,8 @@ def upgrade_state_dict(saved: dict[str, Any], model: Any, prefix: str) -> None:
         if _has_default_kernel(model) and isinstance(version, Tensor) and version < 3:
             # The batched kernel only shows the sub-models' values, and takes them after loading.
             saved.update(model.covar_module.state_dict(prefix=f"{prefix}covar_module."))
+        if isinstance(version, Tensor) and version < 4:
+            _add_turns(saved, expected)
         check_entries(saved, expected, [])
         return
     version = model.state.check_origin(saved, state)
@@ -68,7 +71,14 @@ def upgrade_state_dict(saved: dict[str, Any], model: Any, prefix: str) -> None:
         saved[key] = _among_levels(full, model.categories.slots)
     if version < 3 and _has_default_kernel(model):
         _upgrade_modules(saved, model, prefix, version)
+    if version < 4:
+        _add_turns(saved, expected)
     check_entries(saved, expected, [state + name for name in model.state.positive_names])
+
+
+def _add_turns(saved: dict[str, Any], expected: dict[str, Any]) -> None:
+    for key in (key for key in expected if key.endswith(".x_turn")):
+        saved.setdefault(key, no_turn(expected[key].shape[-1]).expand(expected[key].shape).clone())
 
 
 def _has_default_kernel(model: Any) -> bool:
@@ -112,6 +122,10 @@ def _upgrade_modules(saved: dict[str, Any], model: Any, prefix: str, version: in
 
 def upgrade_unpickled(model: Any) -> None:
     """Give a whole model of an earlier release today's attributes."""
+    if (state := model._modules.get("state")) is not None and "x_turn" not in state._buffers:
+        state.register_buffer("x_turn", no_turn(len(state.x_low)).to(state.x_low))
+        if "_config" in vars(model):
+            state.format_version = torch.full_like(state.format_version, FORMAT_VERSION)
     if "_config" in vars(model):
         return
     model._config = _config_from(vars(model))

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Hashable
 from typing import Any
 
+import torch
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.types import DEFAULT
@@ -16,11 +17,15 @@ from .boundaries import Boundary
 from .data.checks import check_choice
 from .data.schema import CatDims
 from .data.training_data import NanPolicy
+from .explain.borders import list_jumps
+from .explain.importance import Importance, sobol_indices
+from .explain.rules import Vocabulary
 from .explain.sources import source_correlations
+from .explain.summary import Summary, summarize
 from .inference.engine import Options
 from .inference.modules import Modules
 from .jumps.jump import Jump
-from .jumps.queries import JumpQueries
+from .jumps.queries import JumpQueries, checked_level
 from .jumps.region_map import RegionMap
 from .surrogate.base import Surrogate
 from .surrogate.config import Config, Knowledge, ModuleFactory
@@ -149,6 +154,63 @@ class JumpGP(Surrogate):
         recorded = censoring, outcome_bounds, allow_missing_inputs
         known = Knowledge(cat_dims, train_regions, *recorded, task_feature, output_tasks, all_tasks)
         super().__init__(*factory.read(train_X, train_Y, train_Yvar, known), progress, JumpGP)
+
+    def summary(self) -> Summary:
+        """Say on one screen what the model has found, and warn if it should not be trusted.
+
+        Returns:
+            The data, the regions and their rules, the inputs that matter, the noise, the outliers,
+            and how well the leave-one-out intervals hold. Print it, or end a cell with it.
+        """
+        return summarize(self, self._named_outcomes("summary"), self._vocabulary)
+
+    def importance(self, *, level: float = 0.95) -> Importance:
+        """Weigh each input by its total Sobol index, with a category as one input.
+
+        Each input is drawn from its own training values, independently of the others. So where
+        inputs depend on each other, as shares of a mixture do, an index says how much the model
+        leans on that input, in part at points that cannot occur.
+
+        Args:
+            level: The probability of each interval.
+
+        Returns:
+            An `Importance`.
+
+        Example:
+            >>> import torch
+            >>> X = torch.quasirandom.SobolEngine(2).draw(40)
+            >>> JumpGP(X, X[:, 0] + 9 * (X[:, 1] > 0.5)).fit().importance().total.argmax().item()
+            1
+        """
+        level, outcomes = checked_level(level), self._named_outcomes("importance")
+        table = torch.stack([sobol_indices(each, level) for _, each in outcomes], -1).squeeze(-1)
+        inputs = self.input_names or tuple(range(table.shape[1]))
+        names = self._config.outcome_names or tuple(range(len(outcomes)))
+        return Importance(table[0], table[1:3], table[3], inputs, names)
+
+    def jumps(self, *, level: float = 0.95) -> list[Jump]:
+        """List the jump between each pair of regions that touch, with a rule for where it lies.
+
+        Args:
+            level: The probability with which each interval holds the truth.
+
+        Returns:
+            A `Jump` for each pair, and for each outcome that jumps there, the most important first.
+            The edge of failure leads them, if there is one. Smooth data has none.
+
+        Example:
+            >>> import torch
+            >>> x = torch.arange(40.0)
+            >>> (jump,) = JumpGP(x, x / 10 + 7 * (x > 24)).fit().jumps()
+            >>> jump.rule, round(jump.size)
+            (x0 > 24.5 (24 to 25), 7)
+        """
+        level, outcomes = checked_level(level), self._named_outcomes("jumps")
+        data, regions = self._singles[0]._data, self._region_map(False, "jumps")
+        rows = data.X[data.is_placed]
+        rows = rows if self._labels is None else torch.cat([rows, self._labels.X.to(rows)])
+        return list_jumps(outcomes, regions, rows, self._vocabulary, level)
 
     def jumps_between(
         self, a: Any, b: Any, *, level: float = 0.95, min_probability: float = 0.5
@@ -279,8 +341,16 @@ class JumpGP(Surrogate):
             known = self._derived[key] = basis, RegionMap(outcomes, X, self._labels, connected)
         return known[1]
 
+    @property
+    def _vocabulary(self) -> Vocabulary:
+        return Vocabulary(self.input_names, self._config.schema, self._singles[0]._X.shape[-1])
+
     def _outcome_queries(self, method: str) -> list[JumpQueries]:
         """For each outcome, with a lender before those that share its boundaries."""
+        every = (each for _, each in self._named_outcomes(method))
+        return sorted(every, key=lambda each: len(each.engine.spec.witnesses))
+
+    def _named_outcomes(self, method: str) -> list[tuple[Hashable, JumpQueries]]:
         if self.batch_shape:
             raise NotImplementedError(
                 f"{method} needs one data set, and no batch of fantasies. Build a model on that "
@@ -290,7 +360,8 @@ class JumpGP(Surrogate):
         names, schema = self.input_names, self._config.schema
         self._singles[0]._data.require_unbatched(method)
         every = [JumpQueries.of(each._predictor(), names, schema, method) for each in self._singles]
-        return sorted(every, key=lambda each: len(each.engine.spec.witnesses))
+        keys = self._config.outcome_names or (range(len(every)) if len(every) > 1 else [None])
+        return list(zip(keys, every, strict=True))
 
     def _queries(self, method: str) -> JumpQueries:
         self._require_unbatched(method)

@@ -85,6 +85,11 @@ DEPTH_FACTORS = 0.0, 1.5, 3.0, 0.0
 PASTED_ROW_RATE = 0.05
 # The log odds that an input whose values crowd at one end is on a logarithmic scale.
 LOG_SCALE_LOG_ODDS = -2.0
+# The log odds that the response follows directions that are not axes; and the deviation of each
+# input's weight in such a direction.
+TURN_LOG_ODDS, TURN_STEP = -5.0, 0.5
+# Calibration counts so many directions' weights as fitted.
+TURNED_DIRECTIONS = 1.5
 # The odds that a category's levels form families, and the share of its place that a level has in
 # common with its family.
 FAMILY_ODDS, FAMILY_CLOSENESS = 1 / 20, 0.8
@@ -158,6 +163,11 @@ UNDERSMOOTHING = 9.0
 # The chance that a jump between two readings is right at one of them, as round numbers are.
 JUMP_AT_A_READING = 0.1
 
+
+# Rules
+
+# The nats that a rule pays for each input that it reads, and for each row that it gets wrong.
+RULE_INPUT_COST, RULE_ERROR_COST = 5.0, 3.5
 
 # Failed runs
 

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,11 +12,11 @@ from torch import Tensor
 from torch.nn import Module
 
 from .data.points import to_numpy
-from .data.transforms import Units
+from .data.transforms import Units, no_turn
 from .inference.engine import EmpiricalPrior, Options
 from .inference.modules import GivenValues
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 UNIT_NAMES = ("x_low", "x_scale", "y_scale", "x_log_rate")
 
 _STRUCTURAL = "input_transform", "outcome_transform", "covar_module", "mean_module", "boundary"
@@ -46,6 +47,7 @@ class FittedState(Module):
     def store(self, units: Units, empirical_prior: EmpiricalPrior, is_fitted: bool) -> None:
         values = vars(units) | empirical_prior | {"is_fitted": is_fitted}
         device = units.x_low.device
+        values["x_turn"] = no_turn(len(units.x_low)) if units.x_turn is None else units.x_turn
         self._buffers.update(
             {k: torch.as_tensor(v).to(device, copy=True) for k, v in values.items()}
         )
@@ -62,7 +64,10 @@ class FittedState(Module):
 
     @property
     def units(self) -> Units:
-        return Units(*(getattr(self, name).double() for name in UNIT_NAMES))
+        turn = self.get_buffer("x_turn").double()
+        is_plain = torch.equal(turn, no_turn(turn.shape[1]).to(turn))
+        plain = (getattr(self, name).double() for name in UNIT_NAMES)
+        return replace(Units(*plain), x_turn=None if is_plain else turn)
 
     @property
     def empirical_prior(self) -> EmpiricalPrior:

@@ -43,6 +43,7 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     Attributes:
         model_: The fitted `JumpGP`, with fitted copies of the modules.
+        feature_importances_: Each input's total Sobol index, as a share of their sum.
 
     Example:
         >>> x = np.linspace(0, 1, 40)[:, None]
@@ -159,6 +160,14 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         values = to_numpy(self._prediction(X, observation_noise).quantile(quantiles))
         return np.moveaxis(values, 0, -1) if np.ndim(quantiles) else values
+
+    @property
+    def feature_importances_(self) -> Array:
+        check_is_fitted(self)
+        if self.model_._config.options.inference != "bayes":
+            raise AttributeError('feature_importances_ does not work with inference="mle".')
+        total = to_numpy(self.model_.importance().total).reshape(self.n_features_in_, -1).sum(1)
+        return total / (total.sum() or 1)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model_")

@@ -139,6 +139,8 @@ def test_every_method_keeps_its_invariants(options):
             model.local_model(points[0])
         return
     assert (model.regions(points) == model.regions(points[0])).tolist() == [True, True, False]
+    assert "Left out" in str(model.summary())
+    assert abs(model.jumps()[-1].size) == pytest.approx(3, abs=0.4)
     single = model.subset_output([0])
     value = single.local_model(points[0])(single.transform_inputs(points[:1]).double()).mean[
         :, None

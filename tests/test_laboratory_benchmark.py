@@ -50,4 +50,4 @@ def test_the_quick_setting_prints_its_table(folder, task, monkeypatch, capsys):
     options = ["--quick", "--sets", "toy", "--output", str(folder), *task]
     monkeypatch.setattr(sys, "argv", ["laboratory", str(folder), *options])
     laboratory.main()
-    assert re.search(r"\| toy( \| \d[^|]+){3} \|", capsys.readouterr().out)
+    assert re.search(r"\| toy( \| \d[^|]+){3,4} \|", capsys.readouterr().out)

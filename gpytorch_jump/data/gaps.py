@@ -1,11 +1,19 @@
-"""Inputs that were not recorded, and the values that they could have had."""
+"""Inputs that were not recorded or that wobble, and the values that they could have."""
+
+import datetime as dt
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+import torch
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from ..budgets import SAMPLE_ROWS, SCENARIOS
+from .columns import Columns
 from .points import Array, to_numpy
+from .schema import Schema
+from .tables import as_tensor, column_position
 
 
 def roughly_filled(X: Tensor, like: Tensor | None = None) -> Tensor:
@@ -17,6 +25,39 @@ def roughly_filled(X: Tensor, like: Tensor | None = None) -> Tensor:
         column = int(middle.isnan().nonzero()[0, -1])
         raise ValueError(f"Column {column} of train_X has no value in any row. Drop that column.")
     return X.where(~is_gap, middle.to(X))
+
+
+def input_deviations(given: Any, X: Tensor, names: Columns, schema: Schema) -> Tensor:
+    """``input_noise`` as a standard deviation for each of X's columns."""
+    dim, levels = X.shape[-1], list(schema.labels)
+    if names is not None and hasattr(given, "iloc") and given.ndim == 1:
+        given = given.to_dict()
+    if isinstance(given, Mapping):
+        named = {column_position(key, names, dim, "input_noise"): v for key, v in given.items()}
+        given = [named.get(column, 0.0) for column in range(dim)]
+    if isinstance(given, list | tuple):
+        given = [v.total_seconds() if isinstance(v, dt.timedelta) else v for v in given]
+    deviations = as_tensor(given, "input_noise").to(X.device, torch.float64)
+    if deviations.dim() == 0:
+        deviations = deviations * deviations.new_tensor([i not in levels for i in range(dim)])
+    if deviations.shape != (dim,) or not (deviations.isfinite() & (deviations >= 0)).all():
+        raise ValueError(
+            f"input_noise must hold a standard deviation of 0 or more for each of the {dim} "
+            f"columns, got {deviations.tolist()}."
+        )
+    if deviations[levels].any():
+        raise ValueError("input_noise must be 0 for a category, whose levels have no distances.")
+    return deviations
+
+
+def wobbled(X: Tensor, deviations: Tensor) -> Tensor:
+    """Quasi-random normal errors, always the same, on ``m x K x d`` points: ``m x 128 x d``."""
+    count, moving = 4 * SCENARIOS, deviations.nonzero()[:, 0]
+    # An unscrambled net, moved to the middles of its cells, has exact strata in each input.
+    uniform = torch.quasirandom.SobolEngine(max(len(moving), 1)).draw(count).to(deviations)
+    errors = deviations.new_zeros(count, len(deviations))
+    errors[:, moving] = torch.special.ndtri(uniform[:, : len(moving)] + 0.5 / count)
+    return X.repeat_interleave(count // X.shape[1], 1) + errors * deviations
 
 
 class Donors:

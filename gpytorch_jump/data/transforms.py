@@ -13,6 +13,7 @@ from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.types import DEFAULT
 from torch import Tensor
 
+from ..budgets import TURNED_INPUTS
 from .checks import check_finite
 from .encoding import Categories, Decoder
 from .points import Observations, with_exact_ties
@@ -187,12 +188,14 @@ class Units:
     Attributes:
         x_low, x_scale: Each input's least value and range, ``d``.
         x_log_rate: For each input, 0 for a linear scale, or else k in `log_warp`.
+        x_turn: Then an affine map of the first k inputs, ``k + 1 x k`` with its shift; or None.
     """
 
     x_low: Tensor
     x_scale: Tensor
     y_scale: Tensor
     x_log_rate: Tensor
+    x_turn: Tensor | None = None
 
     @classmethod
     def from_data(cls, X: Tensor, y: Tensor) -> Self:
@@ -202,12 +205,19 @@ class Units:
         scale = torch.where(varies, high - low, size.where(size > 0, 1.0))
         return cls(low, scale, _spread(y), torch.zeros_like(low))
 
+    @property
+    def turned_count(self) -> int:
+        """How many inputs the turn mixes."""
+        return 0 if self.x_turn is None else int((self.x_turn[:-1].count_nonzero(0) > 1).sum())
+
     def scale_inputs(self, X: Tensor) -> Tensor:
-        return log_warp(
-            ((X.double() - self.x_low) / self.x_scale).clamp(-_FAR, _FAR), self.x_log_rate
-        )
+        X = ((X.double() - self.x_low) / self.x_scale).clamp(-_FAR, _FAR)
+        return turned(log_warp(X, self.x_log_rate), self.x_turn)
 
     def restore_inputs(self, X: Tensor) -> Tensor:
+        if (turn := self.x_turn) is not None:
+            inverse = turn[:-1].inverse()
+            X = turned(X, torch.cat([inverse, -turn[-1:] @ inverse]))
         return self.x_low.to(X) + self.x_scale.to(X) * log_warp(X, self.x_log_rate.to(X), undo=True)
 
     def scale(self, rows: Observations) -> Observations:
@@ -230,6 +240,21 @@ class Units:
         log_slope = (y.detach().abs() / _HUGE - 1).relu() + self.y_scale.log()
         huge = y.detach().sign() * (log_slope + math.log(_HUGE)).exp().nan_to_num()
         return huge.where(is_huge, y * self.y_scale), log_slope.exp().nan_to_num()
+
+
+def no_turn(dim: int) -> Tensor:
+    """The `Units.x_turn` that changes nothing."""
+    count = min(dim, TURNED_INPUTS)
+    return torch.eye(count + 1, count, dtype=torch.float64)
+
+
+def turned(X: Tensor, turn: Tensor | None) -> Tensor:
+    """``... x d`` points under `Units.x_turn`, which may have batch dimensions of its own."""
+    if turn is None:
+        return X
+    count, turn = turn.shape[-1], turn.to(X)
+    first = X[..., :count] @ turn[..., :-1, :] + (turn[-1] if X.dim() == 1 else turn[..., -1:, :])
+    return torch.cat([first, X[..., count:].expand(*first.shape[:-1], -1)], -1)
 
 
 def log_warp(X: Tensor, log_rate: Tensor, undo: bool = False) -> Tensor:

@@ -65,6 +65,12 @@ class FailureModel:
         """That a run fails at each of ``... x d`` points."""
         return self._probability(self._log_odds(self._units.scale_inputs(X)))
 
+    @property
+    def region_probability(self) -> float:
+        """That failures have a place at all."""
+        count = 0 if self._regions is None else self._regions.left_out.shape[1]
+        return min(self._log_weights[:count].exp().sum().item(), 1.0)
+
     def log_outside(self, X: Tensor) -> Tensor:
         """The log probability that each point is outside the region."""
         odds = self._log_odds(self._units.scale_inputs(X))

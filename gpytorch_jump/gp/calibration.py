@@ -242,9 +242,17 @@ class SidePosterior:
     Attributes:
         signal, floor: The prior variance, and the least predictive one, in the engine's units.
         shares: The weights of the scale mixture's components.
+        turn_factor: On the GP's variance, 1 + q / ν, where ``turn_parameters`` q were fitted to
+            its rows beside the GP's own ν degrees of freedom.
     """
 
-    def __init__(self, side: Side, strays: Strays | None, is_alone: bool) -> None:
+    def __init__(
+        self, side: Side, strays: Strays | None, is_alone: bool, turn_parameters: float = 0.0
+    ) -> None:
+        self.turn_factor = 1.0
+        if turn_parameters and side.varies:
+            freedom = len(side.points) - side.precision.diagonal() @ side.noises
+            self.turn_factor += turn_parameters / max(freedom, 1)
         self.side, prior = side, side.prior
         self.signal, self.floor = (float(prior.scale**2 * v) for v in (prior.signal, prior.floor))
         self.calibration = Calibration(side, strays, is_alone)
@@ -283,7 +291,7 @@ class SidePosterior:
     def components(self, values: SideValues, xp: Any = torch) -> Components:
         """The scale mixture, with the mean, the variance and the skewness that the warp gives."""
         side, calibration = self.side, self.calibration
-        mean, variance = values.gaussian.mean, self.variance(values)
+        mean, variance = values.gaussian.mean, self.turn_factor * self.variance(values)
         factors = calibration.factors_at(values.local_scale, variance - self.floor, xp)
         plateau = calibration.plateau_variance((variance - self.floor)[..., None], xp)
         if side.prior.warp is None:

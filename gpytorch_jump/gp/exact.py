@@ -246,7 +246,7 @@ class Side:
 
     def mean(self, X: Array) -> Array:
         """The function's posterior median, in the responses' units."""
-        return self.unwarped(self.constant + self.prior.scale * self._centered_mean(X))[0]
+        return self.unwarped(self.constant + self.prior.scale * self.centered_mean(X))[0]
 
     def unwarped(self, latent: Array) -> tuple[Array, Array | float]:
         """The responses for these values of the GP, and their slopes in them."""
@@ -269,7 +269,8 @@ class Side:
         mean, variance = self.predict(others, is_rough=True)
         return expected_errors(others, mean, variance) / np.sqrt(variance)
 
-    def _centered_mean(self, X: Array) -> Array:
+    def centered_mean(self, X: Array) -> Array:
+        """The GP's, less the constant, in the prior's units."""
         support, size = self._support_for(len(X))
         blocks = (X[i : i + size] for i in range(0, len(X), size))
         return np.concatenate([self.prior.weighted_sum(x, *support[:2]) for x in blocks])
@@ -370,7 +371,7 @@ class Side:
             usual = np.median(
                 self._predict_new(sample, False)[1] / scale**2 - self.noises_at(sample)
             )
-            means, variances[:] = self.constant + scale * self._centered_mean(latent.X), usual
+            means, variances[:] = self.constant + scale * self.centered_mean(latent.X), usual
             exact = exact[np.abs(latent.y - means) > scale * np.sqrt(UNUSUAL * (noises + usual))]
         means[exact], variances[exact] = self.marginals(latent.X[exact], among=len(latent))
         return means, scale**2 * (np.maximum(variances, 0) + noises)

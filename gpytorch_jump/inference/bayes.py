@@ -11,8 +11,16 @@ import torch
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from .. import priors
 from ..boundaries import is_fixed
-from ..budgets import BLOCK_POINTS, CACHE_BYTES, CHUNK_POINTS, CHUNK_VALUES, LARGE_SAMPLE
+from ..budgets import (
+    BLOCK_POINTS,
+    CACHE_BYTES,
+    CHUNK_POINTS,
+    CHUNK_VALUES,
+    LARGE_SAMPLE,
+    TURNED_INPUTS,
+)
 from ..data.points import (
     Array,
     Dataset,
@@ -23,13 +31,13 @@ from ..data.points import (
     snap,
     to_numpy,
 )
-from ..data.transforms import Units
+from ..data.transforms import Units, turned
 from ..defaults import DefaultKernel
 from ..gp.algebra import one_thread, weighted_median
 from ..gp.autograd_fit import AutogradSolver
 from ..gp.calibration import SidePosterior
 from ..gp.classifier import ProbitGP
-from ..gp.covariance import Inputs
+from ..gp.covariance import NUMERIC, Inputs
 from ..gp.exact import Side, Solver
 from ..gp.fast_fit import FastSolver
 from ..gp.numpy_autograd import is_differentiated
@@ -43,6 +51,7 @@ from ..partition.parametric import ParametricBoundary, ScaledBoundary, fit_param
 from ..partition.sharing import shared_parametric
 from ..partition.tree import Node, Split
 from ..posteriors.mixture import Mixture
+from .directions import choose_turn, placed
 from .engine import BoundedCache, EmpiricalPrior, Engine, Options, Progress
 from .fast_mixing import FastTree
 from .input_selection import choose_log_rates
@@ -130,6 +139,22 @@ class BayesEngine(Engine):
         elif not (first._is_fixed or spec.has_own_sides):
             engine.overview = found[0].node, first._points[samples[0]]
         return engine
+
+    def turned_units(self) -> Units | None:
+        spec, units = self.spec, self.spec.units
+        is_set = spec.given is not None and bool(spec.given[1].any())
+        if self._is_fixed or spec.has_own_sides or is_set or spec.modules.boundary is not None:
+            return None
+        X, tree = self._points.X[:, :TURNED_INPUTS], self.overview[0]
+        columns = np.flatnonzero(spec.modules.covar_module.inputs.kind[:TURNED_INPUTS] == NUMERIC)
+        with one_thread():
+            turn = choose_turn(tree, columns, self._solver(False), units.x_turn is not None)
+        if turn is None:
+            return None
+        affine = units.x_low.new_tensor(placed(turn, columns, X))
+        if units.x_turn is not None:
+            affine = torch.cat([units.x_turn[:-1] @ affine[:-1], turned(units.x_turn[-1:], affine)])
+        return replace(units, x_turn=affine)
 
     def mixture(self, X: Tensor, observed: Observations | None = None) -> Mixture:
         is_constant, device = not is_differentiated(X), X.device
@@ -346,7 +371,10 @@ class BayesEngine(Engine):
         )
 
     def _remember(self, key: Hashable, rows: Array, result: SearchResult) -> "Neighborhood":
-        fit = Neighborhood(rows, result, bool(np.ptp(self._points.y) == 0))
+        turn_share = (
+            priors.TURNED_DIRECTIONS * max(self.spec.units.turned_count - 1, 0) / len(self.data.y)
+        )
+        fit = Neighborhood(rows, result, bool(np.ptp(self._points.y) == 0), turn_share)
         self._fits.put(key, fit, fit.nbytes)
         self._order_sides(result.node)
         return fit
@@ -442,9 +470,13 @@ class Neighborhood:
 
     Args:
         is_constant: Whether all the responses in the data are equal.
+        turn_share: The number of parameters that the turn of the inputs has, for each row.
     """
 
-    def __init__(self, rows: Array, result: SearchResult, is_constant: bool) -> None:
+    def __init__(
+        self, rows: Array, result: SearchResult, is_constant: bool, turn_share: float
+    ) -> None:
+        self._turn_share = turn_share
         self.rows, self.result, self._is_constant = rows, result, is_constant
         for leaf in result.node.all_leaves():
             leaf.side.trim()
@@ -463,7 +495,8 @@ class Neighborhood:
             for each, _ in root.walk():
                 if isinstance(each, Leaf):
                     strays = each.strays if each.may_have_strays else None
-                    each.posterior = SidePosterior(each.side, strays, self._is_constant)
+                    turns = self._turn_share * each.points.count.sum()
+                    each.posterior = SidePosterior(each.side, strays, self._is_constant, turns)
         return root
 
     @cached_property

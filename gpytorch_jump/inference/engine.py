@@ -117,6 +117,10 @@ class Engine(ABC):
         the data.
         """
 
+    def turned_units(self) -> Units | None:
+        """Units whose inputs are turned to follow the response better than these do; or None."""
+        return None
+
     @abstractmethod
     def mixture(self, X: Tensor, observed: Observations | None = None) -> Mixture:
         """The joint mixture at each of b batches of q points, ``b x q x d``."""

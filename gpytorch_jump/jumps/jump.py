@@ -13,7 +13,10 @@ from ..data.columns import TimeAxis
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Jump:
-    """A jump on a path, in the units of the data.
+    """A jump on a path or between two regions, in the units of the data.
+
+    Between two regions, its position and size are those of a typical crossing. The edge of failure
+    has no size.
 
     Attributes:
         probability: That there is a jump here, rather than a steep smooth stretch.
@@ -26,6 +29,10 @@ class Jump:
         input_levels: The path's level in each column of words, by the column's position.
         input_times: The columns of dates or durations, whose positions are in seconds: for a date,
             since 1970 began in UTC.
+        rule: From `JumpGP.jumps`, a `Rule`. The size is the value where it holds, less that where
+            it does not.
+        regions: Likewise, the names of the region where the rule does not hold, and where it does.
+        outcome: Likewise, the name or the position of the outcome, if there are several.
     """
 
     probability: float
@@ -37,8 +44,27 @@ class Jump:
     input_names: tuple[Hashable, ...] | None = None
     input_levels: dict[int, Hashable] = field(default_factory=dict)
     input_times: dict[int, TimeAxis] = field(default_factory=dict)
+    rule: Any = None
+    regions: tuple[Hashable, ...] | None = None
+    outcome: Hashable | None = None
 
     def __repr__(self) -> str:
+        if self.rule is not None and self.regions is not None:
+            subject = "the response" if self.outcome is None else self.outcome
+            subject = subject if isinstance(subject, str) else f"outcome {subject}"
+            low, high = sorted(end * math.copysign(1, self.size) for end in self.size_interval)
+            change = f"{subject} {'rises' if self.size > 0 else 'drops'} by "
+            change += _estimate(abs(self.size), low, high) + " from {} to {}".format(*self.regions)
+            if math.isnan(self.size):
+                change = "runs fail" if self.regions[1] == "fails" else "runs work only"
+            where = (
+                " where"
+                if self.rule.is_faithful
+                else " somewhere:"
+                if math.isnan(self.size)
+                else ":"
+            )
+            return f"{change}{where} {self.rule}; probability {self.probability:.2f}"
         columns = zip(self.position.tolist(), *self.position_interval.tolist(), strict=True)
         places = [_estimate(*column) for column in columns]
         for column, label in self.input_levels.items():

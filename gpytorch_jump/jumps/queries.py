@@ -53,7 +53,7 @@ class JumpQueries:
         return cls(predictor, engine, conversion, names, schema)
 
     def jumps_between(self, a: Tensor, b: Tensor, level: Any, min_probability: Any) -> list[Jump]:
-        level = _level(level)
+        level = checked_level(level)
         if not 0 <= _number(min_probability, "min_probability") <= 1:
             raise ValueError(f"min_probability must be from 0 to 1, got {min_probability}.")
         start, end = _single(a, "a"), _single(b, "b")
@@ -68,15 +68,15 @@ class JumpQueries:
         self._check_levels(start[None], "a")
         with one_thread():
             jumps = jumps_on(Path(start, end, self.conversion), self.engine, level)
-        return [self._labelled(jump) for jump in jumps if jump.probability >= min_probability]
+        return [self.labelled(jump) for jump in jumps if jump.probability >= min_probability]
 
     def jump_at(self, x: Tensor, level: Any) -> Jump:
-        level, point = _level(level), _single(x, "x")
+        level, point = checked_level(level), _single(x, "x")
         self._check_levels(point[None], "x")
         with one_thread():
-            return self._labelled(jump_across(point, self.conversion, self.engine, level))
+            return self.labelled(jump_across(point, self.conversion, self.engine, level))
 
-    def _labelled(self, jump: Jump) -> Jump:
+    def labelled(self, jump: Jump) -> Jump:
         codes = jump.position.round().long()
         worded = {i: labels[codes[i]] for i, labels in self.schema.worded.items()}
         return replace(
@@ -115,7 +115,7 @@ class JumpQueries:
         return column if self.names is None else self.names[column]
 
 
-def _level(level: Any) -> float:
+def checked_level(level: Any) -> float:
     if not 0 < _number(level, "level") < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95, got {level}.")
     return float(level)

@@ -145,9 +145,8 @@ class PairSearch:
     def leaves_like(self, pair: Pair) -> list[Leaf]:
         """Leaves of the parent's points that would explain this pair without a boundary."""
         parent, is_high = self.parent, pair.is_high.mean() > 0.5
-        if not parent.is_stray.any() and parent.side.prior.has_offset_for(
-            pair.points.X, pair.is_high
-        ):
+        has_rows = 0 < pair.is_high[~parent.is_stray].mean() < 1
+        if has_rows and parent.side.prior.has_offset_for(pair.points.X, pair.is_high):
             return [self._with_free_offset(pair)]
         many, is_stray = pair.high if is_high else pair.low, pair.is_high != is_high
         is_stray[~is_stray] = many.is_stray
@@ -160,7 +159,8 @@ class PairSearch:
         Such levels may share a shape. The parent's GP can say so, but its prior charges more for a
         huge offset than a split's does.
         """
-        side, points, step = self.parent.side, pair.points, 1.0 * pair.is_high
+        side, step = self.parent.side, 1.0 * pair.is_high[~self.parent.is_stray]
+        points = side.points
         offset = np.median(pair.high.points.y) - np.median(pair.low.points.y)
         if side.prior.warp is None:
             offset = side.prior.scale * (step @ side.alpha) / (step @ side.precision @ step)
@@ -169,7 +169,7 @@ class PairSearch:
         precision = step @ level.precision @ step
         gain = ((step @ level.alpha) ** 2 / precision - math.log(precision / (2 * math.pi))) / 2
         evidence = level.log_evidence + gain + math.log(level.prior.scale / np.ptp(points.y))
-        return Leaf(points, self.parent.is_stray, side, evidence)
+        return Leaf(pair.points, self.parent.is_stray, side, evidence)
 
     def lead(self, pair: Pair, share: float = 1.0) -> float:
         """A guess at the pair's log odds against the parent, at this share of its labels' cost."""

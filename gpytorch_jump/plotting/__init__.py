@@ -20,6 +20,7 @@ try:
 except ImportError as error:
     raise ImportError("Plotting needs matplotlib: install gpytorch-jump[plot].") from error
 
+from .importance import plot_importance
 from .plots import (
     plot_calibration,
     plot_failure_probability,
@@ -34,6 +35,7 @@ __all__ = [
     "plot_calibration",
     "plot_failure_probability",
     "plot_fit",
+    "plot_importance",
     "plot_neighborhood",
     "plot_regions",
     "plot_side_uncertainty",

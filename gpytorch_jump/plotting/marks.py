@@ -1,6 +1,7 @@
 """Marks for a model's jumps, boundaries and regions."""
 
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,8 +13,8 @@ from ..boundaries import Threshold
 from ..data.points import Array, to_numpy
 from ..model import JumpGP
 from ..posteriors.prediction import Prediction
-from .regions import region_colors
-from .slices import Model, Slice, user_responses
+from .regions import as_text, region_colors
+from .slices import MAX_DOTS, Model, Slice, mark_limits, user_responses
 
 _MOST_BINS = 20
 
@@ -57,6 +58,31 @@ def show_regions(ax: Axes | None, plane: Slice) -> Axes:
         vmin=-0.5,
         vmax=count - 0.5,
     )
+
+
+def show_levels(ax: Axes | None, line: Slice) -> Axes:
+    """The median and the intervals at each level of a category, and the rows beside them."""
+    model, (column,) = line.model, line.columns
+    levels = model.input_levels[column]
+    line.ticks, places = [codes := np.array(list(levels.values()))], np.arange(len(levels))
+    low, lower, median, upper, high = to_numpy(
+        model.predict(line.points()).quantile([0.025, 0.25, 0.5, 0.75, 0.975])
+    )
+    ax = line.labelled(ax)
+    ax.vlines(places, low, high, color="C0", lw=9, alpha=0.25, label="95% interval")
+    ax.vlines(places, lower, upper, color="C0", lw=9, alpha=0.5, label="50% interval")
+    ax.plot(places, median, "C0_", ms=18, mew=2, label="median")
+    (X,), y = model.train_inputs, to_numpy(user_responses(model)[:, 0])
+    if len(X) <= MAX_DOTS:
+        x = np.abs(to_numpy(X[:, column, None]) - codes).argmin(1) + 0.2
+        x[~to_numpy(line.is_near(X) & ~X[:, column].isnan())] = np.nan
+        is_exact, label = mark_limits(ax, model, x, y), "data" if line.is_whole else "data nearby"
+        ax.plot(x[is_exact], y[is_exact], "k.", ms=4, label=label if np.isfinite(x).any() else None)
+    turned: dict[str, Any] = {"rotation": 45, "ha": "right"} if len(levels) > 6 else {}
+    ax.set_xticks(places, [as_text(level) for level in levels], **turned)
+    ax.set(ylabel="response", xlim=(-0.5, len(levels) - 0.5))
+    ax.legend()
+    return ax
 
 
 def mark_boundaries(ax: Axes, plane: Slice, prediction: Prediction) -> None:

@@ -12,7 +12,15 @@ from torch import Tensor
 from ..data.points import to_numpy
 from ..explain.checks import ranks_of_responses
 from ..kernel import JumpKernel
-from .marks import bin_means, cutoff_along, mark_boundaries, mark_cutoff, mark_jumps, show_regions
+from .marks import (
+    bin_means,
+    cutoff_along,
+    mark_boundaries,
+    mark_cutoff,
+    mark_jumps,
+    show_levels,
+    show_regions,
+)
 from .slices import (
     CROSS,
     MAX_DOTS,
@@ -48,7 +56,7 @@ def plot_fit(
     Args:
         model: A fitted model of one outcome.
         ax: The axes to draw on; new ones by default.
-        dim: The input to show, by position or by name.
+        dim: The input to show, by position or by name. A category gets an interval for each level.
         at: A whole point that holds the other inputs; their medians by default.
         resolution: The number of points along each input.
         jumps: Whether to mark those that `JumpGP.jumps_between` finds from end to end.
@@ -57,6 +65,10 @@ def plot_fit(
         The axes.
     """
     grid = Slice(model, [dim], at, resolution)
+    if grid.columns[0] in model.input_levels:
+        if jumps:
+            raise ValueError("jumps=True needs a numeric input, as no path leads between levels.")
+        return show_levels(ax, grid)
     (x,), cutoff = grid.ticks, cutoff_along(grid)
     if cutoff is not None:
         ends = [cutoff - 1e-5 * np.ptp(x), cutoff]

@@ -66,7 +66,7 @@ def plot_regions(
             drawn.append(ax.contour(*plane.mesh, lead, [np.log(9)], **style))
     plane.clip(ax, drawn)
     handles: list[Any] = [
-        Patch(color=1 - 0.55 * (1 - colors[region]), label=_as_text(names[region]))
+        Patch(color=1 - 0.55 * (1 - colors[region]), label=as_text(names[region]))
         for region in np.unique(best[plane.is_possible & ~fails])
     ]
     handles += [Patch(color="0.85", label="likely to fail")] * bool(fails.any())
@@ -81,7 +81,7 @@ def region_colors(count: int) -> Array:
     return colormaps["tab20"](np.resize(palette, count))[:, :3]
 
 
-def _as_text(name: Hashable) -> str:
+def as_text(name: Hashable) -> str:
     """Matplotlib reads dollars as mathematics, and hides a label that starts with an underscore."""
     text = str(name).replace("$", r"\$")
     return " " * text.startswith("_") + text

@@ -23,7 +23,7 @@ Model = JumpGP | LocalGP
 
 
 def check_single(model: Model) -> None:
-    if model.num_outputs > 1 or model.batch_shape:
+    if model._config.layout.num_outputs > 1 or model.batch_shape:
         raise ValueError(
             f"A picture shows one outcome of one data set, and the model has {model.num_outputs} "
             f"outcomes and batch shape {tuple(model.batch_shape)}. Pick an outcome with "

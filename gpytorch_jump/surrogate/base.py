@@ -20,7 +20,7 @@ from torch import Tensor
 from ..data.batches import Layout
 from ..data.checks import check_count, check_finite
 from ..data.columns import TimeAxis
-from ..data.gaps import roughly_filled
+from ..data.gaps import input_deviations, roughly_filled
 from ..data.labels import RegionLabels
 from ..data.points import to_numpy
 from ..data.tables import as_tensor, by_name, check_same_index, query_points, response_columns
@@ -88,7 +88,12 @@ class Surrogate(SavedModel, FantasizeMixin):
         return mll.eval()
 
     def predict(
-        self, X: Any, observation_noise: bool | Tensor = False, *, n_jobs: int | None = None
+        self,
+        X: Any,
+        observation_noise: bool | Tensor = False,
+        *,
+        n_jobs: int | None = None,
+        input_noise: Any = None,
     ) -> Prediction:
         """The predictive mixture at each point.
 
@@ -98,6 +103,10 @@ class Surrogate(SavedModel, FantasizeMixin):
                 variances to add, in the outcome transform's units if there is one.
             n_jobs: The number of joblib workers. By default, that of ``joblib.parallel_config``, or
                 else one.
+            input_noise: The standard deviations by which the set points wobble, in their own units:
+                one for all numeric inputs, one for each column, or a dict by name. The result is
+                then the distribution over that wobble, so its `cdf` is the chance of meeting a
+                specification.
 
         Returns:
             A `Prediction`, with a column for each outcome if there are several.
@@ -114,13 +123,21 @@ class Surrogate(SavedModel, FantasizeMixin):
             layout = Layout(torch.Size(), len(each))
             noises = layout.split_noise(observation_noise, list(range(len(each))))
             pairs = zip(each, noises, strict=True)
-            parts = [self.predict(points, noise, n_jobs=n_jobs) for points, noise in pairs]
+            parts = [
+                self.predict(points, noise, n_jobs=n_jobs, input_noise=input_noise)
+                for points, noise in pairs
+            ]
             return JoinedPrediction(parts, layout, None)
         X = self._points(X, takes_gaps=True)
         observation_noise = by_name(
             observation_noise, self._config.outcome_names, "observation_noise"
         )
-        return (self._sub_models() or self._predictor()).predict(X, observation_noise, n_jobs)
+        if input_noise is not None:
+            input_noise = input_deviations(
+                input_noise, X, self._config.columns, self._config.schema
+            )
+        answering = self._sub_models() or self._predictor()
+        return answering.predict(X, observation_noise, n_jobs, input_noise)
 
     def posterior(  # type: ignore[override]
         self,

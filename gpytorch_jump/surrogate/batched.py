@@ -40,11 +40,15 @@ class SubModels:
     models: Sequence[Any]
     outcome_names: Columns = None
 
-    def predict(self, X: Tensor, noise: Noise, n_jobs: int | None) -> JoinedPrediction:
+    def predict(
+        self, X: Tensor, noise: Noise, n_jobs: int | None, wobble: Tensor | None = None
+    ) -> JoinedPrediction:
         noises = self.layout.split_noise(noise, list(range(self.layout.num_outputs)))
         each = zip(self._predictors(), self.layout.split_inputs(X, "X"), noises, strict=True)
         return JoinedPrediction(
-            [f.predict(x, own, n_jobs) for f, x, own in each], self.layout, self.outcome_names
+            [f.predict(x, own, n_jobs, wobble) for f, x, own in each],
+            self.layout,
+            self.outcome_names,
         )
 
     def posterior(self, X: Tensor, outcomes: list[int], noise: Noise) -> Posterior:

@@ -159,6 +159,10 @@ class ModuleFactory:
         description = saving.describe(options) + "".join(each.describe() for each in described)
         prior = engine_class(options).initial_empirical_prior(data.X.shape[-1])
         state = saving.FittedState(units, prior, description)
+        if modules.boundary is not None and config.columns is not None:
+            modules.boundary._names = {
+                i: k for i, k in enumerate(config.columns) if isinstance(k, str)
+            }
         if is_bayes and not config.has_own_sides:
             state.given = GivenValues(modules)
         moved = {name: module.to(X.device) for name, module in modules.named().items()}

@@ -67,8 +67,18 @@ def learn(
     rows, kind = data.successes, engine_class(options)
     units = kind.choose_units(rows, spec_in(Units.from_data(rows.X, rows.y)))
     bar = partial(progress_bar, "Fitting", progress)
-    spec = replace(spec_in(units), witnesses=in_units(data.witnesses, data, units))
-    return Fit(kind.fit(kind.dataset(units.scale(rows)), options, spec, bar), changed, data)
+
+    def fitted(units: Units) -> Engine:
+        spec = replace(spec_in(units), witnesses=in_units(data.witnesses, data, units))
+        return kind.fit(kind.dataset(units.scale(rows)), options, spec, bar)
+
+    engine = fitted(units)
+    # A turn may show a boundary that was missed, whose sides then refine the turn.
+    for _ in range(2):
+        if (turned := engine.turned_units()) is None:
+            break
+        engine = fitted(turned)
+    return Fit(engine, changed, data)
 
 
 @outside_transforms()

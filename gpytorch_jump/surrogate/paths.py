@@ -31,7 +31,7 @@ class JumpPaths(SamplePath):
         super().__init__()
         self._layout, self._dtype, m = layout, predictors[0].data.X.dtype, layout.num_outputs
         self._draws = torch.arange(sample_shape.numel()).view(sample_shape)
-        self._outcomes = [_OutcomePaths(predictor, self._draws.numel()) for predictor in predictors]
+        self._outcomes = [OutcomePaths(predictor, self._draws.numel()) for predictor in predictors]
         for i in range(0, len(predictors), m):
             for outcome, leader in enumerate(leaders(predictors[i : i + m])):
                 if outcome != leader:
@@ -58,11 +58,11 @@ class JumpPaths(SamplePath):
         """The model is no ensemble."""
 
 
-class _OutcomePaths:
+class OutcomePaths:
     """The paths of one outcome of one data set, given success."""
 
     # Those of the outcome whose boundaries it shares.
-    leader: "_OutcomePaths | None" = None
+    leader: "OutcomePaths | None" = None
 
     def __init__(self, predictor: Predictor, count: int) -> None:
         data = predictor.data
@@ -163,3 +163,7 @@ def _evaluated(paths: Paths, X: Tensor, draws: Tensor) -> Tensor:
     chunks = zip(points.cpu().split(CHUNK_POINTS), which.split(CHUNK_POINTS), strict=True)
     values = torch.cat([paths(*chunk) for chunk in chunks]).to(X.device)
     return (values.view(-1, q, draws.numel()).mT if is_shared else values).reshape(*batch, q)
+
+
+# Paths that were pickled by an earlier release name it so.
+_OutcomePaths = OutcomePaths

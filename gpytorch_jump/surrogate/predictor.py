@@ -15,7 +15,7 @@ from torch import Tensor
 from ..budgets import BLOCK_POINTS
 from ..data.checks import check_finite
 from ..data.encoding import LevelCounts, UnseenLevels
-from ..data.gaps import Donors, roughly_filled
+from ..data.gaps import Donors, roughly_filled, wobbled
 from ..data.points import Observations, to_numpy
 from ..data.tables import noise_column
 from ..data.training_data import Query, TrainingData
@@ -59,26 +59,33 @@ class Predictor:
     source: int | None = None
     donors: Donors | None = None
 
-    def predict(self, X: Tensor, noise: Noise, n_jobs: int | None) -> Prediction:
-        query = self.query(X)
+    def predict(
+        self, X: Tensor, noise: Noise, n_jobs: int | None, wobble: Tensor | None = None
+    ) -> Prediction:
+        query = self.query(X, wobble)
         mixture = self._widened(self.marginals(query.embedded, n_jobs, self.progress), query)
         mixture, warp = self._in_user_units(mixture, query.transformed, noise)
         return self.prediction_of(mixture, warp, self._failure_probability(query))
 
-    def query(self, X: Tensor) -> Query:
-        """Test points, with a stand-in for any gap, and the points that those could be."""
-        if self.donors is None or not (has_gap := X.isnan().any(-1)).any():
+    def query(self, X: Tensor, wobble: Tensor | None = None) -> Query:
+        """Test points, with a stand-in for any gap, and the points that each could be."""
+        wobble = wobble if wobble is not None and wobble.any() else None
+        if wobble is None and (self.donors is None or not X.isnan().any()):
             return self.data.query(X)
-        query = self.data.query(roughly_filled(X, self.data.X))
+        query, has_gap = self.data.query(roughly_filled(X, self.data.X)), X.isnan().any(-1)
         if self.data.tasks is not None:
             check_finite(X[..., self.data.tasks.column, None], "The sources' column of X")
         if query.transformed.shape[:-1] != has_gap.shape or self.data.fantasies is not None:
             raise NotImplementedError(
-                "A test point with a gap works neither with a one-to-many input_transform nor on "
-                "a batch of fantasies. Fill it in."
+                f"{'A test point with a gap' if wobble is None else 'input_noise'} works neither "
+                "with a one-to-many input_transform nor on a batch of fantasies."
             )
-        scenarios = self.data.query(self.donors.completions(X[has_gap]))
-        return replace(query, is_uncertain=has_gap, scenarios=scenarios)
+        is_uncertain = has_gap | (wobble is not None)
+        points = X[is_uncertain].unsqueeze(1)
+        if self.donors is not None and has_gap.any():
+            points = self.donors.completions(points[:, 0])
+        points = points if wobble is None else wobbled(points, wobble)
+        return replace(query, is_uncertain=is_uncertain, scenarios=self.data.query(points))
 
     def prediction_of(
         self, mixture: Mixture, warp: OutcomeWarp | None, chance: Tensor | None
@@ -260,7 +267,7 @@ class Predictor:
             mixture = mixture.with_offsets(levels.codes, levels.spread)
         if (scenarios := query.scenarios) is None:
             return mixture
-        each = self._widened(self.marginals(scenarios.embedded), scenarios)
+        each = self._widened(self.marginals(scenarios.embedded, 1, self.progress), scenarios)
         return mixture.with_marginals(query.is_uncertain, each.pooled())
 
     # Pickled posteriors name this method.

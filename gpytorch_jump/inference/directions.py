@@ -1,0 +1,141 @@
+"""Turns the numeric inputs to the directions along which the response varies, if that pays.
+
+The turn starts from the principal directions of the sides' gradients, which are the active subspace
+of Constantine, Dow and Wang (2014). Gauss–Newton steps on the sides' likelihood then refine its
+leading directions, as in projection pursuit. With z the turned inputs, a step adds a_jk z_k to z_j:
+
+    a = (JᵀPJ + I / s²)⁻¹ Jᵀα,    J_jk = z_k ∂μ/∂z_j
+
+The turn is taken if the sides and the boundaries gain more evidence than its Occam factor costs,
+which is log |I + s² JᵀPJ| / 2. The usual solver fits every side, in either frame.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .. import priors
+from ..budgets import DIFFERENCE, FEW_ROWS, MOST_ROUNDS, NEGLIGIBLE, SAMPLE_ROWS
+from ..data.points import Array
+from ..gp.classifier import ProbitGP, learn_boundary
+from ..gp.exact import Side, Solver
+from ..partition.tree import Node, Split
+
+
+def choose_turn(tree: Node, columns: Array, solver: Solver, is_turned: bool) -> Array | None:
+    """An orthogonal matrix for these of the tree's inputs; None if they are best as they are.
+
+    Args:
+        is_turned: Whether they have been turned already, so that only a refinement is sought.
+    """
+    leaves = (leaf.side for leaf in tree.likeliest_leaves())
+    sides = [
+        s for s in leaves if s.varies and s.points.is_exact.sum() > len(columns) + 2 * FEW_ROWS
+    ]
+    if len(columns) < 2 or not sides:
+        return None
+    start = np.eye(len(columns)) if is_turned else _first_turn(sides, columns)
+    if start is None:
+        return None
+    X = tree.leaves[0].points.X
+
+    def fitted(turn: Array, like: list[Side] | None) -> list[Side]:
+        moved = (replace(s.points, X=_turned(s.points.X, columns, turn, X)) for s in sides)
+        if like is None:
+            return [solver.fit(points) for points in moved]
+        return [solver.fit_part(p, side, side, 0.0) for p, side in zip(moved, like, strict=True)]
+
+    turn, best = start, sides if is_turned else fitted(start, None)
+    for _ in range(MOST_ROUNDS):
+        step, occam = _refinement(best, columns)
+        cost = 0.0 if is_turned else occam - priors.TURN_LOG_ODDS
+        trial = fitted(turn @ step, best)
+        if (gain := _evidence(trial) - _evidence(best)) > 0:
+            turn, best = turn @ step, trial
+        if gain < 1 or _evidence(best) + 3 * gain < _evidence(sides) + cost:
+            break
+    lead = _evidence(best) - _evidence(sides) - cost - is_turned * NEGLIGIBLE
+    splits = [s for s, p in tree.walk() if isinstance(s, Split) and p > 0.5 and not is_turned]
+    for split in splits if lead > 0 else ():
+        if isinstance(split.boundary, ProbitGP) and split.shared is None:
+            places = _turned(split.points.X, columns, turn, X)
+            rival = learn_boundary(places, split.log_ratios, best[0].prior.lengthscale)
+            lead += min(rival.log_evidence - split.boundary.log_evidence, 0)
+    for side in sides:
+        side.trim()
+    return turn if lead > 0 else None
+
+
+def placed(turn: Array, columns: Array, X: Array) -> Array:
+    """`Units.x_turn` for ``n x k`` points, which it centres at ½, with a range of 1 at most."""
+    low, high = (f(X[:, columns] @ turn, 0) for f in (np.min, np.max))
+    affine, scale = np.eye(X.shape[1] + 1, X.shape[1]), (high - low).max()
+    affine[np.ix_(columns, columns)], affine[-1, columns] = (
+        turn / scale,
+        0.5 - (low + high) / 2 / scale,
+    )
+    return affine
+
+
+def _turned(points: Array, columns: Array, turn: Array, X: Array) -> Array:
+    count = columns.max() + 1
+    affine = placed(turn, columns, X[:, :count])
+    return np.c_[points[:, :count] @ affine[:-1] + affine[-1], points[:, count:]]
+
+
+def _evidence(sides: list[Side]) -> float:
+    return sum(side.log_evidence for side in sides)
+
+
+def _gradients(side: Side, columns: Array, X: Array) -> Array:
+    """Of the GP's mean, ``n x m``, in the responses' units."""
+    moved = np.tile(X, (len(columns) + 1, 1, 1))
+    moved[np.arange(len(columns)), :, columns] += DIFFERENCE
+    means = side.centered_mean(moved.reshape(-1, X.shape[1])).reshape(len(moved), -1)
+    return side.prior.scale * (means[:-1] - means[-1]).T / DIFFERENCE
+
+
+def _first_turn(sides: list[Side], columns: Array) -> Array | None:
+    """None unless the gradients vary together, or the response bends along its own trend."""
+    stride = -(-sum(len(side.points) for side in sides) // (SAMPLE_ROWS // 2))
+    each = [_gradients(side, columns, side.points.X[::stride]) for side in sides]
+    whole, varying = np.concatenate(each), np.concatenate([own - own.mean(0) for own in each])
+    moments, covariance = whole.T @ whole, varying.T @ varying
+    # An input of hardly any slope may follow another by chance.
+    variances = covariance.diagonal() + covariance.diagonal().max() / 50 + 1e-300
+    correlations = np.triu(covariance, 1) / np.sqrt(variances) / np.sqrt(variances[:, None])
+    trend = np.linalg.eigh(moments)[1][:, -1]
+    if np.abs(correlations).max() > 0.5:
+        moments = covariance + moments / 10
+    elif np.abs(trend).max() > 0.99 or sum(_bend(s, columns, trend) for s in sides) < NEGLIGIBLE:
+        return None
+    return np.linalg.eigh(moments)[1][:, ::-1]
+
+
+def _bend(side: Side, columns: Array, direction: Array) -> float:
+    """The nats that powers of the place along a direction would gain: Ramsey's RESET test."""
+    t = side.points.X[:, columns] @ direction
+    powers = ((t - t.mean()) / (t.std() + 1e-300))[:, None] ** np.arange(2, 6)
+    pull, information = side.alpha @ powers, powers.T @ side.precision @ powers
+    return float(pull @ np.linalg.lstsq(information, pull)[0] - len(pull)) / 2
+
+
+def _refinement(sides: list[Side], columns: Array) -> tuple[Array, float]:
+    """An orthogonal step, and the nats of the Occam factor."""
+    gradients = [_gradients(side, columns, side.points.X) for side in sides]
+    energy = np.square(np.concatenate(gradients)).sum(0)
+    order = np.argsort(-energy, kind="stable")
+    leading = np.count_nonzero(energy[order[:FEW_ROWS]] > energy.max() / 50)
+    j, k = (order[each] for each in np.triu_indices(leading, 1, len(columns)))
+    information, pull = np.eye(len(j)) / priors.TURN_STEP**2, np.zeros(len(j))
+    for side, slopes in zip(sides, gradients, strict=True):
+        Z = side.points.X[:, columns] - 0.5
+        # A turn moves the other input too, by as much the other way.
+        J = (slopes[:, j] * Z[:, k] - slopes[:, k] * Z[:, j]) / side.prior.scale
+        information, pull = information + J.T @ side.precision @ J, pull + side.alpha @ J
+    skew = np.zeros((len(columns),) * 2)
+    skew[k, j] = np.linalg.solve(information, pull)
+    occam = np.linalg.slogdet(information * priors.TURN_STEP**2)[1] / 2
+    # Cayley's transform of a skew matrix is orthogonal.
+    half, identity = (skew - skew.T) / 2, np.eye(len(columns))
+    return np.linalg.solve(identity - half, identity + half), float(occam)
