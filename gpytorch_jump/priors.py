@@ -89,7 +89,7 @@ LOG_SCALE_LOG_ODDS = -2.0
 # input's weight in such a direction.
 TURN_LOG_ODDS, TURN_STEP = -5.0, 0.5
 # Calibration counts so many directions' weights as fitted.
-TURNED_DIRECTIONS = 1.5
+TURNED_DIRECTIONS = 3.0
 # The odds that a category's levels form families, and the share of its place that a level has in
 # common with its family.
 FAMILY_ODDS, FAMILY_CLOSENESS = 1 / 20, 0.8

@@ -118,7 +118,12 @@ class Dataset:
         optional = [None if part is None else to_numpy(part) for part in rows.optional]
         keys = _canonical(snap(inputs).T, targets) if is_canonical else snap(inputs).T
         ties = [optional[0], targets, optional[2], optional[1]]
-        order = np.lexsort([*(key for key in ties if key is not None), *keys[::-1]])
+        # The first input settles most of the order, in a fraction of the time that all would take.
+        order = np.argsort(keys[0])
+        is_tied = np.convolve(np.diff(keys[0][order]) == 0, [1, 1]) > 0 if len(order) > 1 else []
+        tied = np.sort(order[is_tied])
+        others = [*(key for key in ties if key is not None), *keys[::-1]]
+        order[is_tied] = tied[np.lexsort([key[tied] for key in others])]
         position = np.empty_like(order)
         position[order] = np.arange(len(order))
         noise, censoring, excess = (None if part is None else part[order] for part in optional)

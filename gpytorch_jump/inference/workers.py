@@ -19,7 +19,9 @@ from joblib.parallel import get_active_backend
 from torch import Tensor
 from tqdm import tqdm
 
+from ..budgets import BLOCK_POINTS
 from ..data.points import Array, Observations, to_numpy
+from ..gp.numpy_autograd import is_differentiated
 from ..neighborhoods.boxes import Path
 from ..posteriors.mixture import Mixture
 from .bayes import BayesEngine
@@ -52,6 +54,8 @@ def joint_mixture(
     """The mixture at ``b x q x d`` points, differentiably."""
     if X.numel() == 0:
         return Mixture.empty(X)
+    if observed is None and (count := shared_prefix(X)):
+        return _with_shared_prefix(engine, X, count)
     size = max(engine.chunk_size * min(X.shape[1], 8) // X.shape[1], 1)
     if len(X) <= size:
         return engine.mixture(X, observed)
@@ -61,6 +65,27 @@ def joint_mixture(
         return engine.mixture(X[rows], observed and observed[rows])
 
     return _collect(map(run, order.split(size)), order, progress)
+
+
+def shared_prefix(X: Tensor) -> int:
+    """How many first points all the batches have in common, as a baseline is; 0 if too few."""
+    if X.dim() != 3 or len(X) < 8 or not 2 < X.shape[1] <= BLOCK_POINTS or is_differentiated(X):
+        return 0
+    count = int((X[:, :-1] == X[:1, :-1]).all(2).all(0).cumprod(0).sum())
+    return count if 3 * count >= 2 * X.shape[1] else 0
+
+
+def _with_shared_prefix(engine: Engine, X: Tensor, count: int) -> Mixture:
+    """Many batches are worked out as one, in which the points that they share stand once."""
+    parts, own = [], X.shape[1] - count
+    for block in X.split(max(BLOCK_POINTS // 2 // own, 1)):
+        whole = engine.mixture(torch.cat([block[0, :count], block[:, count:].flatten(0, 1)])[None])
+        places = torch.arange(X.shape[1], device=X.device).repeat(len(block), 1)
+        places[:, count:] += own * torch.arange(len(block), device=X.device)[:, None]
+        *marginals, value, side = (tensor[0] for tensor in vars(whole).values())
+        pairs = (matrix[places[..., None], places[:, None]] for matrix in (value, side))
+        parts.append(Mixture(*(tensor[places] for tensor in marginals), *pairs))
+    return Mixture.concatenate(parts)
 
 
 def marginal_mixtures(engine: Engine, items: Array, n_jobs: int | None, progress: bool) -> Mixture:

@@ -23,7 +23,7 @@ from ..data.transforms import Units
 from ..failures.probability import Feasibility
 from ..gp.numpy_autograd import is_differentiated
 from ..inference.engine import Engine
-from ..inference.workers import joint_mixture, marginal_mixtures
+from ..inference.workers import joint_mixture, marginal_mixtures, shared_prefix
 from ..posteriors.bounded import BoundedPosterior, BoundedPrediction, converted, soft_margins
 from ..posteriors.composed import as_posterior, is_affine, transformed
 from ..posteriors.failing import Failure
@@ -126,9 +126,15 @@ class Predictor:
         build = partial(as_posterior, mixture, later, self.data.X.dtype, warp, failure)
         # A fantasy is a draw before the bounds, as one at a bound would be taken for exact.
         if (bounds := self.data.bounds) and not fantasize.on():
-            margins = soft_margins(bounds, self.data.Y)
-            return transformed(build(None, (bounds, margins)), transform, X)
-        return build(transform) if is_affine(transform) else transformed(build(), transform, X)
+            posterior = build(None, (bounds, soft_margins(bounds, self.data.Y)))
+        elif is_affine(transform):
+            posterior, transform = build(transform), None
+        else:
+            posterior = build()
+        is_alike = isinstance(noise, bool) and not (self.data.fantasies or query.scenarios)
+        if is_alike and isinstance(posterior, JumpPosterior):
+            posterior._num_shared = shared_prefix(points)
+        return transformed(posterior, transform, X)
 
     def latent(self, X: Tensor) -> JumpPosterior:
         """The posterior given success, from and in the transforms' units."""
