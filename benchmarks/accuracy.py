@@ -6,7 +6,7 @@ import numpy as np
 
 from . import peers
 from .problems import PROBLEMS, Array, Problem
-from .report import command, number, print_table
+from .report import command, mean_and_error, number, print_table
 
 PEERS: dict[str, peers.Peer] = {
     "JumpGP": peers.jump_gp,
@@ -19,8 +19,8 @@ PEERS: dict[str, peers.Peer] = {
     "one-sided": peers.one_sided_smoother,
     "treed GP": peers.treed_gp,
 }
-# The treed GP needs R, and takes many minutes on one problem's rows.
-USUAL = [name for name in PEERS if name != "treed GP"]
+# The others are slow. The treed GP needs R, and takes many minutes on one problem's rows.
+USUAL = ["JumpGP", "SingleTaskGP", "extra trees", "cluster, classify"]
 # laGPy is too slow to score everywhere.
 LAGPY_POINTS = 80
 
@@ -43,16 +43,17 @@ def score(peer: peers.Peer, problem: Problem) -> Array:
     return np.array([np.abs(median - truth).mean(), -log_prob.mean(), covered.mean()])
 
 
-def cell(error: float, loss: float, coverage: float) -> str:
-    """A peer that gives no variance has only an error."""
-    return number(error) if np.isnan(loss) else f"{number(error)} / {number(loss)} / {coverage:.0%}"
+def cell(runs: Array) -> str:
+    """From each seed's scores. A peer that gives no variance has only an error."""
+    error, (_, loss, coverage) = mean_and_error(runs[:, 0]), runs.mean(0)
+    return error if np.isnan(loss) else f"{error} / {number(loss)} / {coverage:.0%}"
 
 
 def main() -> None:
     parser = command(__doc__)
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--models", nargs="+", choices=PEERS, default=USUAL)
-    parser.add_argument("--seeds", nargs="+", type=int, default=range(6))
+    parser.add_argument("--seeds", nargs="+", type=int, default=range(4))
     parser.add_argument("--rows", type=int, help="train on at most this many")
     parser.add_argument("--points", type=int, help="score at most this many")
     args = parser.parse_args()
@@ -60,8 +61,10 @@ def main() -> None:
 
     def row(name: str) -> list[str]:
         problems = [thinned(PROBLEMS[name](seed), args.rows, args.points) for seed in seeds]
-        scores = (np.mean([score(PEERS[m], p) for p in problems], 0) for m in args.models)
-        return [name, *(cell(*each) for each in scores)]
+        return [
+            name,
+            *(cell(np.array([score(PEERS[m], p) for p in problems])) for m in args.models),
+        ]
 
     print_table(["MAE / NLPD / coverage", *args.models], map(row, names))
 

@@ -89,15 +89,15 @@ def main() -> None:
     seeds, budget = (range(1), START + 2) if args.quick else (range(6), 150)
 
     def row(name: str) -> list[object]:
-        passive, active = np.mean([errors(name, seed, budget) for seed in seeds], 0)
-        return [name, passive, active, active / passive]
+        each = np.array([errors(name, seed, budget) for seed in seeds])
+        return [name, *map(mean_and_error, each.T)]
 
     def map_row(name: str) -> list[object]:
         each = 100 * np.array([map_errors(name, seed, 16 if args.quick else 60) for seed in seeds])
         return [name, *map(mean_and_error, each.T)]
 
     if not args.maps:
-        print_table(["MAE", "Sobol", "ExpectedErrorReduction", "ratio"], map(row, PAPER))
+        print_table(["MAE", "Sobol", "ExpectedErrorReduction"], map(row, PAPER))
     print_table(["% in the wrong region", "120 Sobol points", "60 chosen"], map(map_row, MAPS))
 
 

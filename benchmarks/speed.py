@@ -2,6 +2,7 @@
 
 import time
 import tracemalloc
+from typing import Any
 
 import numpy as np
 from gpytorch.kernels import MaternKernel, ScaleKernel
@@ -10,7 +11,7 @@ from gpytorch_jump import JumpGP, Prediction
 
 from . import peers
 from .problems import Array, Problem, paper
-from .report import command, print_table
+from .report import command, mean_and_error, print_table
 
 
 def own_kernel(problem: Problem, X: Array) -> Prediction:
@@ -54,11 +55,30 @@ def wide_table(kind: str, dim: int) -> tuple[float, float]:
     return seconds, peak / 2**30
 
 
+def grouped_table(groups: int, rows: int, seed: int) -> float:
+    """The time to fit twenty inputs, the first of which may name groups with their own offsets."""
+    rng = np.random.default_rng(seed)
+    X = rng.random((rows, 20))
+    y = np.sin(3 * X[:, 1]) + X[:, 2] * X[:, 3] + 0.1 * rng.normal(size=rows)
+    if groups:
+        X[:, 0] = group = np.arange(rows) % groups
+        y += 2 * rng.normal(size=groups)[group]
+    start = time.perf_counter()
+    JumpGP(X, y, progress=False).fit()
+    return time.perf_counter() - start
+
+
 def main() -> None:
     parser = command(__doc__)
     parser.add_argument("--models", nargs="+", choices=PEERS, default=list(PEERS))
     parser.add_argument("--wide", action="store_true", help="time wide tables instead")
+    parser.add_argument("--grouped", action="store_true", help="time rows in groups instead")
     args = parser.parse_args()
+    if args.grouped:
+        count, runs = (130, 1) if args.quick else (1000, 4)
+        each = [[grouped_table(groups, count, seed) for seed in range(runs)] for groups in (0, 30)]
+        print_table(["smooth", "in thirty groups"], [list(map(mean_and_error, each))])
+        return
     if args.wide:
         widths = [50] if args.quick else [2000, 20_000]
         rows = (
@@ -69,7 +89,7 @@ def main() -> None:
     chosen = {name: PEERS[name] for name in args.models}
     sizes, seeds, points = ([210], range(1), 5) if args.quick else ([500, 2000], range(3), 1681)
     warm_up = paper("curve", 0, n=210)
-    columns = []
+    columns: list[Any] = []
     for peer in chosen.values():
         timed(peer, warm_up, warm_up.X_test[:2])
     for n in sizes:
@@ -77,7 +97,7 @@ def main() -> None:
         # Problem by problem, so that a drift in the machine's speed touches every peer alike.
         times = [[timed(peer, p, p.X_test[:points]) for peer in chosen.values()] for p in problems]
         seconds = np.mean(times, 0)
-        columns += [seconds, seconds[0] / seconds]
+        columns += [list(map(mean_and_error, np.transpose(times))), seconds[0] / seconds]
     header = [text for n in sizes for text in (f"seconds, n = {n:,}", "JumpGP's time over it")]
     print_table(["model", *header], zip(chosen, *columns, strict=True))
 

@@ -10,6 +10,8 @@ from .mean import JumpMean
 from .model import JumpGP, LocalGP
 from .posteriors.prediction import Prediction
 
+__version__ = "0.4.0"
+
 __all__ = [
     "Boundary",
     "Importance",

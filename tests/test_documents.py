@@ -64,6 +64,7 @@ def test_a_tutorial_runs_and_is_kept_with_its_pictures(path):
         "cutoffs",
         "demo",
         "failures",
+        "fidelity",
         "jumps",
         "loop",
         "optimization",

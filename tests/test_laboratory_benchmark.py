@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks import laboratory, olympus
+from benchmarks import laboratory, olympus, regimes
 
 
 @pytest.fixture
@@ -51,3 +51,13 @@ def test_the_quick_setting_prints_its_table(folder, task, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["laboratory", str(folder), *options])
     laboratory.main()
     assert re.search(r"\| toy( \| \d[^|]+){3,4} \|", capsys.readouterr().out)
+
+
+def test_the_regimes_benchmark_scores_a_file_of_timings(tmp_path, monkeypatch, capsys):
+    X = np.random.default_rng(0).random((300, 2))
+    np.savetxt(path := tmp_path / "times.csv", np.c_[X, X[:, 0] + 5 * (X[:, 1] > 0.5)], "%f", ",")
+    options = ["--quick", "--timings", str(path), "--models", "JumpGP", "forest"]
+    monkeypatch.setattr(sys, "argv", ["regimes", *options, "--output", str(tmp_path)])
+    regimes.main()
+    ours, forest = map(float, re.findall(r"\| (\S+) ±", capsys.readouterr().out))
+    assert 0 < ours < 0.05 and 0 < forest < 0.1

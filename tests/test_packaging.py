@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from gpytorch_jump import __version__
+
 ROOT = Path(__file__).parents[1]
 PROGRAM = """
 import sys
@@ -42,3 +44,5 @@ def test_an_installed_copy_fits_and_predicts(route, tmp_path):
     )
     assert output.split() == [str(site / "gpytorch_jump/__init__.py"), "7"]
     assert (site / "gpytorch_jump/py.typed").exists()
+    assert (site / f"gpytorch_jump-{__version__}.dist-info").exists()
+    assert f"## {__version__} " in (ROOT / "CHANGELOG.md").read_text()

@@ -50,10 +50,14 @@ def test_the_first_format_still_opens(name):
         assert_close(model.state_dict()[key], entry["state_dict"][key], atol=0, rtol=0)
 
 
-@pytest.mark.parametrize("name", BUILDERS)
-@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+FORMATS = {v: torch.load(SAVED / f"format_{v}.pt") for v in range(2, FORMAT_VERSION + 1)}
+
+
+@pytest.mark.parametrize(
+    ("version", "name"), [(v, name) for v in FORMATS for name in BUILDERS if name in FORMATS[v]]
+)
 def test_every_later_format_opens_as_a_state_dict_and_as_a_pickle(name, version):
-    saved = torch.load(SAVED / f"format_{version}.pt", weights_only=True)
+    saved = FORMATS[version]
     model, expected = BUILDERS[name](*saved["data"]), saved[name]["expected"]
     model.load_state_dict(saved[name]["state_dict"])
     found = predicted(model, saved["points"])

@@ -235,7 +235,7 @@ def _unknown_spread(places: Tensor, X: Tensor, y: Tensor) -> Tensor:
     """What a new level's deviation gains because only L levels were seen.
 
     A regression of the levels' means on the p inputs that are constant within a level predicts a
-    new one with a variance that is too low by about (2 + p) / L of that between the levels.
+    new one with a variance that is too low by about (1 + p) / L of that between the levels.
     """
     _, places, counts = places.unique(return_inverse=True, return_counts=True)
     means = torch.bincount(places, y) / counts
@@ -245,4 +245,4 @@ def _unknown_spread(places: Tensor, X: Tensor, y: Tensor) -> Tensor:
     between = (means.var() - within * (1 / counts).mean()).relu()
     firsts = X.new_empty(len(means), X.shape[1]).index_copy(0, places, X)
     traits = ((firsts[places] == X).all(0) & (X[0] != X).any(0)).sum() - 1
-    return (between * ((2 + traits) / len(means)).clamp_max(1)).sqrt()
+    return (between * ((1 + traits) / len(means)).clamp_max(1)).sqrt()

@@ -38,6 +38,18 @@ BUILDERS = {
     "outcomes": lambda X, Y: JumpGP(X, torch.cat([Y, X[:, :1] - Y], -1)),
     "batch": lambda X, Y: JumpGP(torch.stack([X, X]), torch.stack([Y, -Y])),
     "levels": lambda X, Y: JumpGP(with_levels(X), Y),
+    "recorded": lambda X, Y: JumpGP(
+        X.masked_fill(torch.eye(*X.shape, dtype=torch.bool), torch.nan),
+        Y.clamp(0.8, 11.5),
+        censoring=-1 * (Y < 0.8),
+        outcome_bounds=(None, 11.5),
+        allow_missing_inputs=True,
+    ),
+    "labels": lambda X, Y: JumpGP(X, Y, train_regions=[*(Y[:9, 0] > 5).tolist(), *[None] * 51]),
+    "sources": lambda X, Y: JumpGP(
+        with_levels(X), Y * (1 + 9 * (torch.arange(60)[:, None] % 4 == 1)), task_feature="solvent"
+    ),
+    "turned": lambda X, Y: JumpGP(X, torch.sin(11 * X[:, 0] + 7 * X[:, 1])),
 }
 
 

@@ -62,7 +62,8 @@ VARIANTS = {
     ),
 }
 VARIANTS |= {
-    name: (with_levels if name == "levels" else same, build) for name, build in BUILDERS.items()
+    name: (with_levels if name in ("levels", "sources") else same, build)
+    for name, build in BUILDERS.items()
 }
 LOCAL = [
     "default",
@@ -121,20 +122,21 @@ def main():
         "predictions": (
             {
                 name: lambda name=name: models[name].predict(inputs[name], True)
-                for name in ("default", "failures", "outcomes", "mle")
+                for name in ("default", "failures", "outcomes", "mle", "recorded")
             },
             lambda _, prediction: read_prediction(prediction),
         ),
         "posteriors": (
             {
                 n: lambda n=n: models[n].posterior(points)
-                for n in ("default", "failures", "outcomes")
+                for n in ("default", "failures", "outcomes", "recorded")
             }
             | {"many points": lambda: default.posterior(clear_of_step(300))},
             lambda _, posterior: read_posterior(posterior),
         ),
         "jumps": (
-            {"default": lambda: default.jumps_between([0, 0], [1, 1])[0]},
+            {"default": lambda: default.jumps_between([0, 0], [1, 1])[0]}
+            | {name: getattr(default, name) for name in ("jumps", "importance", "summary")},
             lambda _, j: repr(j),
         ),
     }
