@@ -82,21 +82,21 @@ def _from_sharpness(sharpness: Tensor) -> Tensor:
 
 
 class Boundary(Module):
-    """Base class of boundaries. A point's share in the base side is s = (1 + tanh κB) / 2.
+    """Base class of boundaries. A point's share in the base side is s = (1 + tanh βB) / 2.
 
     A subclass implements ``forward``, which maps ``... x n x dim`` to B, ``... x n``. It receives
     the active inputs as ``(x - center) / scale``, which is x itself until `initialize_from_data`
-    sets them. Keep B's slope near 1, so that 1 / κ is the width of the transition. In a batched
+    sets them. Keep B's slope near 1, so that 1 / β is the width of the transition. In a batched
     subclass, the parameters registered directly on the boundary lead with ``batch_shape``.
 
     Args:
         dim: The number of inputs that the boundary reads.
-        sharpness: The start value of κ, which is learned. A soft start lets a gradient reach the
+        sharpness: The start value of β, which is learned. A soft start lets a gradient reach the
             boundary from distant points: 5 by default, or near that within the constraint.
         batch_shape: The shape of a batch of independent boundaries.
         active_dims: Which ``dim`` columns of x to read; all of them by default.
-        sharpness_prior: A prior on κ.
-        sharpness_constraint: A constraint on κ; positive by default.
+        sharpness_prior: A prior on β.
+        sharpness_constraint: A constraint on β; positive by default.
 
     Example:
         >>> class Circle(Boundary):
@@ -140,7 +140,7 @@ class Boundary(Module):
         self.register_buffer("center", torch.zeros(*batch_shape, 1, dim))
         self.register_buffer("scale", torch.ones(*batch_shape, 1, dim))
         self.register_parameter("raw_sharpness", Parameter(torch.zeros(*batch_shape, 1)))
-        # κ has to grow by orders of magnitude, so it is learned on a log scale.
+        # β has to grow by orders of magnitude, so it is learned on a log scale.
         constraint = sharpness_constraint or Positive(_to_sharpness, _from_sharpness)
         self.register_constraint("raw_sharpness", constraint)
         self._set_sharpness(
@@ -167,7 +167,7 @@ class Boundary(Module):
             value = value.unsqueeze(-1)
         self.initialize(raw_sharpness=self.raw_sharpness_constraint.inverse_transform(value))
 
-    sharpness = property(_get_sharpness, _set_sharpness, doc="κ, ``batch_shape x 1``.")
+    sharpness = property(_get_sharpness, _set_sharpness, doc="β, ``batch_shape x 1``.")
 
     def forward(self, x: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must implement forward(x), giving B(x).")
@@ -184,7 +184,7 @@ class Boundary(Module):
         return value
 
     def side(self, x: Tensor) -> Tensor:
-        """The soft indicator of the base side, s(x) = (1 + tanh κB(x)) / 2.
+        """The soft indicator of the base side, s(x) = (1 + tanh βB(x)) / 2.
 
         Args:
             x: ``... x n x d`` points.

@@ -19,7 +19,7 @@ from ..local import HARD, LocalExactGP, assign, fixed_noise
 from ..mean import JumpMean
 from .engine import Options
 
-# The paper's κ, for inputs in which the neighbourhood is about 1 across.
+# The paper's sharpness, for inputs in which the neighbourhood is about 1 across.
 SHARPNESS = 100.0
 # As shares of a neighbourhood's variance. Unbounded, a side that looks like noise would lose all
 # its signal, and be predicted with no uncertainty.
@@ -125,7 +125,7 @@ def fit_batch(data: Neighborhoods, options: Options) -> Tensor:
     assign(boundary, "sharpness", HARD)
     fitted = pack(gp)
     if options.split_rule == "bic":
-        # κ is fixed, and the length of the boundary's weight is no freedom.
+        # β is fixed, and the length of the boundary's weight is no freedom.
         extra = fitted.shape[-1] - pack(plain).shape[-1] - 2
         loss = loss + extra * math.log(data.y.shape[-1]) / 2
     with torch.no_grad():
