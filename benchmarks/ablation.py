@@ -13,7 +13,7 @@ import numpy as np
 from gpytorch_jump import JumpGP
 
 from . import accuracy, laboratory, olympus, peers
-from .problems import PROBLEMS, Array, Problem, RegionMap, analytic, curve
+from .problems import PROBLEMS, Array, Problem, RegionMap, analytic
 from .report import command, print_table
 
 SEEDED = ["bands", "small_jump", "junction", "islands", "fading", "buried", "stairs_1d", "coins"]
@@ -57,32 +57,83 @@ def _ripple(x: Array) -> Array:
     return np.sin(3 * x[:, 0]) + fine * np.exp(-((x + 0.25) ** 2).sum(1) / 0.01)
 
 
-def _stepped(side: RegionMap, size: float, **design: Any) -> Callable[[int], Problem]:
-    return partial(analytic, lambda x: np.sin(3 * x[:, 1]) + size * side(x), **design)
+def _drawn(rng: np.random.Generator, f: RegionMap, noise: float, n: int, dim: int) -> Problem:
+    X = rng.random((n, dim))
+    y, X_test = f(X) + noise * rng.normal(size=n), rng.random((400, dim))
+    return Problem(X, y, X_test, f(X_test), np.ones(400, bool))
 
 
-# The rarer mechanisms, each with the kind of data that it is for.
-OWN_CASES: dict[str, Callable[[int], Problem]] = {
-    "steepest place": _stepped(lambda x: x[:, 0] + x[:, 2] / 5 > 0, 1, noise=0.1, dim=5, n=150),
-    "gap in the responses": _stepped(lambda x: x[:, 0] > 0.3, 50, noise=0.0, dim=3, n=14),
-    "strays as a region": _stepped(lambda x: (x**2).sum(1) < 0.025, 2, noise=0.1, n=60),
-    "relabelling": _stepped(curve, 0.5, noise=0.1, n=150),
-    "finer detail": partial(analytic, _ripple, noise=0.02, n=3000),
-    "families": _families,
+def _few_rows(seed: int) -> Problem:
+    """A jump of up to six decades."""
+    rng = np.random.default_rng(seed)
+    n, dim, size, edge = map(rng.choice, ([8, 12, 20, 30], [1, 2, 4], [5, 1e3, 1e6], [0.5, 0.8]))
+
+    def f(X: Array) -> Array:
+        return np.where(X[:, 0] > edge, size * (1 + X[:, -1]), 1 + np.sin(4 * X.sum(1)) / 2)
+
+    return _drawn(rng, f, 0.01, n, dim)
+
+
+def _small_region(seed: int) -> Problem:
+    rng = np.random.default_rng(seed)
+    n, dim, size, radius = map(rng.choice, ([60, 120], [2, 3, 5], [1, 2, 10], [0.12, 0.2]))
+    is_rough = rng.random() < 0.4
+
+    def f(X: Array) -> Array:
+        inside = np.hypot(X[:, 0] - 0.5, X[:, 1] - 0.5) < radius
+        return np.sin(3 * X[:, 1]) + size * inside * (np.sin(40 * X[:, 0]) if is_rough else 1)
+
+    return _drawn(rng, f, 0.05, n, dim)
+
+
+def _tilted(seed: int) -> Problem:
+    """A faint jump that is nearly perpendicular to one input."""
+    rng = np.random.default_rng(seed)
+    n, dim, size, tilt = map(rng.choice, ([150, 250], [3, 5, 8], [0.4, 0.8], [0.1, 0.3]))
+
+    def f(X: Array) -> Array:
+        is_past = X[:, 0] + tilt * np.sin(3 * X[:, 2]) > 0.6
+        return np.sin(3 * X[:, 1]) + 2 * X[:, 0] ** 2 + size * is_past
+
+    return _drawn(rng, f, 0.1, n, dim)
+
+
+def _wavy(seed: int) -> Problem:
+    """A winding jump that is smaller than the surface's range."""
+    rng = np.random.default_rng(seed)
+    n, size = map(rng.choice, ([60, 150], [0.4, 0.8, 2]))
+
+    def f(X: Array) -> Array:
+        is_past = X[:, 0] + np.sin(6 * X[:, 1]) / 4 > 0.5
+        return 2 * np.sin(5 * X[:, 1]) * np.cos(3 * X[:, 0]) + size * is_past
+
+    return _drawn(rng, f, 0.05, n, 2)
+
+
+# The mechanisms that act rarely, each with the kind of data that it is for, and a number of seeds.
+OWN_CASES: dict[str, tuple[Callable[[int], Problem], int]] = {
+    "steepest place": (_tilted, 14),
+    "gap in the responses": (_few_rows, 50),
+    "strays as a region": (_small_region, 24),
+    "relabelling": (_wavy, 20),
+    "finer detail": (partial(analytic, _ripple, noise=0.02, n=3000), 4),
+    "families": (_families, 10),
 }
 
 
-def _own_case(mechanism: str, seeds: range) -> float:
-    """The MAE without it, over that with it."""
+def _own_case(mechanism: str) -> str:
+    """The MAE without it over that with it: the geometric mean over the seeds, and the greatest."""
 
     def error(problem: Problem) -> float:
         model = JumpGP(problem.X, problem.y, cat_dims=[1] if mechanism == "families" else None)
         return np.abs(model.fit().predict(problem.X_test).median.numpy() - problem.f_test).mean()
 
-    problems, (path, stand_in) = list(map(OWN_CASES[mechanism], seeds)), MECHANISMS[mechanism]
+    (draw, seeds), (path, stand_in) = OWN_CASES[mechanism], MECHANISMS[mechanism]
+    problems = list(map(draw, range(seeds)))
     with patch(f"gpytorch_jump.{path}", stand_in):
-        without = sum(map(error, problems))
-    return without / sum(map(error, problems))
+        without = np.array([*map(error, problems)])
+    ratios = without / [*map(error, problems)]
+    return f"{np.exp(np.log(ratios).mean()):.2f}, at worst {ratios.max():.2f}"
 
 
 def _with_levels(table: olympus.Experiments, seed: int) -> Array:
@@ -124,7 +175,7 @@ def main() -> None:
                 f"{ratios.max():.2f} on {names[ratios.argmax()]}",
                 f"{loss:+.3f}",
                 f"{crps:.3f} / {100 * (real - full_real)[:, 1].mean():+.1f}" if tables else "",
-                f"{_own_case(mechanism, range(10)):.2f}" if mechanism in OWN_CASES else "",
+                _own_case(mechanism) if mechanism in OWN_CASES else "",
             ]
 
     header = ["without", "MAE", "at worst", "NLPD", "tables: CRPS / coverage", "its own case"]

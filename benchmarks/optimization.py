@@ -7,7 +7,7 @@ from functools import partial
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
-from botorch.acquisition import qLogExpectedImprovement
+from botorch.acquisition import LogExpectedImprovement, qLogExpectedImprovement
 from botorch.models.model import Model
 from botorch.optim import optimize_acqf
 from botorch.test_functions import Branin, Hartmann, SyntheticTestFunction
@@ -61,18 +61,21 @@ OBJECTIVES = {
 }
 
 
-def step(fit: Fit, X: Tensor, Y: Tensor) -> Tensor:
+def step(fit: Fit, X: Tensor, Y: Tensor, analytic: bool = False) -> Tensor:
     bounds = torch.stack([torch.zeros_like(X[0]), torch.ones_like(X[0])])
-    acquisition = qLogExpectedImprovement(fit(X, Y), best_f=Y.max())
+    kind = LogExpectedImprovement if analytic else qLogExpectedImprovement
+    acquisition = kind(fit(X, Y), best_f=Y.max())
     return optimize_acqf(acquisition, bounds, q=1, num_restarts=4, raw_samples=256)[0]
 
 
-def regrets(fit: Fit, objective: Objective, seed: int, steps: int) -> np.ndarray:
+def regrets(
+    fit: Fit, objective: Objective, seed: int, steps: int, analytic: bool = False
+) -> np.ndarray:
     """The simple regret after the start and after each step."""
     torch.manual_seed(seed)
     X = objective.sobol(START, seed)
     for _ in range(steps):
-        X = torch.cat([X, step(fit, X, objective(X))])
+        X = torch.cat([X, step(fit, X, objective(X), analytic)])
     best = objective(X)[:, 0].cummax(0).values[START - 1 :].numpy()
     return np.maximum(-objective.scale * objective.function.optimal_value - best, FLOOR)
 
@@ -81,6 +84,7 @@ def main() -> None:
     parser = command(__doc__)
     parser.add_argument("--objectives", nargs="+", choices=OBJECTIVES, default=list(OBJECTIVES))
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--analytic", action="store_true", help="LogEI, which reads two moments")
     args = parser.parse_args()
     names, seeds, steps = (
         (["cliff"], range(1), 2) if args.quick else (args.objectives, range(6), 30)
@@ -90,8 +94,12 @@ def main() -> None:
     def row(ax: Axes, name: str) -> list[str]:
         cells, evaluations = [name], np.arange(START, START + steps + 1)
         for label in args.models:
-            path = args.output / "regrets" / f"{name}-{label}-{steps}.npy"
-            run = partial(regrets, MODELS[label], OBJECTIVES[name], steps=steps)
+            path = (
+                args.output / "regrets" / f"{name}-{label}-{steps}{'-analytic' * args.analytic}.npy"
+            )
+            run = partial(
+                regrets, MODELS[label], OBJECTIVES[name], steps=steps, analytic=args.analytic
+            )
             runs = kept(path, partial(list, map(run, seeds)), args.resume)
             typical, (low, high) = np.exp(np.log(runs).mean(0)), np.percentile(runs, [25, 75], 0)
             ax.semilogy(evaluations, typical, label=label)

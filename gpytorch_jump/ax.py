@@ -68,7 +68,7 @@ def _model_inputs(model_class: type, **context: Any) -> dict[str, Any]:
     """Declares every level of a choice, tried or not, so that all of Ax's folds have the same."""
     inputs = submodel_input_constructor[Model](model_class, **context)
     if (packed := inputs.pop(_PACKED, None)) is not None:
-        # Last, as Ax has put its own transforms in.
+        # The user's modules go in last, so that they replace the transforms that Ax added.
         inputs.update(pickle.loads(base64.b64decode(packed)))
     if (count := inputs["train_Y"].shape[-1]) > 1:
         # A NaN here is a metric that a trial did not report. The adapter has the failures.

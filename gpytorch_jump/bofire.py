@@ -38,6 +38,8 @@ class JumpSurrogate(trainable_botorch.TrainableBotorchSurrogate):
 
 @register(JumpSurrogate)
 class _FittedJumpSurrogate(TrainableBotorchSurrogate):
+    """What BoFire builds from the data model `JumpSurrogate`."""
+
     def _fit_botorch(
         self,
         tX: Tensor,

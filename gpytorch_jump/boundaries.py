@@ -112,7 +112,7 @@ class Boundary(Module):
     _origin: InputFingerprint | None = None
     # Whether a model has seen the inputs that it was started on, in whatever units.
     _is_placed = False
-    # What its holders have told it, so that they can agree on its columns.
+    # The columns that the kernel and the mean which share this boundary pass to it.
     _has_mean = _is_shifted = False
     _mean_columns: Sequence[list[float]] = ()
     # The names that a model's frame gives the columns, by their positions.

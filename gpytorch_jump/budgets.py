@@ -7,9 +7,9 @@ NEGLIGIBLE = 5.0
 OVERRULES = 8.0
 # A value that lies this many standard deviations from another is plainly not that one.
 PLAIN_DEVIATIONS = 3.0
-# So few rows may agree by chance.
+# Up to this many rows may agree by chance, and so show no pattern.
 FEW_ROWS = 3
-# Among this many points, one stray cannot pass for noise, and fits are worth sparing.
+# From this many points on, one stray cannot pass for noise, and the search screens its fits.
 MANY_POINTS = 100
 # What needs only a rough fit takes a sample of this many rows. Past a large sample, sparing
 # work on each point repays some work in advance.

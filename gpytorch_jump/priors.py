@@ -142,7 +142,7 @@ BOUNDARY_NOISE = StudentT(3e-3, 1.5)
 CONFUSION_COST = 0.6
 # Each such nat raises the temperature of the rivals' weights by this much.
 CONFUSION_HEAT = 3.0
-# Tied responses may mingle with the others, at a rate that is the probit of a latent GP. These are
+# Tied responses may lie among the others, at a rate that is the probit of a latent GP. These are
 # the log odds of that, against a plateau, and the prior on its noise.
 MINGLED_TIES_LOG_ODDS, MINGLED_TIES_NOISE = -1.0, StudentT(0.6, 0.8)
 # The Beta prior on a side's share of strays.

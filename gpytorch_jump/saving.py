@@ -32,7 +32,7 @@ class FittedState(Module):
     is_fitted: Tensor
     options_digest: Tensor
     structure_digest: Tensor
-    # Only where the modules are the default ones.
+    # These settings are saved only where the modules are the default ones.
     given: GivenValues
 
     def __init__(self, units: Units, empirical_prior: EmpiricalPrior, description: str) -> None:

@@ -54,7 +54,7 @@ class BoundaryHolder(Module):
         whole, seen = self.boundary._mean_columns, _columns(x)
         if not seen or any(column not in whole for column in seen):
             return
-        # Test points may well be the training grid with its columns swapped.
+        # Swapped columns are not sought in test points, which may be the training grid transposed.
         may_differ = self.training or len(seen) < len(whole)
         if may_differ and any(seen[i : i + 1] != whole[i : i + 1] for i in _read(self.boundary)):
             raise ValueError(_DISAGREEMENT)

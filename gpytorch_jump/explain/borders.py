@@ -86,7 +86,7 @@ class Survey:
         """That which parts two regions, and whether it holds in the first, not in the second."""
         members = np.flatnonzero(np.isin(labels, pair))
         X, is_second, is_row = self.X[members], labels[members] == pair[1], members < self._count
-        # Plainness is worth as much among many rows as among a few hundred.
+        # A rule's cost grows with the rows, so that more data does not force a longer rule.
         weights = np.where(is_row, min(SAMPLE_ROWS / max(is_row.sum(), 1), 1), 2 / LARGE_SAMPLE)
         flips = self._flips(label, X[:: -(-len(X) // SAMPLE_ROWS)], pair)
         columns = sorted(np.argsort(-flips, kind="stable")[:8].tolist())

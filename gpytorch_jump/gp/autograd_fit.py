@@ -150,15 +150,15 @@ class AutogradSolver(Solver):
         self.has_empirical_prior = has_empirical_prior
         free = Parameters(self._modules)
         self._center = free.get().clip(*free.bounds.T)
-        self._ties_whole = has_empirical_prior or isinstance(self._modules.kernel, DefaultKernel)
+        self._ties_parent = has_empirical_prior or isinstance(self._modules.kernel, DefaultKernel)
 
     def fit(self, points: Points, like: Any = None) -> Side:
-        return self._fit(points, like, self._ties_whole or like is not None)
+        return self._fit(points, like, self._ties_parent or like is not None)
 
     def fit_roughly(self, points: Points) -> Side:
         return self._fit(points, None, is_tied=True)
 
-    def fit_part(self, points: Points, whole: Side, like: Any, resolution: float) -> Side:
+    def fit_part(self, points: Points, parent: Side, like: Any, resolution: float) -> Side:
         return self._fit(points, like, is_tied=True)
 
     def write_typical(self, sides: list[Any], weights: Array) -> None:

@@ -113,7 +113,7 @@ class Calibration:
         """What each component adds for a plateau's end, given the GP's variance, ``... x 1``."""
         if self._side.varies or len(self.shares) == 1:
             return xp.zeros_like(variance)
-        # A plateau may end far from its rows. If it is all that was ever seen, it probably does.
+        # A constant side may vary far from its rows, and likely does if no other side was seen.
         where = np.array(priors.PLATEAU_END_VARIANCES) * (1 if self._is_alone else [0, 0, 1, 0])
         signal = self._side.prior.scale**2 * self._side.prior.signal
         return (variance / (variance + signal)) ** 3 * in_backend(where, xp)

@@ -335,7 +335,7 @@ def learn_boundary(
 
 
 def learn_rate(X: Array, is_high: Array, hint: Array) -> ProbitGP:
-    """A probit GP classifier for labels that mingle: a boundary with a great deal of noise."""
+    """A probit GP classifier for labels that overlap in the inputs: a very noisy boundary."""
     theta, pace = np.zeros(len(hint) + 2), np.full(len(hint) + 2, 0.3)
     log_ratio, lengthscale = np.where(is_high, np.inf, -np.inf), _expected_lengthscale(X, hint)
     return _climb(X, log_ratio, lengthscale, theta, pace, _STEPS // 2, priors.MINGLED_TIES_NOISE)

@@ -432,7 +432,7 @@ class Solver(ABC):
         """The likeliest GP on these points. ``like`` is one on much the same, to start from."""
 
     @abstractmethod
-    def fit_part(self, points: Points, whole: Side, like: Side | None, resolution: float) -> Side:
+    def fit_part(self, points: Points, parent: Side, like: Side | None, resolution: float) -> Side:
         """The same for some of a side's points, with at least this deviation of noise."""
 
     @abstractmethod

@@ -22,7 +22,7 @@ from .warping import unwarped_derivatives
 _STEPS = 25
 # A search ends when the next step promises fewer nats than this; for a candidate side, sooner.
 _TOLERANCE, _PART_TOLERANCE = 0.1, 0.5
-# One GP takes a plain jump for noise of about this share of the responses' spread.
+# One GP takes a large jump for noise of about this share of the responses' spread.
 _NOISE_OF_A_JUMP = 0.3
 # Equal responses get a GP of this share of the usual scale.
 _CONSTANT_SCALE = 1e-6
@@ -132,8 +132,8 @@ class FastSolver(Solver):
         nu = self._family.nu if self._is_order_set else RBF
         return self.unwarped()._fit(points, nu, None, 0.0, len(points) / 20, _NOISE_OF_A_JUMP)
 
-    def fit_part(self, points: Points, whole: Any, like: Any, resolution: float) -> FastSide:
-        nu = whole.prior.family.nu
+    def fit_part(self, points: Points, parent: Any, like: Any, resolution: float) -> FastSide:
+        nu = parent.prior.family.nu
         side = self._fit(points, nu, like, resolution, _PART_TOLERANCE)
         if not self._is_order_set:
             side.log_evidence += self._order_log_odds.get(nu, 0.0)

@@ -59,6 +59,8 @@ def _is_readable(tensor: Tensor) -> bool:
 
 
 class _Node(torch.autograd.Function):
+    """One node of autograd's graph, whose values and vector-Jacobian products are NumPy's."""
+
     @staticmethod
     def forward(ctx: Any, fast: Callable[..., Linearized], plain: Any, *arguments: Tensor) -> Any:
         # Like torch, it gives infinities without a warning.

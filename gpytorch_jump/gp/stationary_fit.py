@@ -73,7 +73,7 @@ class StationarySolver(AutogradSolver):
     ∂v.
     """
 
-    # So few parameters have no long valleys.
+    # With so few parameters the objective is well conditioned.
     tolerance = 1e-4
 
     def _side(self, points: Points, modules: SideModules) -> tuple[Side, Tensor, Chain]:

@@ -255,14 +255,14 @@ class BayesEngine(Engine):
         assert self.parametric is not None
         for fit, _, _ in self.shares(torch.from_numpy(x[None]), is_left_out=False):
             if (split := fit.result.node.split) is not None:
-                yield [split.low.whole, split.high.whole]
+                yield [split.low.unsplit, split.high.unsplit]
                 continue
             rows = self._with_both_sides(fit.rows)
             search = DenseSearch(
                 self._solver(has_empirical_prior=False), self._size, self._points[rows]
             )
             nodes = search.sides(self.parametric[1][rows], self.empirical_prior["relevance"], False)
-            yield [node.whole for node in nodes]
+            yield [node.unsplit for node in nodes]
 
     def _sample(self) -> Array:
         """The rows of `overview`. Where all fit in one neighbourhood, its search serves again."""
@@ -510,7 +510,7 @@ def _initial_empirical_prior(dim: int) -> EmpiricalPrior:
 
 def _empirical_prior(trees: list[Node], solver: Solver) -> EmpiricalPrior:
     """Give the modules the sides' typical values, and return the typical noise and relevances."""
-    empirical_prior = _initial_empirical_prior(trees[0].whole.points.X.shape[1])
+    empirical_prior = _initial_empirical_prior(trees[0].unsplit.points.X.shape[1])
     explanations = [pair for tree in trees for pair in tree.walk()]
     varying = [(e.side, p) for e, p in explanations if isinstance(e, Leaf) and e.side.varies]
     relevances = []

@@ -37,7 +37,7 @@ class Options:
     num_neighbors: int | None
     neighborhood: str
     base_kernel: Kernel | None
-    # Only "mle" has these.
+    # These attributes belong to "mle" alone.
     boundary_degree: int | None = None
     split_rule: str | None = None
 

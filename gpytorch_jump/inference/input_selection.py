@@ -91,7 +91,7 @@ def choose_embedding(points: Points, blocks: tuple[list[int], ...], solver: Solv
     embedding = np.eye(len(everywhere))
     # Rows come sorted by their levels, so even steps could keep in time with a factorial design.
     points = points[np.sort(np.argsort(np.arange(len(points)) * math.sqrt(2) % 1)[:SAMPLE_ROWS])]
-    # Each choice starts from the last, so the data must set their order.
+    # Each category's families start from the last one's, so the order is set by the data.
     strength = association(points.X.T, points.y)
     with one_thread():
         best = solver.fit(points)

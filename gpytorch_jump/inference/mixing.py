@@ -136,7 +136,7 @@ class LocalPrediction:
 
     @property
     def split_probability(self) -> Tensor:
-        """That a boundary divides it into regions, which mingled ties do not."""
+        """That a boundary divides it into regions, which scattered ties do not."""
         total = torch.zeros_like(self.log_weights[0])
         for each, weight in zip(self.rivals, self.log_weights.exp(), strict=True):
             if isinstance(each, LocalSplit):

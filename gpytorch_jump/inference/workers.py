@@ -92,7 +92,7 @@ def marginal_mixtures(engine: Engine, items: Array, n_jobs: int | None, progress
     """The mixture at test points (``m x d``) or left-out rows (``m``), on any number of workers."""
     if (workers := joblib.effective_n_jobs(n_jobs)) == 1:
         return _in_chunks(engine, items, progress)
-    # First, so that the engine travels while the work is divided.
+    # The engine is sent first, so that it travels while the work is divided.
     pool = _Pool(engine, n_jobs)
     branches = engine.branches(items) if isinstance(engine, BayesEngine) and items.ndim > 1 else []
     if len(branches) >= 2 * workers:

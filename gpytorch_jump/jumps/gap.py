@@ -112,7 +112,7 @@ class Gap:
         stddevs = np.sqrt((self.stddevs**2).sum(0).reshape(weights.shape) + spread)
         after = logsumexp(student.logpdf(sizes, priors.FREEDOM, 0, stddevs), -1, weights)
         before = norm.logpdf(0, 0, np.hypot(self.reach, _mean(stddevs, weights)[..., 0]))
-        # A gap of unknown direction is no evidence of one.
+        # A difference whose sign is unknown is no evidence of a jump.
         rises = _mean(student.cdf(sizes / stddevs, priors.RESIDUAL_FREEDOM), weights)[..., 0]
         return expit(before - after) * np.abs(2 * rises - 1)
 
@@ -181,7 +181,7 @@ def _sandwich(side: Side, weights: Array) -> Array:
 def _edge(side: Side, other: Side, X: Array, is_known: bool) -> tuple[Array, Array]:
     mean, variance = edge(side, X, is_known)
     if len(side.points) <= 2:
-        # So few points show neither a slope nor the noise.
+        # A side with so few points determines neither its slope nor its noise.
         spread = other.points.y.var() + other.learned_noise + other.known_noise
         variance = variance + spread / side.points.count.sum()
     return mean, variance

@@ -20,7 +20,7 @@ from .gap import Gap
 
 
 class Partition:
-    """A tree with its nodes numbered, less any that only take out mingled ties.
+    """A tree with its nodes numbered, less any that only take out scattered ties.
 
     A *leaf* is the number of a node with no likely split.
     """
@@ -96,14 +96,14 @@ class Partition:
         return leaves
 
     def side(self, leaf: int) -> Side:
-        """The leaf's GP. Where sides mingle, it is fitted again to all the observations in its
+        """The leaf's GP. Where sides overlap, it is fitted again to all the observations in its
         place.
 
         The search sorts such observations by their responses, which makes a gap where there is
         none.
         """
         if leaf not in self._sides:
-            side, line = self.nodes[leaf].whole, self.ancestry(leaf)
+            side, line = self.nodes[leaf].unsplit, self.ancestry(leaf)
             if any(self.split(node).overlaps for node in line[:-1]):
                 points = self.inliers
                 for node, child in pairwise(line):
@@ -118,7 +118,7 @@ class Partition:
 
     @cached_property
     def inliers(self) -> Points:
-        """The points, less strays and mingled ties."""
+        """The points, less strays and scattered ties."""
         leaves = self.nodes[0].likeliest_leaves()
         is_stray = np.any([leaf.has_as_strays(self.points) for leaf in leaves], 0)
         return self.points[~is_stray & ~np.isin(self.points.y, self._ties)]
@@ -175,7 +175,7 @@ def _high_log_odds(split: Split, X: Tensor) -> Tensor:
         if not split.overlaps:
             low, high = split.gate.at(block, None).log_probabilities
             return high - low
-        # Where sides mingle, an observation does not settle the side of its own place.
+        # Where sides overlap, an observation does not settle the side of its own place.
         latent, noise = split.boundary.latent(block), split.boundary.probit_noise
         z = latent.mean / (latent.covariance[..., 0].relu() + noise**2).sqrt()
         return log_ndtr(z) - log_ndtr(-z)

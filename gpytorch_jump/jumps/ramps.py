@@ -90,7 +90,7 @@ def _weighed(partition: Partition, leaves: tuple[int, ...], x: Array) -> Transit
     distance = np.concatenate([d[w] for d, w in zip(across, windows, strict=True)]) - center
     feet = np.concatenate([f[w] for f, w in zip(places, windows, strict=True)])
     owner = np.repeat(np.arange(len(leaves)), [len(window) for window in windows])
-    resolution = partition.nodes[partition.fork(leaves[0], leaves[-1])].whole.resolution
+    resolution = partition.nodes[partition.fork(leaves[0], leaves[-1])].unsplit.resolution
 
     def fit(index: int, members: Array) -> Side:
         side = sides[index]
@@ -98,7 +98,7 @@ def _weighed(partition: Partition, leaves: tuple[int, ...], x: Array) -> Transit
 
     order = np.argsort(np.abs(distance), kind="stable")
     spacing = np.ptp(distance[order[: _BANDS[1]]]) / min(_BANDS[1], len(order)) + 1e-12
-    # Each boundary has a position to choose, and each strip a level.
+    # The Occam factor counts a position for each boundary, and a level for each strip.
     sharp = sum(fit(index, owner == index).log_evidence for index in range(len(leaves)))
     sharp += math.log(spacing) + (len(leaves) - 2) * math.log(0.1 / (np.ptp(points.y) + 1e-300))
     sharp += _further_boundaries(partition, leaves)

@@ -163,7 +163,7 @@ def _namings(labels: RegionLabels, X: Array, cells: Array) -> list[_Naming]:
                     )
                     divides = fit.log_evidence - math.log(fit.dividing_chance)
                     gains.append(divides + log_ratio[log_ratio > 0].sum())
-            # Against a boundary stands that all its labels here are slips. Every name is somewhere.
+            # The rival to a boundary is that its labels are all errors. Each name keeps one region.
             is_home = counts[:, name].argmax() == cell
             if is_home or min(gains, default=-math.inf if names else 9) > -UNSEEN_BORDER_LOG_ODDS:
                 names, boundaries = [*names, name], boundaries | found

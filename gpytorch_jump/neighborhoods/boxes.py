@@ -16,7 +16,7 @@ from .subsets import NeighborIndex, spread_subset
 # A box with more rows for each point of a GP is halved without a fit, which bounds a fit's cost.
 MOST_GATHERED = 128
 # Neighbouring residuals must agree by this many standard errors to count as unexplained detail.
-# Fewer do in a part of a box that is known to have some.
+# Within a box that is known to have detail, fewer standard errors are enough.
 _SIGNIFICANT, _SUSPECT = 4.0, 2.2
 # Up to this many rows for each group, detail may show only between nearest neighbours.
 _PAIRED = 16

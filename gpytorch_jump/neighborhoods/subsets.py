@@ -10,7 +10,7 @@ from ..data.points import Array, snap
 _MAX_TREE_DIM = 12
 # Among more rows than this many for each one wanted, only a thinned set is searched.
 _CANDIDATES = 16
-# They choose among this many times their size of the nearest points.
+# A subset is chosen from the nearest points, of which there are this many times its size.
 GREEDY_POOL = 4
 
 

@@ -29,16 +29,16 @@ def with_boundaries(pairs: PairSearch, proposals: list[Array]) -> Iterator[Candi
 
 
 def with_ties(pairs: PairSearch) -> list[Candidate]:
-    """A point mass whose rows mingle with the others, and the same rows as a plateau."""
+    """A point mass whose rows lie among the others, and the same rows as a plateau."""
     points, is_tied = pairs.parent.points, point_mass(pairs.parent.points)
-    # Ties that plainly fill a region are found as any other side is.
+    # Ties that fill a well-separated region are found as any other side is.
     if is_tied is None or pairs.graph.mixing(is_tied) < 0.1:
         return []
     if pairs.is_hopeless(pair := pairs.fit(is_tied)):
         return []
     rate, plateau = learn_rate(points.X, is_tied, pairs.parent.lengthscale), _as_labelled(pair)
-    mingled = _candidate(pair, rate, plateau.log_ratio, float(points.y[is_tied][0]))
-    return [mingled, *filter(has_two_regions, [plateau])]
+    scattered = _candidate(pair, rate, plateau.log_ratio, float(points.y[is_tied][0]))
+    return [scattered, *filter(has_two_regions, [plateau])]
 
 
 def with_a_stranger(pairs: PairSearch, indicators: tuple[int, ...]) -> list[Candidate]:
@@ -63,10 +63,10 @@ def has_two_regions(candidate: Candidate) -> bool:
 
 
 def _intact(pairs: PairSearch, found: list[Pair]) -> list[Pair]:
-    """While each side still holds jumps, its evidence is a poor guide. So break no plain piece."""
+    """While each side still holds jumps, its evidence is a poor guide. So keep pieces uncut."""
     intact = {}
     for pair in found:
-        is_high = pairs.graph.mended(pair.is_high)
+        is_high = pairs.graph.smoothed(pair.is_high)
         if (key := is_high.tobytes()) not in intact and is_high.any() and not is_high.all():
             intact[key] = pair if (is_high == pair.is_high).all() else pairs.fit(is_high, pair)
     best = max(intact.values(), key=pairs.lead, default=None)

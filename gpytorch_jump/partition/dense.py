@@ -1,6 +1,6 @@
 """Finds the sides among more rows than one exact GP can hold.
 
-Plain jumps are sought in a spread subset, and their boundaries are then drawn through the rows
+Well-separated sides are sought in a spread subset, and their boundaries are drawn through the rows
 nearest to them. Each side's rows are gathered into groups, whose means show any faint jump.
 """
 
@@ -38,7 +38,8 @@ class SearchResult:
 
     Attributes:
         residuals: Leave-one-out, and in standard deviations.
-        is_misplaced: Whether a boundary is unsure of its plain side, or its group is too coarse.
+        is_misplaced: Whether the row's response gives its side and the boundary does not, or its
+            group is too coarse.
     """
 
     node: Node
@@ -249,8 +250,8 @@ def redraw(split: Split, points: Points, hint: Array, size: int) -> tuple[Split,
     """Fit a split's boundary again, to the ``size`` points that tell most about it.
 
     Returns:
-        The new split; each point's side; and whether its response is plainly of one side, while the
-        boundary is unsure of that.
+        The new split; each point's side; and whether its response gives its side, while the
+        boundary does not.
     """
     z = split.boundary.z(points.X)
     is_high, is_watched = z > 0, np.abs(z) < _WATCHED

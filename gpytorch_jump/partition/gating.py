@@ -22,8 +22,8 @@ from .parametric import ParametricBoundary
 # A side is ruled out where it owns none of this many nearest points, and is unlikely. Otherwise its
 # tiny weight, times the jump, would distort the mean and the variance everywhere.
 _NEAREST, _UNLIKELY = 16, 1e-3
-# Past a jump of this many times the sides' own variation, being unlikely is enough; and a side that
-# owns none of the nearest points is unlikely at a larger chance.
+# Across a penalty, a jump of this many times the sides' own variation, an unlikely side is ruled
+# out even if it owns near points. One that owns none is ruled out up to this larger probability.
 _PENALTY_JUMP, _UNLIKELY_PENALTY = 1e3, 0.02
 # Nearer to a training point than this share of the way to the other side, that point's side holds.
 _PINNED = 0.2

@@ -94,16 +94,16 @@ class Graph:
 
     @property
     def has_many_pieces(self) -> bool:
-        """Whether one split will leave plain jumps in its sides."""
+        """Whether one split will leave large jumps within its sides."""
         return bool(np.sum(np.bincount(self.pieces) > 2) >= 3)
 
-    def mended(self, is_high: Array) -> Array:
+    def smoothed(self, is_high: Array) -> Array:
         """The labels, with each piece wholly on the side of most of its points."""
         return (np.bincount(self.pieces, is_high) > np.bincount(self.pieces) / 2)[self.pieces]
 
     def is_intact(self, is_high: Array) -> bool:
         """Whether the labels cut through no piece."""
-        return bool((self.mended(is_high) == is_high).all())
+        return bool((self.smoothed(is_high) == is_high).all())
 
     def leaves_jumps(self, is_high: Array) -> bool:
         """Whether pieces of some size touch within a side."""

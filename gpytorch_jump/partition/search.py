@@ -33,9 +33,9 @@ def grow(
     """The tree of these points.
 
     Args:
-        like: A side to start from.
-        is_preliminary: Whether its sides will be searched again, so that only plain jumps need be
-            sought in them.
+        like: A side for a warm start.
+        is_preliminary: Whether its sides will be searched again, so that only well-separated
+            regions need be sought in them.
         witnesses: Those whose boundaries it may share.
     """
     search = _Search(solver, is_preliminary, witnesses)
@@ -75,7 +75,7 @@ class _Search:
         if depth >= _MAX_DEPTH or len(start.points) < 4 or is_blank:
             return weighed([start])
         pairs, leaves, splits = PairSearch(start, self.solver), [start], list[Rival]()
-        # Beside a plain jump, the rows along it would pass for strays. So the jump goes first.
+        # Rows along a large jump would pass for strays, so well-separated sides are tried first.
         if is_plain := any(map(pairs.graph.shows_region, pairs.proposals)):
             node = weighed(leaves, splits := self._splits(pairs, leaves, depth))
             if node.is_surely_split and not node.splits[0].overlaps:
@@ -98,7 +98,7 @@ class _Search:
             proposals.append(oriented(treads.numbers > treads.numbers.max() // 2, graph.y))
         ties = with_ties(pairs)
         shared = [*filter(has_two_regions, with_witnesses(pairs, self.witnesses))]
-        # Where a witness's boundary fits a plain jump, one of its own could only cost more.
+        # Where a witness's boundary separates the sides, a new boundary could only score lower.
         settling = [each for each in shared if _costs_little(each, graph)]
         candidates = ties + shared
         if _lead(ties + settling, leaves) < len(parent.points):
@@ -122,10 +122,10 @@ class _Search:
         return splits
 
     def _refitted(self, leaf: Leaf, candidate: Candidate) -> list[Leaf]:
-        """The sides may only have found better hyperparameters, which would serve the whole too."""
+        """The sides may only have found better hyperparameters, which would suit the parent too."""
         points = leaf.side.points
         least = min(leaf.side.log_likelihood - 2 * NEGLIGIBLE, leaf.side.log_evidence)
-        sides = (child.whole for child in candidate.children)
+        sides = (child.unsplit for child in candidate.children)
         return [
             Leaf(leaf.points, leaf.is_stray, self.solver.fit_part(points, side, side, 0.0))
             for side in sides
@@ -164,7 +164,7 @@ def _lead(candidates: list[Candidate], leaves: list[Leaf]) -> float:
 
 
 def _costs_little(candidate: Candidate, graph: Graph) -> bool:
-    """Whether its labels cut through no plain piece, and are likelier than the graph's prior."""
+    """Whether its labels cut no connected piece, and are likelier than the Ising prior says."""
     pair = candidate.pair
     cost = pair.log_evidence() - log_posterior(candidate)
     return graph.is_intact(pair.is_high) and cost < graph.cost(pair.is_high) + NEGLIGIBLE / 2

@@ -53,7 +53,7 @@ class Node:
         return [(each, float(weight)) for each, weight in pairs if weight > 0]
 
     @property
-    def whole(self) -> Side:
+    def unsplit(self) -> Side:
         """The GP of the likeliest leaf."""
         return self.leaves[0].side
 
@@ -138,7 +138,7 @@ class Split:
     Attributes:
         points, is_high: The points that the boundary was fitted to, and their sides.
         log_ratios: Those of their likelihoods that it was fitted to; ±∞ for a given side.
-        tie: The tied value, if the high side is ties that mingle with the low, and so no region.
+        tie: The tied value, if the high side is ties scattered among the low, and so no region.
         constant_probability: That its sides are constants, which their GPs then stand for.
         shared: What another outcome or the labels add, if the boundary is theirs too.
     """
@@ -191,7 +191,9 @@ class Split:
         if self.tie is not None or not self.overlaps:
             return self.tie is not None
         y, is_high = self.points.y, self.is_high
-        noise = max(child.whole.learned_noise + child.whole.known_noise for child in self.children)
+        noise = max(
+            child.unsplit.learned_noise + child.unsplit.known_noise for child in self.children
+        )
         gap = abs(np.median(y[is_high]) - np.median(y[~is_high]))
         return bool(gap < max(1.5 * self.points.step, 10 * noise**0.5))
 

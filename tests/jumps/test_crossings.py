@@ -114,7 +114,7 @@ def test_observations_that_split_by_value_alone_make_no_jump(kind):
 
 
 @pytest.mark.parametrize("kind", ["ceiling", "floor", "zeros"])
-def test_mingled_ties_make_no_jump_and_no_region_and_leave_the_trend(kind):
+def test_scattered_ties_make_no_jump_and_no_region_and_leave_the_trend(kind):
     rng = np.random.default_rng(11)
     x = rng.random(200)
     tie, rate = {"ceiling": (10, 0.2 * x), "floor": (-1, 0.1), "zeros": (0, 0.3)}[kind]

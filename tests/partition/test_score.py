@@ -40,7 +40,7 @@ class KnownSolver(Solver):
     def fit(self, points, like=None):
         return Side(points, KnownPrior(), 0.0, kernel(points.X, points.X))
 
-    def fit_part(self, points, whole, like, resolution):
+    def fit_part(self, points, parent, like, resolution):
         return self.fit(points)
 
 

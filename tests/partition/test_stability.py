@@ -81,7 +81,7 @@ def test_spikes_beside_a_step_are_no_jumps(seed):
     assert abs(jump.position - 69.5) < 2 and jump.size == pytest.approx(1, abs=0.2)
 
 
-def test_readings_that_mingle_at_an_edge_make_one_jump():
+def test_readings_that_overlap_at_an_edge_make_one_jump():
     actual = uniform(200)
     y = 3 * (actual > 0.4) + 0.1 * normal(200, seed=3)
     (jump,) = fitted(actual + 0.03 * normal(200), y).jumps_between(0, 1)

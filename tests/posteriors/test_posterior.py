@@ -51,7 +51,7 @@ def correlation(model, X):
     return covariance[..., 0, 1] / (covariance[..., 0, 0] * covariance[..., 1, 1]).sqrt()
 
 
-def test_close_points_are_correlated_unless_a_jump_modules_them(model):
+def test_close_points_are_correlated_unless_a_jump_separates_them(model):
     starts = uniform(60, 1, 2) * tensor([0.2, 0.6])
     assert correlation(model, starts + tensor([[0, 0], [1e-3, 0]])).quantile(0.1) > 0.95
     assert correlation(model, tensor([[0.25, 0.5], [0.75, 0.5]])).abs() < 0.1
