@@ -110,7 +110,7 @@ def test_fit_marks_each_jump_at_a_chosen_level(ax):
     assert [ends.min(), ends.max()] == pytest.approx(jump.position_interval[:, 0].tolist())
     assert [text.get_text()[:2] for text in ax.texts] == ["+3"]
     with pytest.raises(ValueError, match="kind is categorical"):
-        plotting.plot_fit(model, dim="kind")
+        plotting.plot_surface(model)
     with pytest.raises(TypeError, match="needs a JumpGP"):
         plotting.plot_fit(LocalGP(x, x).fit(), resolution=2, jumps=True)
 

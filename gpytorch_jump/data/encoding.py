@@ -224,6 +224,12 @@ class LevelCounts:
         codes = X.detach()[..., list(self._categories.codes)].where(is_unseen, torch.nan)
         return UnseenLevels(repeated_like(like, codes), spread)
 
+    def without(self, levels: UnseenLevels, X: Tensor) -> UnseenLevels:
+        """Less those that a batch of further rows, ``... x m x d``, has observed."""
+        observed = X.detach()[..., list(self._categories.codes)].unsqueeze(-3)
+        is_observed = (levels.codes.unsqueeze(-2) == observed).any(-2)
+        return UnseenLevels(levels.codes.where(~is_observed, torch.nan), levels.spread)
+
     def is_untried(self, X: Tensor, like: Tensor) -> Tensor:
         return repeated_like(like, self._counts(self._tried, X) == 0).any(-1)
 

@@ -291,7 +291,8 @@ class SidePosterior:
     def components(self, values: SideValues, xp: Any = torch) -> Components:
         """The scale mixture, with the mean, the variance and the skewness that the warp gives."""
         side, calibration = self.side, self.calibration
-        mean, variance = values.gaussian.mean, self.turn_factor * self.variance(values)
+        mean, variance = values.gaussian.mean, self.variance(values)
+        variance = variance + (self.turn_factor - 1) * (variance - self.floor)
         factors = calibration.factors_at(values.local_scale, variance - self.floor, xp)
         plateau = calibration.plateau_variance((variance - self.floor)[..., None], xp)
         if side.prior.warp is None:

@@ -29,9 +29,7 @@ def choose_turn(tree: Node, columns: Array, solver: Solver, is_turned: bool) -> 
         is_turned: Whether they have been turned already, so that only a refinement is sought.
     """
     leaves = (leaf.side for leaf in tree.likeliest_leaves())
-    sides = [
-        s for s in leaves if s.varies and s.points.is_exact.sum() > len(columns) + 2 * FEW_ROWS
-    ]
+    sides = [s for s in leaves if s.varies and _informative_rows(s) > len(columns) + 2 * FEW_ROWS]
     if len(columns) < 2 or not sides:
         return None
     start = np.eye(len(columns)) if is_turned else _first_turn(sides, columns)
@@ -81,6 +79,12 @@ def _turned(points: Array, columns: Array, turn: Array, X: Array) -> Array:
     count = columns.max() + 1
     affine = placed(turn, columns, X[:, :count])
     return np.c_[points[:, :count] @ affine[:-1] + affine[-1], points[:, count:]]
+
+
+def _informative_rows(side: Side) -> int:
+    """Exact rows that the others do not fix to within the floor, as a tight cluster does."""
+    left_out_variance = 1 / side.precision.diagonal()
+    return np.count_nonzero(side.points.is_exact & (left_out_variance > 2 * side.prior.floor))
 
 
 def _evidence(sides: list[Side]) -> float:

@@ -238,6 +238,8 @@ class Predictor:
         """The offsets of levels that have no rows, and of sources that have few."""
         counts, alignment = self.level_counts, self.data.alignment
         levels = counts.unplaced(query.given, query.transformed) if counts else None
+        if counts and levels and self.data.fantasies is not None:
+            levels = counts.without(levels, self.data.fantasies.X)
         doubts = alignment.doubts(query.given, query.indicators) if alignment else []
         return [levels, *doubts] if levels else doubts
 

@@ -7,7 +7,7 @@ import torch
 from botorch.sampling.pathwise import draw_matheron_paths
 from torch.testing import assert_close
 
-from gpytorch_jump import JumpGP
+from gpytorch_jump import JumpGP, priors
 from tests.examples import (
     assert_local_model_predicts_the_same,
     missed,
@@ -71,3 +71,15 @@ def test_shares_of_a_mixture_do_not_upset_it():
 def test_a_sum_of_main_effects_is_left_on_its_axes():
     model = JumpGP(X, torch.sin(5 * X[:, 0]) + X[:, 1:4].sum(1) + 0.05 * normal(110)).fit()
     assert model.state.units.x_turn is None
+
+
+def test_the_doubt_about_a_turn_does_not_reach_exact_rows(monkeypatch):
+    def stddevs():
+        exact = JumpGP(X[:60], torch.sin(6 * X[:60] @ DIRECTION)).fit()
+        assert exact.state.units.x_turn is not None
+        return exact.predict(torch.cat([X[:60], POINTS])).variance.sqrt()
+
+    widened = stddevs()
+    monkeypatch.setattr(priors, "TURNED_DIRECTIONS", 0)
+    ratio = widened / stddevs()
+    assert ratio[:60].max() < 1.05 and ratio[60:].max() > 1.1

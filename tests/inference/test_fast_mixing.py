@@ -77,7 +77,7 @@ def test_marginals_without_gradients_match_those_with(engine):
 
 def test_a_side_predicts_many_points_from_a_low_rank_as_from_all_its_rows():
     X, points = uniform(250, 2), uniform(1000, 2, seed=5).numpy()
-    model = JumpGP(X, (3 * X.sum(1)).sin() + 0.1 * _noise(X)).fit()
+    model = JumpGP(X, 2 + (3 * X).sin().prod(1) + 0.1 * _noise(X)).fit()
     side = model._engine()._whole.tree.unsplit
     assert len(side._compressed.X) < 125
     for rough, exact in zip(
