@@ -86,7 +86,9 @@ def main() -> None:
     parser = command(__doc__)
     parser.add_argument("--maps", action="store_true", help="only the maps of regions")
     args = parser.parse_args()
-    seeds, budget = (range(1), START + 2) if args.quick else (range(6), 150)
+    seeds, budget = (range(1), START + 1) if args.quick else (range(6), 150)
+
+    count = 1 if args.quick else None
 
     def row(name: str) -> list[object]:
         each = np.array([errors(name, seed, budget) for seed in seeds])
@@ -97,8 +99,9 @@ def main() -> None:
         return [name, *map(mean_and_error, each.T)]
 
     if not args.maps:
-        print_table(["MAE", "Sobol", "ExpectedErrorReduction"], map(row, PAPER))
-    print_table(["% in the wrong region", "120 Sobol points", "60 chosen"], map(map_row, MAPS))
+        print_table(["MAE", "Sobol", "ExpectedErrorReduction"], map(row, [*PAPER][:count]))
+    header = ["% in the wrong region", "120 Sobol points", "60 chosen"]
+    print_table(header, map(map_row, [*MAPS][:count]))
 
 
 if __name__ == "__main__":

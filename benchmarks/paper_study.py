@@ -87,7 +87,6 @@ def box_plots(results: list[Run], functions: list[str], k: int) -> Figure:
 
 def main() -> None:
     parser = command(__doc__)
-    parser.add_argument("--resume", action="store_true", help="keep the runs already in --output")
     parser.add_argument("--sizes", nargs="+", type=int, default=[25, 35, 50], help="values of k")
     parser.add_argument("--replicates", type=int, default=25)
     args = parser.parse_args()

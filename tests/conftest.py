@@ -1,11 +1,21 @@
+import gc
+
 import matplotlib
 import pytest
 import torch
+from botorch.acquisition.multi_objective import logei
 
 from gpytorch_jump import JumpGP
 from tests.examples import step_data
 
 matplotlib.use("Agg")
+# BoTorch's Python version of qLogEHVI spares a minute of compiling its C++ one.
+logei._load_attempted = True
+
+
+def pytest_collection_finish():
+    # Otherwise every full collection walks all that the hosts' imports have made.
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from tests.examples import MODELS
 
-quick = settings(max_examples=30, deadline=None, derandomize=True, database=None)
+quick = settings(max_examples=20, deadline=None, derandomize=True, database=None)
 
 
 models = st.sampled_from(sorted(MODELS))

@@ -16,6 +16,8 @@ from gpytorch_jump.acquisition import (
 from tests.examples import doubtful_point, margin, tensor, uniform
 from tests.twins import twins
 
+pytestmark = pytest.mark.slow
+
 BOUNDS = tensor([[0, 0], [1, 1]])
 
 

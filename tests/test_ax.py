@@ -18,6 +18,8 @@ from gpytorch_jump import JumpGP, LinearBoundary
 from gpytorch_jump.ax import generation_strategy
 from tests.twins import edge_of
 
+pytestmark = pytest.mark.slow
+
 
 def outcomes(x, y):
     return {"score": x - (y - 0.4) ** 2 if x < 0.6 else -50.0, "cost": x + y}

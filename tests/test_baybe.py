@@ -13,6 +13,8 @@ from baybe.targets import NumericalTarget
 from gpytorch_jump import JumpGP
 from gpytorch_jump.baybe import JumpSurrogate
 
+pytestmark = pytest.mark.slow
+
 RUNS = pd.DataFrame({"heat": [30.0, 70, 110, 50] * 3, "solvent": sorted("aew" * 4)})
 RUNS = RUNS.assign(y=RUNS.heat / 100 + (RUNS.solvent == "e"), z=-RUNS.heat / 50)
 SOLVENTS = {

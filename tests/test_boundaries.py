@@ -23,6 +23,7 @@ def test_boundaries_match_their_formulas():
     assert_close(quadratic(x), tensor([0.2 + 0.2 + 1.2 + 0.8 + 0.5]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("angle", "corner"), [(0.5, 0.0), (2.2, 0.0), (4.0, -0.5), (5.5, -0.5)])
 def test_plain_adam_learns_a_tilted_step(angle, corner):
     def is_high(U):

@@ -15,6 +15,8 @@ from torch.testing import assert_close
 from gpytorch_jump import JumpGP, LinearBoundary, Threshold
 from tests.examples import normal, sobol, step_data, tensor, uniform
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = [
     "input transform",
     "outcome transform",

@@ -13,6 +13,8 @@ from torch.testing import assert_close
 from gpytorch_jump import JumpGP, LinearBoundary
 from tests.examples import normal, sobol, tensor, uniform
 
+pytestmark = pytest.mark.slow
+
 X = uniform(24, 2, seed=0)
 Y = (5 * X[:, 0]).sin() + 4 * (X[:, 1] > 0.5) + 0.02 * normal(24)
 # One point whose side is in doubt, and one well within a side.

@@ -12,6 +12,8 @@ from nbclient import NotebookClient
 
 from tests.examples import code_of
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MODULES = [

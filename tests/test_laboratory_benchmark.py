@@ -10,6 +10,8 @@ import torch
 
 from benchmarks import laboratory, olympus, regimes
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def folder(tmp_path):

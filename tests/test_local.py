@@ -14,6 +14,7 @@ from tests.examples import (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("known_noise", [False, True])
 def test_local_model_is_the_exact_gp_behind_the_prediction(name, known_noise):
@@ -23,6 +24,7 @@ def test_local_model_is_the_exact_gp_behind_the_prediction(name, known_noise):
     assert_local_model_predicts_the_same(model, uniform(12, 2) * units + 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", [None, RBFKernel(), *map(MaternKernel, (0.5, 1.5, 2.5))])
 def test_local_model_among_three_sides(kernel):
     X = uniform(90, 2)

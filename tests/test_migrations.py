@@ -14,6 +14,8 @@ from tests.saved.write_objects import (
     read_prediction,
 )
 
+pytestmark = pytest.mark.slow
+
 # Releases wrote these files. Never write them again.
 RELEASES = {path.stem: pickle.loads(path.read_bytes()) for path in FOLDER.glob("objects_*.pkl")}
 # Nothing in these is fitted by the default inference, so they must not move at all.

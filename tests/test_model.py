@@ -20,6 +20,7 @@ from tests.examples import (
 from tests.strategies import data_sets, models, quick
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_a_points_result_does_not_depend_on_its_company(name):
     points = uniform(40, 2)
@@ -29,6 +30,7 @@ def test_a_points_result_does_not_depend_on_its_company(name):
     assert_close(alone.variance, together.variance[[31, 5]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_random_state_is_left_alone(name):
     before = torch.get_rng_state(), np.random.get_state()[1].copy()
@@ -38,6 +40,7 @@ def test_random_state_is_left_alone(name):
     assert np.array_equal(np.random.get_state()[1], before[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
 def test_fitting_works_where_gradients_are_off(name, mode):
@@ -48,6 +51,7 @@ def test_fitting_works_where_gradients_are_off(name, mode):
     assert torch.autograd.grad(model.predict(x).mean.sum(), x)[0].isfinite().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("design", awkward_designs())
 def test_awkward_designs(name, design):
@@ -78,6 +82,7 @@ def arbitrary_numbers(draw):
     return tuple(draw(arrays(float, shape, elements=values)) for shape in ((n, dim), n, (4, dim)))
 
 
+@pytest.mark.slow
 @settings(quick, max_examples=50)
 @given(models, data_sets() | arbitrary_numbers())
 def test_output_is_finite_positive_and_ordered(name, data):
@@ -90,6 +95,7 @@ def test_output_is_finite_positive_and_ordered(name, data):
     assert ((prediction.split_probability >= 0) & (prediction.split_probability <= 1)).all()
 
 
+@pytest.mark.slow
 @quick
 @given(models, data_sets())
 def test_the_order_of_rows_changes_nothing(name, data):

@@ -10,6 +10,8 @@ import pytest
 
 from gpytorch_jump import __version__
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 PROGRAM = """
 import sys

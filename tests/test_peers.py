@@ -9,6 +9,8 @@ from benchmarks import one_sided, peers
 from benchmarks.problems import held_out
 from tests.examples import margin, uniform
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_one_sided_smoother_keeps_a_step_between_planes_sharp():
     def f(X):

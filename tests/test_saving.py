@@ -21,6 +21,8 @@ from gpytorch_jump.saving import FORMAT_VERSION
 from tests.examples import MODELS, step, step_data, tensor, uniform
 from tests.saved.write import BUILDERS, predicted
 
+pytestmark = pytest.mark.slow
+
 # Released versions wrote these files, and format_1.pt. Never write them again.
 SAVED = Path(__file__).with_name("saved")
 PICKLED = ["default", "transformed", "frame", "mle", "local"]

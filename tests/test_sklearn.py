@@ -14,6 +14,8 @@ from gpytorch_jump import JumpGP
 from gpytorch_jump.sklearn import JumpGPRegressor
 from tests.examples import step_data, uniform
 
+pytestmark = pytest.mark.slow
+
 X, Y = (part.numpy() for part in step_data(80))
 y, POINTS = Y[:, 0], uniform(5, 2).numpy()
 

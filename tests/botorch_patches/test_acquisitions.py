@@ -56,7 +56,10 @@ from gpytorch_jump import JumpGP
 from tests.examples import normal, sobol, tensor, uniform
 from tests.twins import default_twins, design, edge_of, hills, ledge, share_between, twins
 
-pytestmark = pytest.mark.filterwarnings("ignore::botorch.exceptions.NumericsWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::botorch.exceptions.NumericsWarning"),
+]
 
 X = design(10)
 Y = hills(X)

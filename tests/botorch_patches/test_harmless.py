@@ -15,6 +15,8 @@ from gpytorch_jump import JumpGP
 from tests.examples import sobol, tensor, uniform
 from tests.twins import design, hills
 
+pytestmark = pytest.mark.slow
+
 X, POINTS = design(10), uniform(5, 1, 2)
 Y = hills(X)
 PATCHED = {

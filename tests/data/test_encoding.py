@@ -173,6 +173,7 @@ def test_levels_that_look_mistyped_are_warned_of():
         JumpGP(with_solvent(["oil", "Oil ", "gin"] * 20), Y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [dict, lambda: {"input_transform": Normalize(2)}, lambda: {"inference": "mle"}]
 )

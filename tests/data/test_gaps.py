@@ -17,6 +17,7 @@ def with_gaps(X, share, seed=5):
     return X.masked_fill(uniform(*X.shape, seed=seed) < share, NAN)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("f", [step, lambda X: (3 * X).sin().sum(-1)], ids=["cliff", "smooth"])
 def test_rows_with_gaps_do_no_more_harm_than_dropping_them(f):
     points, errors = uniform(400, 4, seed=9), []

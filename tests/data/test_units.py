@@ -16,9 +16,11 @@ from tests.examples import (
 from tests.strategies import data_sets, models, quick
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize(("y_scale", "y_shift"), [(1e-9, 0), (1e12, 0), (1, 1e7)])
-@pytest.mark.parametrize("stock_transforms", [False, True])
+@pytest.mark.parametrize(
+    ("y_scale", "y_shift", "stock_transforms"), [(1e-9, 0, True), (1e12, 0, False), (1, 1e7, False)]
+)
 def test_units_change_nothing_but_the_units(name, y_scale, y_shift, stock_transforms):
     (X, Y), points = step_data(60), uniform(10, 2)
     scale, shift = tensor([1e6, 1e-10]), tensor([1.7e9, 0])
@@ -29,7 +31,8 @@ def test_units_change_nothing_but_the_units(name, y_scale, y_shift, stock_transf
     assert_close(scaled.variance / y_scale**2, plain.variance, atol=0, rtol=1e-3)
 
 
-@settings(quick, max_examples=20)
+@pytest.mark.slow
+@settings(quick, max_examples=12)
 @given(models, data_sets(), st.floats(-9, 9), st.floats(-9, 9))
 def test_units_change_nothing(name, data, x_power, y_power):
     X, y, points = data

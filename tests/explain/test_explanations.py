@@ -39,6 +39,7 @@ def cliff():
     return JumpGP(RUNS, (RUNS.stir - 5 * (RUNS.heat > 365) + NOISE).to_frame("yield")).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SIDES)
 def test_the_rule_is_the_one_that_made_the_data(name):
     side, inputs = SIDES[name]
@@ -62,6 +63,7 @@ def test_smooth_data_has_no_jumps_and_an_offset_is_none():
     assert JumpGP(RUNS, y).fit().jumps() == []
 
 
+@pytest.mark.slow
 def test_the_edge_of_failure_leads_and_larger_jumps_come_first():
     y = (RUNS.stir + 2 * (RUNS.heat > 330) + 9 * (RUNS.heat > 360) + NOISE).where(RUNS.acid < 0.16)
     edge, large, small = JumpGP(RUNS, y, nan_policy="failure").fit().jumps()
@@ -69,6 +71,7 @@ def test_the_edge_of_failure_leads_and_larger_jumps_come_first():
     assert (large.size, small.size) == pytest.approx((9, 2), abs=0.4)
 
 
+@pytest.mark.slow
 def test_dates_named_regions_and_several_outcomes():
     days = pd.DataFrame({"day": pd.date_range("2024-01-01", periods=60)})
     is_late = days.day > "2024-02-10"
@@ -87,6 +90,7 @@ def test_the_indices_are_ishigamis():
     assert found.through_jumps.max() == 0
 
 
+@pytest.mark.slow
 def test_an_input_with_only_a_cliff_matters_through_its_jump(cliff):
     state = torch.get_rng_state()
     found, share = cliff.importance(), (RUNS.heat > 365).mean()

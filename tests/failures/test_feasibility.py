@@ -56,6 +56,7 @@ def model():
     return fitted()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -165,6 +166,7 @@ NEGATED = {"objective": GenericMCObjective(lambda Y, X: -Y[..., 0])}
 SCALARIZED = {"posterior_transform": ScalarizedPosteriorTransform(tensor([-1.0]))}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sign", "make"),
     [
@@ -182,6 +184,7 @@ def test_no_direction_makes_failure_a_prize(sign, make):
     assert 0.5 < chosen(make(fitted(Y=sign * Y)))[0, 0] < 0.65
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sequential", [False, True])
 def test_a_batch_stays_out_of_the_region_and_spreads(model, sequential):
     acquisition, options = qLogExpectedImprovement(model, BEST), {"maxiter": 40}
@@ -212,6 +215,7 @@ def test_a_run_that_has_worked_stays_in_the_baseline():
     assert model.log_success_weight(tensor([0.599, 0.5])) == 0
 
 
+@pytest.mark.slow
 def test_active_learning_and_lookahead_stay_where_runs_work(model):
     assert chosen(ExpectedErrorReduction(model))[0, 0] < 0.65
     fantasy = model.fantasize(tensor([[DOOMED]]), SobolQMCNormalSampler(torch.Size([8])))

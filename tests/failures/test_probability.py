@@ -26,6 +26,7 @@ def drawn(truth, n, dim=2, seed=0):
     return X, uniform(n, 1, seed=seed + 100)[:, 0] < truth(X)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TRUTHS)
 def test_stated_chances_are_near_the_true_ones(name):
     points = uniform(2000, 2, seed=7)
@@ -37,6 +38,7 @@ def test_stated_chances_are_near_the_true_ones(name):
             assert (stated - true)[group].mean().abs() < 0.12
 
 
+@pytest.mark.slow
 def test_more_runs_than_one_gp_holds_still_sharpen_the_boundary():
     points = uniform(4000, 2, seed=7)
     few, many = (

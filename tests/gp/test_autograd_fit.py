@@ -45,6 +45,7 @@ def error(model, points, truth):
     return (model.predict(points).median - truth).abs().mean().item()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KERNELS)
 def test_smooth_data_gives_single_task_gps_fit(name):
     def build(kind):
@@ -68,6 +69,7 @@ def test_smooth_data_gives_single_task_gps_fit(name):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KERNELS)
 def test_any_kernel_serves_across_a_jump(name):
     model, points = JumpGP(*step_data(70), covar_module=KERNELS[name]()).fit(), clear_of_step(50)
@@ -116,6 +118,7 @@ def test_the_starting_period_decides_which_is_found():
     assert found == pytest.approx([1, 2], abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("data", [smooth_data, step_data])
 @pytest.mark.parametrize(
     ("settings", "low", "high"),
@@ -173,6 +176,7 @@ def test_a_kernel_sees_the_inputs_after_the_transform(normalized):
     assert 0.2 < kernel.base_kernel.lengthscale[0, 0] / seen[0] < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["botorch", "sum"])
 def test_float32(name):
     (X, Y), points = (part.float() for part in step_data(60)), clear_of_step(40).float()

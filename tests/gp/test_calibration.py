@@ -103,6 +103,7 @@ def test_widths_learned_near_the_observations_promise_nothing_outlandish_far_off
     assert all(0.9 < far_spread(seed) < 2.4 for seed in range(4))
 
 
+@pytest.mark.slow
 def test_thin_features_of_a_flat_image_are_allowed_for():
     def image(X):
         is_stroke = ((X[:, 0] + 0.3 * X[:, 1]) * 4).frac() < 0.04
@@ -112,6 +113,7 @@ def test_thin_features_of_a_flat_image_are_allowed_for():
     assert -prediction.log_prob(truth).mean() < 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "modules",
     [

@@ -22,6 +22,7 @@ KERNELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KERNELS)
 def test_both_solvers_give_one_posterior(name, monkeypatch):
     monkeypatch.setattr(StationarySolver, "tolerance", AutogradSolver.tolerance)

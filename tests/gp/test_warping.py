@@ -50,6 +50,7 @@ def test_its_moments_are_those_of_samples():
     assert_close(variance[0], WARP.smoothed_inverse(f, 0.5)[0].var(), rtol=0.03, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_intervals_are_narrow_at_the_pile_and_long_towards_the_tail(sign):
     X, readings = uniform(70, 3), sign * yields(POINTS, 4)

@@ -10,6 +10,7 @@ from tests.examples import clear_of_step, doubtful_point, normal, step, step_dat
 
 
 # Each limit is this seed's figure, plus the standard error of the benchmark's mean over six seeds.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "mae", "nlpd"),
     [
@@ -60,6 +61,7 @@ def test_leave_one_out_equals_the_exact_gp_without_the_row():
     assert_close(left_out.component_variances[3, 0], gp(X[3:4]).variance[0], atol=0, rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neighbors", [None, 48])
 def test_leave_one_out_is_calibrated_and_does_not_see_the_row(neighbors):
     X, Y = step_data(200)

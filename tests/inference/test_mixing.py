@@ -8,6 +8,7 @@ from gpytorch_jump import JumpGP, LinearBoundary
 from tests.examples import step_data, uniform
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -71,6 +71,7 @@ def test_any_base_kernel_and_its_prior_are_used():
     assert not pinned.raw_lengthscale.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["mle", "local"])
 def test_leave_one_out_equals_a_model_without_the_row(name):
     X, Y = step_data(40)

@@ -35,6 +35,8 @@ from tests.examples import (
     uniform,
 )
 
+pytestmark = pytest.mark.slow
+
 X, Y = step_data(40)
 POINTS = tensor([[0.1, 0.2], [0.8, 0.9], [0.48, 0.52]])
 

@@ -49,6 +49,7 @@ BUILDERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BUILDERS)
 def test_at_each_point_paths_follow_the_prediction(name):
     model, points = BUILDERS[name](*step_data(30)).fit(), uniform(8, 2, seed=4)
@@ -69,6 +70,7 @@ def test_a_path_jumps_once_and_each_in_its_own_place(model):
     assert share_between(paths(edge_of(model))) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fixture", ["step_model", "overlapping_model"])
 def test_a_path_is_a_function(fixture, request):
     paths, points = paths_of(request.getfixturevalue(fixture), 3), uniform(6, 2)

@@ -21,6 +21,8 @@ from tests.examples import (
     uniform,
 )
 
+pytestmark = pytest.mark.slow
+
 
 def assert_same(first, second):
     assert_close(first.mean, second.mean, rtol=1e-9, atol=1e-9)

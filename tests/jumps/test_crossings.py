@@ -31,11 +31,13 @@ def test_the_nile_falls_after_1898():
     assert jump.probability > 0.5 and 1898 < jump.position < 1899 and holds(jump, 1898.5, -248)
 
 
+@pytest.mark.slow
 def test_a_seat_changes_hands_at_half_the_vote():
     (jump,) = fitted(*benchmark.elections()).jumps_between(0.3, 0.7)
     assert holds(jump, 0.5, 47) and jump.position_interval.diff(dim=0) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "runs"), [(1, 10), (2, 2), (5, 1)])
 def test_intervals_cover_seeded_jumps(dim, runs):
     seeds = [seed for seed in range(2 * runs) if seed % 3 < 2][:runs]
@@ -130,6 +132,7 @@ def test_a_true_plateau_is_a_region():
     assert jump.size == pytest.approx(5.6, abs=0.5) and model.regions([0.3, 0.9]).tolist() == [0, 1]
 
 
+@pytest.mark.slow
 def test_faint_steps_are_found():
     draws = [cutoffs.series("step of 1.5", seed) for seed in range(100, 106)]
     missed, false = np.sum([cutoffs.errors(cutoffs.our_steps(y), true) for y, true in draws], 0)

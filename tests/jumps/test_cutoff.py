@@ -53,6 +53,7 @@ def test_the_house_effect_lies_within_rdrobusts_interval():
     assert low < size < high and np.ptp(interval) < 2 * (high - low)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", ["Ludwig-Miller", "0/1 outcome", "20 distinct values"])
 def test_intervals_cover_and_are_about_as_long_as_rdrobusts(design):
     draws = [cutoffs.DESIGNS[design](np.random.default_rng(seed)) for seed in range(100, 108)]

@@ -24,6 +24,7 @@ def assert_finds_the_step(model, a=1, b=9, column=0):
     return jump
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

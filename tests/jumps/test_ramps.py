@@ -7,6 +7,7 @@ from benchmarks.jumps import fitted
 from tests.examples import normal, uniform
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "seed"), [(1, 0), (1, 4), (1, 8), (2, 3), (2, 7)])
 def test_a_resolved_ramp_is_a_steep_stretch(dim, seed):
     ramp = benchmark.ramp(seed, dim)
@@ -14,6 +15,7 @@ def test_a_resolved_ramp_is_a_steep_stretch(dim, seed):
     assert steep and max(jump.probability for jump in steep) < 0.5
 
 
+@pytest.mark.slow
 def test_a_resolved_ramp_in_one_input_is_seldom_a_border():
     ramps = [benchmark.ramp(seed, 1) for seed in range(10)]
     assert sum(fitted(ramp.X, ramp.y).regions(ramp.X).any() for ramp in ramps) <= 1

@@ -116,6 +116,7 @@ def test_labels_come_as_any_column(column):
     assert model.fit().region_names == (2, 7) and model.regions([0, 5]).tolist() == [1, 0]
 
 
+@pytest.mark.slow
 def test_labels_work_with_failed_runs_and_a_users_boundary():
     y, labels = Y.where(X[:, 0] < 0.85, torch.nan), first(50, phase(X))
     model = JumpGP(X, y, train_regions=labels, nan_policy="failure", boundary=LinearBoundary(2))

@@ -10,11 +10,13 @@ from benchmarks.jumps import alarms, fitted, ramp, rand_index
 from tests.examples import clear_of_step, margin, normal, uniform
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["junction", "islands"])
 def test_labels_match_the_truth(name):
     assert rand_index(name, seed=2) >= 0.9
 
 
+@pytest.mark.slow
 def test_labels_agree_across_neighborhoods_and_calls(overlapping_model):
     X = clear_of_step(60)
     labels = overlapping_model.regions(X)
@@ -49,6 +51,7 @@ def test_smooth_data_is_one_region():
     assert not fitted(X, torch.sin(5 * X).sum(1) + 0.05 * normal(80)).regions(X).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "seed"), [(1, 31), (2, 32), (5, 33), (5, 37)])
 def test_a_steep_ramp_is_neither_a_jump_nor_a_border(dim, seed):
     assert alarms(ramp(seed, dim)) == (False, False)

@@ -1,5 +1,6 @@
 """Overlapping neighbourhoods."""
 
+import pytest
 import torch
 
 from gpytorch_jump import JumpGP
@@ -11,6 +12,7 @@ def test_predictions_have_no_seams_between_neighborhoods(overlapping_model):
     assert overlapping_model.predict(path).mean.diff().abs().max() < 2e-3
 
 
+@pytest.mark.slow
 def test_relevance_keeps_neighborhoods_local_among_idle_inputs():
     X, points = uniform(500, 6), uniform(300, 6, seed=3)
 

@@ -15,6 +15,7 @@ from tests.examples import (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["overlapping", "mle", "local"])
 def test_greedy_neighborhoods_differ_and_predict(name):
     models = [MODELS[name](*step_data(200), neighborhood=n).fit() for n in ("nearest", "greedy")]

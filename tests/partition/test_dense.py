@@ -23,6 +23,7 @@ def lattice(*counts):
 POINTS = uniform(300, 2, seed=3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("extra", "width"), [(150, 0.02), (1500, 0.003)])
 def test_a_cluster_does_not_spoil_the_rest(extra, width):
     errors = torch.zeros(2)
@@ -57,6 +58,7 @@ def test_a_faint_jump_emerges_as_data_grows():
     assert abs(rise(20_000) - truth) < min(0.12, abs(rise(100) - truth))
 
 
+@pytest.mark.slow
 def test_fine_detail_is_found_where_it_is():
     def rippled(X):
         ripple = torch.sin(70 * X[:, 0]) * torch.cos(60 * X[:, 1])

@@ -11,6 +11,8 @@ from torch.testing import assert_close
 from gpytorch_jump import JumpGP, LinearBoundary, PolynomialBoundary
 from tests.examples import Circle, margin, normal, step_data, tensor, uniform
 
+pytestmark = pytest.mark.slow
+
 POINTS = uniform(2000, 2, seed=99)
 
 

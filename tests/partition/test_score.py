@@ -106,6 +106,7 @@ def log_terms(y, label_prior):
     return terms
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "between"), [(0.9, 0.0), (1.2, 0.5), (2.0, 0.0), (-1.6, 0.5), (6.0, 0.0)]
 )

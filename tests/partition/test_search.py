@@ -19,6 +19,7 @@ from tests.examples import (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "dim"), [(12, 1), (30, 2), (100, 3), (150, 20)])
 def test_smooth_data_is_not_split_and_matches_an_ordinary_gp(n, dim):
     def function(X):
@@ -69,6 +70,7 @@ def test_noisy_counts_are_not_taken_for_plateaus():
     assert prediction.variance.mean() < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [100, 400])
 @pytest.mark.parametrize("failed_share", [0.25, 0.7])
 def test_a_huge_penalty_costs_the_good_region_nothing(n, failed_share):
@@ -81,6 +83,7 @@ def test_a_huge_penalty_costs_the_good_region_nothing(n, failed_share):
     assert (prediction.mean - truth).abs().median() < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [100, 400])
 @pytest.mark.parametrize("wild", [3.0, 1e9])
 def test_one_wild_value_spoils_only_its_surroundings(n, wild):
@@ -95,6 +98,7 @@ def test_one_wild_value_spoils_only_its_surroundings(n, wild):
     assert (dirty.mean - clean.mean).abs().max() < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "steps"), [(60, 4), (120, 10), (600, 30)])
 def test_a_series_with_many_steps(n, steps):
     levels, segment = (

@@ -105,6 +105,7 @@ def test_new_rows_of_the_cheap_outcome_move_the_costly_ones_boundary():
     assert after < min(0.02, 0.7 * before)
 
 
+@pytest.mark.slow
 def test_a_users_boundary_is_shared_too():
     both = JumpGP(X, outcomes(X, 10), nan_policy="omit", boundary=LinearBoundary(2)).fit()
     assert wrong_side(both.predict(POINTS).median[:, 1]) < 0.02

@@ -11,6 +11,8 @@ from gpytorch_jump import JumpGP
 from gpytorch_jump.data.points import with_exact_ties
 from tests.examples import missed, normal, tensor, uniform
 
+pytestmark = pytest.mark.slow
+
 
 def screen(n, seed):
     """A reaction screen: levels and a grid, so that many distances tie, and many yields are 0."""

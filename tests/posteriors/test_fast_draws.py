@@ -50,6 +50,7 @@ def test_a_large_batch_is_drawn_as_its_parts_are(step_model):
     assert_close(whole[:, 150:], part, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["step_model", "overlapping_model", "fantasies"])
 @pytest.mark.parametrize(("batch", "q"), [(1, 1), (6, 2), (300, 1)])
 def test_noisy_improvement_is_unchanged_by_drawing_its_baseline_once(request, name, batch, q):

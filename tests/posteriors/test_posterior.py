@@ -27,6 +27,7 @@ def model(request):
     return MODELS[request.param](*step_data(60)).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(1,), (5,), (4, 1), (2, 3, 4), (300,)])
 @pytest.mark.parametrize("noise", [False, True])
 def test_any_batch_shape_agrees_with_predict(model, shape, noise):
@@ -80,6 +81,7 @@ def test_appended_points_leave_earlier_samples_alone(model):
     assert_close(model.posterior(X[:4]).rsample_from_base_samples(shape, base[:, :8]), every[:, :4])
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences(model):
     def outputs(X):
         posterior = model.posterior(X)

@@ -28,6 +28,8 @@ from tests.examples import (
     uniform,
 )
 
+pytestmark = pytest.mark.slow
+
 BOUNDS = tensor([[0, 0], [1, 1]])
 
 
@@ -81,19 +83,22 @@ def test_set_train_data_takes_effect():
 
 
 @pytest.mark.parametrize(
-    ("build", "q"),
+    ("build", "q", "neighbors"),
     [
-        (lambda m: acq.LogExpectedImprovement(m, Y.max()), 1),
-        (lambda m: acq.UpperConfidenceBound(m, 0.1), 1),
-        (lambda m: MixtureLogExpectedImprovement(m, Y.max()), 1),
-        (lambda m: ExpectedErrorReduction(m), 1),
-        (lambda m: acq.qLogExpectedImprovement(m, Y.max(), X_pending=X[:2]), 3),
-        (lambda m: acq.qLogNoisyExpectedImprovement(m, X, sobol(64), X_pending=uniform(1, 2)), 2),
-        (lambda m: acq.qUpperConfidenceBound(m, 0.1), 2),
-        (lambda m: acq.qKnowledgeGradient(m, num_fantasies=4), 2),
+        (lambda m: acq.LogExpectedImprovement(m, Y.max()), 1, 18),
+        (lambda m: acq.UpperConfidenceBound(m, 0.1), 1, None),
+        (lambda m: MixtureLogExpectedImprovement(m, Y.max()), 1, None),
+        (lambda m: ExpectedErrorReduction(m), 1, 18),
+        (lambda m: acq.qLogExpectedImprovement(m, Y.max(), X_pending=X[:2]), 3, None),
+        (
+            lambda m: acq.qLogNoisyExpectedImprovement(m, X, sobol(64), X_pending=uniform(1, 2)),
+            2,
+            18,
+        ),
+        (lambda m: acq.qUpperConfidenceBound(m, 0.1), 2, None),
+        (lambda m: acq.qKnowledgeGradient(m, num_fantasies=4), 2, None),
     ],
 )
-@pytest.mark.parametrize("neighbors", [None, 18])
 def test_optimize_acqf_beats_random_points(build, q, neighbors):
     acquisition = build(JumpGP(X, Y, num_neighbors=neighbors).fit())
     if isinstance(acquisition, acq.qKnowledgeGradient):

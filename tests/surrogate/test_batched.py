@@ -99,6 +99,7 @@ def test_shapes_and_fantasies_are_single_task_gps(batch, m, known_noise):
     assert_close(*map(answers, pair), atol=5e-3, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cls", [JumpGP, LocalGP])
 def test_batch_cross_validation_fits_each_fold_alone(cls):
     folds = gen_loo_cv_folds(X[:8], Y[:8, :1])
@@ -131,6 +132,7 @@ def test_a_transform_may_be_confined_to_one_outcome():
     assert_close(median[:, 1], logged.exp(), rtol=1e-4, atol=0)
 
 
+@pytest.mark.slow
 def test_copies_and_new_rows(model, singles):
     expected, loaded = model.predict(POINTS).mean, JumpGP(X, Y)
     loaded.load_state_dict(model.state_dict())

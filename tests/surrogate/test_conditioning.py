@@ -17,6 +17,7 @@ X = uniform(25, 2)
 Y = Cliff(negate=True)(X).unsqueeze(-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("known_noise", [False, True])
 def test_conditioning_equals_a_model_with_the_new_rows(name, known_noise):
@@ -61,6 +62,7 @@ def test_a_fantasy_settles_the_side(fixture, request):
     assert_close(fantasy.predict(far).mean, model.predict(far).mean.expand(2, 2), atol=0.02, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_fantasy_shapes_and_gradients(name):
     model = MODELS[name](*step_data(40), None, Standardize(1), Normalize(2)).fit()

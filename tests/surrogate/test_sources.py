@@ -80,6 +80,7 @@ def test_a_source_of_next_to_no_rows_is_in_doubt(rows):
     assert missed(model.predict(of(1, POINTS)), new(POINTS)) < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("output_tasks", [None, [1], [1, 0]])
 def test_a_program_for_multi_task_gp_runs_with_the_class_swapped(output_tasks):
     X, Y = campaigns(waves, lambda X: 1 + 2 * waves(X), (40, 15))
@@ -152,6 +153,7 @@ def test_a_new_lot_is_as_unknown_as_the_lots_so_far_leave_it():
     assert np.mean(misses) < 0.1
 
 
+@pytest.mark.slow
 def test_leaving_groups_out_is_fitting_without_them():
     X, y = lots(5, 8, 0, seed=0)
     Y = torch.stack([y, X[:, 3]], 1)
