@@ -21,7 +21,7 @@ from gpytorch_jump.test_functions import Crash
 
 from .optimization import FLOOR, START
 from .peers import fit_single_task_gp
-from .report import command, number, print_table
+from .report import command, mean_and_error, print_table
 
 
 class Truss(synthetic.ConstrainedSyntheticTestFunction):
@@ -151,8 +151,8 @@ def campaign(method: Method, task: Task, seed: int, steps: int) -> Campaign:
 
 
 def score(campaigns: list[Campaign]) -> str:
-    regret = np.exp(np.mean([math.log(each.regret) for each in campaigns]))
-    return f"{number(regret)} / {1 - np.mean([each.succeeded for each in campaigns]):.0%}"
+    regret = mean_and_error([math.log10(each.regret) for each in campaigns])
+    return f"{regret} / {1 - np.mean([each.succeeded for each in campaigns]):.0%}"
 
 
 def promises(campaigns: list[Campaign]) -> Iterator[list[object]]:
@@ -171,7 +171,7 @@ def promises(campaigns: list[Campaign]) -> Iterator[list[object]]:
 def report(results: dict[str, dict[str, list[Campaign]]]) -> None:
     """``results`` holds the campaigns by method, then by task."""
     rows = ([method, *map(score, tasks.values())] for method, tasks in results.items())
-    print_table(["regret / failed runs", *next(iter(results.values()))], rows)
+    print_table(["log₁₀ regret / failed runs", *next(iter(results.values()))], rows)
     for method, tasks in results.items():
         if kept := list(promises([each for task in tasks.values() for each in task])):
             print_table([f"{method}: chance of success", "runs", "promised", "succeeded"], kept)
