@@ -57,6 +57,10 @@ def _ripple(x: Array) -> Array:
     return np.sin(3 * x[:, 0]) + fine * np.exp(-((x + 0.25) ** 2).sum(1) / 0.01)
 
 
+def _one_of_each(rng: np.random.Generator, *choices: list[float]) -> list[Any]:
+    return [rng.choice(each) for each in choices]
+
+
 def _drawn(rng: np.random.Generator, f: RegionMap, noise: float, n: int, dim: int) -> Problem:
     X = rng.random((n, dim))
     y, X_test = f(X) + noise * rng.normal(size=n), rng.random((400, dim))
@@ -66,7 +70,7 @@ def _drawn(rng: np.random.Generator, f: RegionMap, noise: float, n: int, dim: in
 def _few_rows(seed: int) -> Problem:
     """A jump of up to six decades."""
     rng = np.random.default_rng(seed)
-    n, dim, size, edge = map(rng.choice, ([8, 12, 20, 30], [1, 2, 4], [5, 1e3, 1e6], [0.5, 0.8]))
+    n, dim, size, edge = _one_of_each(rng, [8, 12, 20, 30], [1, 2, 4], [5, 1e3, 1e6], [0.5, 0.8])
 
     def f(X: Array) -> Array:
         return np.where(X[:, 0] > edge, size * (1 + X[:, -1]), 1 + np.sin(4 * X.sum(1)) / 2)
@@ -76,7 +80,7 @@ def _few_rows(seed: int) -> Problem:
 
 def _small_region(seed: int) -> Problem:
     rng = np.random.default_rng(seed)
-    n, dim, size, radius = map(rng.choice, ([60, 120], [2, 3, 5], [1, 2, 10], [0.12, 0.2]))
+    n, dim, size, radius = _one_of_each(rng, [60, 120], [2, 3, 5], [1, 2, 10], [0.12, 0.2])
     is_rough = rng.random() < 0.4
 
     def f(X: Array) -> Array:
@@ -89,7 +93,7 @@ def _small_region(seed: int) -> Problem:
 def _tilted(seed: int) -> Problem:
     """A faint jump that is nearly perpendicular to one input."""
     rng = np.random.default_rng(seed)
-    n, dim, size, tilt = map(rng.choice, ([150, 250], [3, 5, 8], [0.4, 0.8], [0.1, 0.3]))
+    n, dim, size, tilt = _one_of_each(rng, [150, 250], [3, 5, 8], [0.4, 0.8], [0.1, 0.3])
 
     def f(X: Array) -> Array:
         is_past = X[:, 0] + tilt * np.sin(3 * X[:, 2]) > 0.6
@@ -101,7 +105,7 @@ def _tilted(seed: int) -> Problem:
 def _wavy(seed: int) -> Problem:
     """A winding jump that is smaller than the surface's range."""
     rng = np.random.default_rng(seed)
-    n, size = map(rng.choice, ([60, 150], [0.4, 0.8, 2]))
+    n, size = _one_of_each(rng, [60, 150], [0.4, 0.8, 2])
 
     def f(X: Array) -> Array:
         is_past = X[:, 0] + np.sin(6 * X[:, 1]) / 4 > 0.5

@@ -120,7 +120,9 @@ class Dataset:
         ties = [optional[0], targets, optional[2], optional[1]]
         # The first input settles most of the order, in a fraction of the time that all would take.
         order = np.argsort(keys[0])
-        is_tied = np.convolve(np.diff(keys[0][order]) == 0, [1, 1]) > 0 if len(order) > 1 else []
+        repeats, is_tied = np.diff(keys[0][order]) == 0, np.zeros(len(order), bool)
+        is_tied[1:] |= repeats
+        is_tied[:-1] |= repeats
         tied = np.sort(order[is_tied])
         others = [*(key for key in ties if key is not None), *keys[::-1]]
         order[is_tied] = tied[np.lexsort([key[tied] for key in others])]

@@ -84,7 +84,7 @@ def _turned(points: Array, columns: Array, turn: Array, X: Array) -> Array:
 def _informative_rows(side: Side) -> int:
     """Exact rows that the others do not fix to within the floor, as a tight cluster does."""
     left_out_variance = 1 / side.precision.diagonal()
-    return np.count_nonzero(side.points.is_exact & (left_out_variance > 2 * side.prior.floor))
+    return int((side.points.is_exact & (left_out_variance > 2 * side.prior.floor)).sum())
 
 
 def _evidence(sides: list[Side]) -> float:
@@ -129,7 +129,7 @@ def _refinement(sides: list[Side], columns: Array) -> tuple[Array, float]:
     gradients = [_gradients(side, columns, side.points.X) for side in sides]
     energy = np.square(np.concatenate(gradients)).sum(0)
     order = np.argsort(-energy, kind="stable")
-    leading = np.count_nonzero(energy[order[:FEW_ROWS]] > energy.max() / 50)
+    leading = int((energy[order[:FEW_ROWS]] > energy.max() / 50).sum())
     j, k = (order[each] for each in np.triu_indices(leading, 1, len(columns)))
     information, pull = np.eye(len(j)) / priors.TURN_STEP**2, np.zeros(len(j))
     for side, slopes in zip(sides, gradients, strict=True):
