@@ -313,7 +313,7 @@ class JumpGP(Surrogate):
 
     @property
     def task_correlations(self) -> Tensor:
-        """How much the sources agree: the correlations of their functions over the training inputs.
+        """The correlations of the sources' functions over the training inputs.
 
         It is ``T x T``, in the order of `input_levels`, after any dimensions of data sets and
         outcomes. What the model does not know of a source counts too, so one with few rows keeps
