@@ -15,7 +15,7 @@ from torch import Tensor
 from gpytorch_jump.test_functions import Cliff
 
 from .optimization import MODELS, Fit
-from .report import command, print_table
+from .report import command, mean_and_error, print_table
 
 Propose = Callable[[Model, Tensor], Tensor]
 
@@ -84,7 +84,8 @@ def main() -> None:
         means = np.mean(runs, 0)
         theirs, ours = means[:, 0]
         each = [f"{k:.0f} × {1000 * total / k:.1f} ms" if k else "" for _, k, total in means]
-        return [name, function, theirs, ours, ours / theirs, *each]
+        seconds = map(mean_and_error, np.array(runs)[..., 0].T)
+        return [name, function, *seconds, ours / theirs, *each]
 
     for fit in () if args.quick else MODELS.values():
         # The first step of all pays for imports.
