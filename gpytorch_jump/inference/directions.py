@@ -83,8 +83,8 @@ def _turned(points: Array, columns: Array, turn: Array, X: Array) -> Array:
 
 def _informative_rows(side: Side) -> int:
     """Exact rows that the others do not fix to within the floor, as a tight cluster does."""
-    left_out_variance = 1 / side.precision.diagonal()
-    return int((side.points.is_exact & (left_out_variance > 2 * side.prior.floor)).sum())
+    left_out_precision = side.precision.diagonal()
+    return int((side.points.is_exact & (2 * side.prior.floor * left_out_precision < 1)).sum())
 
 
 def _evidence(sides: list[Side]) -> float:
