@@ -56,7 +56,7 @@ from .engine import BoundedCache, EmpiricalPrior, Engine, Options, Progress
 from .fast_mixing import FastTree
 from .input_selection import choose_log_rates
 from .local_model import local_model
-from .mixing import LocalPrediction, MixtureBuilder, Terms, TiledCorrelations
+from .mixing import LocalPrediction, MixtureBuilder, TiledCorrelations
 from .modules import ModelSpec, in_units
 
 # Under a fixed boundary, a neighbourhood has at least this many points of each side.
@@ -170,8 +170,31 @@ class BayesEngine(Engine):
     def leave_one_out(self, rows: Array) -> Mixture:
         if len(self._points) < 2:
             raise ValueError("leave_one_out needs at least two distinct inputs, got one.")
-        left_out = self._points[self._place[rows]]
-        return self._mixture(torch.from_numpy(left_out.X).unsqueeze(1), left_out=left_out)
+        return self.marginals(rows).mixture()
+
+    def marginals(
+        self, items: Array, within: Path = (), advance: Callable[[int], object] = int
+    ) -> MixtureBuilder:
+        """The components at test points (``m x d``) or left-out rows (``m``), a fit at a time.
+
+        So no fit is made twice, however few the cache holds.
+
+        Args:
+            within: One of the `branches`, whose fits alone are taken.
+            advance: Is told how many points' worth of weight each step has added.
+        """
+        left_out = self._points[self._place[items]] if items.ndim == 1 else None
+        X = torch.tensor(items if left_out is None else left_out.X).unsqueeze(1)
+        builder, size = MixtureBuilder(X), self.chunk_size
+        chunks = (
+            (fit, *chunk)
+            for fit, rows, weight in self.shares(X[:, 0], left_out is not None, within)
+            for chunk in zip(rows.split(size), weight.split(size), strict=True)
+        )
+        for local, batches, columns, weight in self._local_predictions(X, chunks, None, left_out):
+            builder.add(local, batches, columns, weight)
+            advance(int(weight.sum()))
+        return builder
 
     def local_model(self, x: Tensor) -> ExactGP:
         point = x.cpu().view(1, 1, -1)
@@ -192,16 +215,11 @@ class BayesEngine(Engine):
 
     def branches(self, X: Array) -> list[tuple[Path, Array]]:
         """Parts of the domain that share no fit, each with the rows of X where it has weight."""
-        if self._is_fixed or len(self._points) <= self._size:
-            return [((), np.arange(len(X)))]
-        return list(self._refinement.branches(X))
+        return list(self._refinement.branches(X)) if self.has_boxes else [((), np.arange(len(X)))]
 
-    def terms(self, X: Array, branch: Path, rows: Array) -> Terms:
-        """What one of the `branches` adds to the mixtures at these points, numbered by ``rows``."""
-        builder = MixtureBuilder(points := torch.tensor(X).unsqueeze(1))
-        for prediction in self._local_predictions(points, within=branch):
-            builder.add(*prediction)
-        return builder.terms(rows)
+    @property
+    def has_boxes(self) -> bool:
+        return not self._is_fixed and len(self._points) > self._size
 
     def trees(self, X: Array) -> Iterator[tuple[Node, Points, Solver, Array]]:
         """Each tree with weight at X, with its points, a solver for them, and its weights at X."""
@@ -399,29 +417,24 @@ class BayesEngine(Engine):
                     weight,
                 )
         else:
-            boxes: dict[Box, list[tuple[Tensor, Tensor]]] = {}
             for box, rows, weight in self._refinement.shares(X, within):
-                boxes.setdefault(box, []).append((rows, weight))
-            for box, parts in boxes.items():
-                rows, weight = map(torch.cat, zip(*parts, strict=True))
                 yield (
                     self._neighborhood(box.path, partial(getattr, box, "neighborhood")),
                     rows,
                     weight,
                 )
 
-    def _mixture(
-        self, X: Tensor, observed: Observations | None = None, left_out: Points | None = None
-    ) -> Mixture:
-        builder = MixtureBuilder(X)
-        for local, batches, columns, weight in self._local_predictions(X, observed, left_out):
+    def _mixture(self, X: Tensor, observed: Observations | None = None) -> Mixture:
+        builder, shares = MixtureBuilder(X), self.shares(X.flatten(0, 1), is_left_out=False)
+        for local, batches, columns, weight in self._local_predictions(X, shares, observed):
             builder.add(local, batches, columns, weight)
         return builder.mixture()
 
     def _tiled(self, X: Tensor) -> Mixture:
         """The same mixture for one batch of many points, ``q x d``."""
         builder, correlations = MixtureBuilder(X.unsqueeze(1)), TiledCorrelations(X)
-        for local, rows, columns, weight in self._local_predictions(X.unsqueeze(1)):
+        shares = self.shares(X, is_left_out=False)
+        for local, rows, columns, weight in self._local_predictions(X.unsqueeze(1), shares):
             builder.add(local, rows, columns, weight)
             correlations.add(local, rows, weight)
         value, side = (matrix.unsqueeze(0) for matrix in correlations.matrices())
@@ -431,17 +444,17 @@ class BayesEngine(Engine):
     def _local_predictions(
         self,
         X: Tensor,
+        fits: Iterator[tuple["Neighborhood", Tensor, Tensor]],
         observed: Observations | None = None,
         left_out: Points | None = None,
-        within: Path = (),
     ) -> Iterator[tuple[LocalPrediction, Tensor, Tensor, Tensor]]:
-        """Each tree with weight at X, evaluated at the batches and columns where it has one."""
+        """Each tree of these `shares`, evaluated at the batches and columns where it has weight."""
         q = X.shape[1]
         if observed is not None:
             anchors = self._index.nearest(
                 snap(to_numpy(observed.X.flatten(0, 1))) * self.empirical_prior["relevance"], 1
             ).reshape(len(X), -1)
-        for fit, rows, shares in self.shares(X.flatten(0, 1), left_out is not None, within):
+        for fit, rows, shares in fits:
             (batches, i), (columns, j) = (
                 part.unique(return_inverse=True) for part in (rows // q, rows % q)
             )

@@ -116,19 +116,21 @@ def _by_branches(
     tasks = [partial(_terms, X[rows], path, rows) for path, rows in branches]
     builder = MixtureBuilder(torch.zeros(len(X), 1, dtype=torch.float64))
     results = pool.run(tasks)
-    for chunks in progress_bar("Predicting", progress, results, total=len(tasks), unit="box"):
-        for terms in chunks:
-            builder.include(terms)
+    for terms in progress_bar("Predicting", progress, results, total=len(tasks), unit="box"):
+        builder.include(terms)
     return builder.mixture()
 
 
-def _terms(X: Array, branch: Path, rows: Array, engine: BayesEngine) -> list[Terms]:
-    order, size = _local_order(engine, X), engine.chunk_size
-    chunks = (order[i : i + size] for i in range(0, len(X), size))
-    return [engine.terms(X[chunk], branch, rows[chunk]) for chunk in chunks]
+def _terms(X: Array, branch: Path, rows: Array, engine: BayesEngine) -> Terms:
+    return engine.marginals(X, branch).terms(rows)
 
 
 def _in_chunks(engine: Engine, items: Array, progress: bool) -> Mixture:
+    if isinstance(engine, BayesEngine) and engine.has_boxes:
+        # Boxes overlap, so that even a compact chunk of points would need many of them.
+        with progress_bar("Predicting", progress, total=len(items), unit="point") as bar:
+            return engine.marginals(items, advance=bar.update).mixture()
+
     def run(chunk: Array) -> Mixture:
         if chunk.ndim == 1:
             return engine.leave_one_out(chunk)

@@ -144,28 +144,38 @@ class Refinement:
         self._X, self._relevance, self._size, self._search = X, relevance, size, search
         # Each level of boxes lists every row again, so narrow indices save much memory.
         self.root = Box(X, relevance, np.arange(len(X), dtype=np.int32))
-        self._chosen: dict[Path, tuple[_Fit | None, bool]] = {}
+        self._fits: dict[Path, _Fit] = {}
+        self._is_served: dict[tuple[Path, Path], bool] = {}
 
     def shares(self, X: Tensor, within: Path = ()) -> Iterator[tuple[Box, Tensor, Tensor]]:
         """Boxes, each with the rows of X where it has weight, and its weights, which sum to one.
 
+        Each is given once, and before the next is fitted, so that its fit is still in the cache.
         ``within`` is one of the `branches`, whose boxes alone are given.
         """
-        pending: list[tuple[Box, _Fit | None, Tensor, Tensor]]
-        pending = [
-            (self.root, None, torch.arange(len(X), device=X.device), torch.ones_like(X[:, 0]))
-        ]
-        while pending:
-            box, inherited, rows, weight = pending.pop()
-            fit, is_final = self._chosen_fit(box, inherited)
-            if fit is not None and is_final:
-                yield fit.box, rows, weight
-                continue
-            upper = box.upper_share(X[rows])
-            for half, share in zip(box.halves, (1 - upper, upper), strict=True):
-                is_wanted = half.path[: len(within)] == within[: len(half.path)]
-                if is_wanted and (has_weight := share > 0).any():
-                    pending.append((half, fit, rows[has_weight], (weight * share)[has_weight]))
+        unfitted = [(self.root, torch.arange(len(X), device=X.device), torch.ones_like(X[:, 0]))]
+        while unfitted:
+            pending, served, later = [unfitted.pop()], [], []
+            fit = self._fit(top := pending[0][0])
+            while pending:
+                box, rows, weight = entry = pending.pop()
+                # A fit at every second level wastes less than one at each.
+                is_due = len(box.path) >= len(top.path) + 2 or len(box.rows) <= self._size
+                if fit is not None and self._serves(fit, box):
+                    served.append((rows, weight))
+                elif box is not top and (fit is None or is_due):
+                    later.append(entry)
+                else:
+                    upper = box.upper_share(X[rows])
+                    for half, share in zip(box.halves, (1 - upper, upper), strict=True):
+                        is_wanted = half.path[: len(within)] == within[: len(half.path)]
+                        if is_wanted and (has_weight := share > 0).any():
+                            pending.append((half, rows[has_weight], (weight * share)[has_weight]))
+            unfitted += reversed(later)
+            if served:
+                listed, weight = map(torch.cat, zip(*served, strict=True))
+                rows, place = listed.unique(return_inverse=True)
+                yield top, rows, weight.new_zeros(len(rows)).index_add(0, place, weight)
 
     def branches(self, X: Array) -> Iterator[tuple[Path, Array]]:
         """The largest boxes that are fitted, each with the rows of X where it has weight.
@@ -194,29 +204,26 @@ class Refinement:
                 pending += zip(box.halves, (rows[~is_upper], rows[is_upper]), strict=True)
         return key
 
-    def _chosen_fit(self, box: Box, inherited: _Fit | None) -> tuple[_Fit | None, bool]:
-        """The fit that stands for a box, and whether it needs no finer ones."""
-        if box.path not in self._chosen:
-            self._chosen[box.path] = self._decide(box, inherited)
-        return self._chosen[box.path]
+    def _serves(self, fit: _Fit, box: Box) -> bool:
+        """Whether a box needs nothing finer than this fit, its own or that of a box around it."""
+        if (key := (fit.box.path, box.path)) not in self._is_served:
+            is_own = box is fit.box
+            self._is_served[key] = (is_own and len(box.rows) <= self._size) or fit.explains(
+                box.rows, _SIGNIFICANT if is_own else _SUSPECT
+            )
+        return self._is_served[key]
 
-    def _decide(self, box: Box, inherited: _Fit | None) -> tuple[_Fit | None, bool]:
-        if len(box.rows) > MOST_GATHERED * self._size:
-            return None, False
-        is_small = len(box.rows) <= self._size
-        if inherited is not None:
-            if inherited.explains(box.rows, _SUSPECT):
-                return inherited, True
-            # A fit at every second level wastes less than one at each.
-            if len(box.path) < len(inherited.box.path) + 2 and not is_small:
-                return inherited, False
-        (residuals, is_misplaced), rows = self._search(box), box.neighborhood
-        index = cKDTree(snap(self._X[rows]) * self._relevance, 2)
-        order, beside = index.indices, np.zeros(len(rows))
-        if 1 < len(rows) <= _PAIRED * self._size:
-            beside = residuals[index.query(index.data[order], [2])[1][:, 0]]
-        fit = _Fit(box, rows[order], residuals[order], beside, is_misplaced[order])
-        return fit, is_small or fit.explains(box.rows, _SIGNIFICANT)
+    def _fit(self, box: Box) -> _Fit | None:
+        """None if the box is too large to fit."""
+        if box.path not in self._fits and len(box.rows) <= MOST_GATHERED * self._size:
+            (residuals, is_misplaced), rows = self._search(box), box.neighborhood
+            index = cKDTree(snap(self._X[rows]) * self._relevance, 2)
+            order, beside = index.indices, np.zeros(len(rows))
+            if 1 < len(rows) <= _PAIRED * self._size:
+                beside = residuals[index.query(index.data[order], [2])[1][:, 0]]
+            left = residuals[order], beside, is_misplaced[order]
+            self._fits[box.path] = _Fit(box, rows[order], *left)
+        return self._fits.get(box.path)
 
 
 def _has_pattern(residuals: Array, beside: Array, errors: float) -> bool:

@@ -41,10 +41,15 @@ def test_much_data_needs_only_the_neighborhoods_asked_about():
     assert_close(model.predict(points).median, step(points), atol=0.03, rtol=0)
 
 
-def test_workers_that_take_boxes_fit_each_once_and_give_the_serial_result(monkeypatch):
+def test_each_box_is_fitted_once_by_workers_or_with_a_tiny_cache(monkeypatch):
     monkeypatch.setattr(boxes, "MOST_GATHERED", 1)
     model, X = JumpGP(*step_data(800)).fit(), uniform(400, 2)
-    expected, search, fitted = model.predict(X), bayes.BayesEngine._search, []
+    with joblib.parallel_config("threading"):
+        threaded, expected = model.predict(X, n_jobs=2), model.predict(X)
+    assert_same(threaded, expected)
+    # With gradients, all the points take another route, in one chunk.
+    assert_same(model.predict(X.clone().requires_grad_()), expected)
+    search, fitted = bayes.BayesEngine._search, []
 
     def noted(engine, rows, *rest):
         fitted.append(rows.tobytes())
@@ -53,12 +58,15 @@ def test_workers_that_take_boxes_fit_each_once_and_give_the_serial_result(monkey
     def apart(_, tasks):
         return [task(pickle.loads(pickle.dumps(model._engine()))) for task in tasks]
 
-    with joblib.parallel_config("threading"):
-        assert_same(model.predict(X, n_jobs=2), expected)
     monkeypatch.setattr(bayes.BayesEngine, "_search", noted)
     monkeypatch.setattr(workers._Pool, "run", apart)
-    assert_close(model.predict(X, n_jobs=2).component_means, expected.component_means)
-    assert len(set(fitted)) == len(fitted) >= 4
+    monkeypatch.setattr(bayes.BayesEngine, "chunk_size", 64)
+    monkeypatch.setattr(bayes, "CACHE_BYTES", 1)
+    for n_jobs in (2, 1):
+        fitted.clear()
+        prediction = pickle.loads(pickle.dumps(model)).predict(X, n_jobs=n_jobs)
+        assert_close(prediction.component_means, expected.component_means)
+        assert len(set(fitted)) == len(fitted) >= 4
 
 
 def test_chunks_and_a_tiny_cache_change_nothing(overlapping_model, monkeypatch):
