@@ -60,23 +60,32 @@ MODES = {
 }
 
 
+def function_of_points(name, quantity):
+    # Unpickled, so that the mode under test is the first to build what the model caches.
+    model, sampler = pickle.loads(saved(name)), started_sampler(name)
+    return lambda x: QUANTITIES[quantity](model, x.view(-1, 2), sampler).sum()
+
+
+@functools.cache
+def started_sampler(name):
+    """torch cannot start a Sobol sequence under torch.func."""
+    (sampler := sobol(16))(pickle.loads(saved(name)).posterior(POINTS[None]))
+    return sampler
+
+
+@functools.cache
+def by_differences(name, quantity):
+    f, x = function_of_points(name, quantity), POINTS.flatten()
+    return differences(f, x), differences(functools.partial(reverse, f), x)
+
+
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("quantity", QUANTITIES)
 @pytest.mark.parametrize("name", MODELS)
 def test_derivatives_match_differences(name, quantity, mode):
-    # Unpickled, so that the mode under test is the first to build what the model caches.
-    model, x = pickle.loads(saved(name)), POINTS.flatten()
-    # torch cannot start a Sobol sequence under torch.func.
-    (sampler := sobol(16))(pickle.loads(saved(name)).posterior(POINTS[None]))
-
-    def f(x):
-        return QUANTITIES[quantity](model, x.view(-1, 2), sampler).sum()
-
-    gradient, hessian = (derive(f, x) for derive in MODES[mode])
-    for found, expected in (
-        (gradient, differences(f, x)),
-        (hessian, differences(functools.partial(reverse, f), x)),
-    ):
+    f, x = function_of_points(name, quantity), POINTS.flatten()
+    for derive, expected in zip(MODES[mode], by_differences(name, quantity), strict=True):
+        found = derive(f, x)
         assert_close(found, expected, rtol=0, atol=2e-3 * expected.abs().max().item())
 
 

@@ -52,12 +52,12 @@ def assert_predicts_alike(release, name, found, expected):
 @each("models")
 def test_a_model_opens_as_a_pickle_and_as_a_state_dict(release, name):
     (model, expected), points = opened(release, "models", name), points_for(release, name)
-    found = read_prediction(model.predict(points))
+    # Saved once more before it predicts, so that the migrated model must also open again.
+    found = read_prediction(pickle.loads(pickle.dumps(model)).predict(points))
     assert_predicts_alike(release, name, found, expected)
     built = VARIANTS[name][1](*RELEASES[release]["data"])
     built.load_state_dict(RELEASES[release]["state dicts"][name])
-    for other in (built, pickle.loads(pickle.dumps(model))):
-        assert_close(read_prediction(other.predict(points)), found)
+    assert_close(read_prediction(built.predict(points)), found)
 
 
 @each("fantasies")

@@ -139,6 +139,7 @@ def test_workers_give_the_serial_result(backend):
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+@pytest.mark.parametrize("parts", ["both"], indirect=True)
 def test_it_is_built_and_fitted_where_gradients_are_off(model, parts, mode):
     made_outside = parts()
     with mode():

@@ -1,5 +1,7 @@
 """A user's boundary of a known form."""
 
+import functools
+
 import pytest
 import torch
 from botorch.models.transforms.input import Log10, Normalize
@@ -36,6 +38,16 @@ def wrong_sides(model, **shape):
     return torch.stack([(errors(model, **shape) > 2.5).sum(), expected])
 
 
+@functools.cache
+def error_of_the_default(seed):
+    return errors(JumpGP(*disc_data(seed=seed)).fit()).mean()
+
+
+@functools.cache
+def circle_in_unit_inputs():
+    return JumpGP(*disc_data(), boundary=Circle()).fit().boundary
+
+
 @pytest.mark.parametrize("is_free", [False, True])
 def test_a_disc_is_found_with_calibrated_doubt_and_beats_the_default(is_free):
     ours, default, wrong = 0, 0, 0
@@ -46,7 +58,7 @@ def test_a_disc_is_found_with_calibrated_doubt_and_beats_the_default(is_free):
         assert model.boundary.radius.item() == pytest.approx(0.3, abs=0.02)
         assert circle.radius == 0.2 and torch.equal(model.boundary.middle, circle.middle) != is_free
         ours, wrong = ours + errors(model).mean(), wrong + wrong_sides(model)
-        default += errors(JumpGP(*data).fit()).mean()
+        default += error_of_the_default(seed)
     assert ours < 0.9 * default
     assert 0.5 < wrong[0] / wrong[1] < 2
 
@@ -75,7 +87,7 @@ def test_a_poor_start_or_the_other_orientation_finds_it_too(start):
 def test_it_is_in_the_users_units(scale, shift, transform):
     (X, y), circle = disc_data(), Circle(0.2 * scale, (0.5 * scale + shift,) * 2)
     model = JumpGP(X * scale + shift, y, input_transform=transform, boundary=circle).fit()
-    plain = JumpGP(X, y, boundary=Circle()).fit().boundary
+    plain = circle_in_unit_inputs()
     assert_close(model.boundary.radius / scale, plain.radius, atol=2e-3, rtol=0)
     assert_close((model.boundary.middle - shift) / scale, plain.middle, atol=2e-3, rtol=0)
     assert errors(model, POINTS * scale + shift).mean() < 0.1

@@ -1,5 +1,6 @@
 """A tree's log posterior, against a sum over every labelling of a dozen rows."""
 
+import functools
 import itertools
 import math
 
@@ -58,7 +59,7 @@ def constants_evidence(groups, y):
     log_sigma = np.linspace(-6, 3, 300)
     each = -freedom * (log_sigma + math.log(2 * math.pi) / 2) - squares / 2 / np.exp(2 * log_sigma)
     sizes = sum(math.log(g.sum()) for g in groups)
-    return logsumexp(each) + math.log(9 / 299) - (sizes + math.log(2 * math.pi)) / 2
+    return np.logaddexp.reduce(each) + math.log(9 / 299) - (sizes + math.log(2 * math.pi)) / 2
 
 
 def no_strays(rows):
@@ -93,14 +94,20 @@ def log_terms(y, label_prior):
     """Each labelling's term in the odds of one split against none, as docs/method.md has it."""
     everyone, chance, terms = np.ones(12, bool), priors.CONSTANT_CHANCE, {}
     whole = side_evidence(everyone, y) + no_strays(everyone)
+
+    @functools.cache
+    def evidences(labels):
+        rows = np.array(labels)
+        return side_evidence(rows, y), gp_evidence(rows, y), no_strays(rows)
+
     for labels, prior in zip(itertools.product([False, True], repeat=12), label_prior, strict=True):
         if prior > 0:
             sides = np.array(labels), ~np.array(labels)
-            own = sum(side_evidence(rows, y) for rows in sides)
+            own, shared, strays = np.sum([evidences(tuple(rows)) for rows in sides], 0)
             own += math.log(priors.AMPLITUDE.scale / priors.SIDE_SCALES.scale)
-            cases = own, sum(gp_evidence(rows, y) for rows in sides), constants_evidence(sides, y)
-            pair = logsumexp(cases, b=[(1 - chance) / 2, (1 - chance) / 2, chance])
-            pair += sum(map(no_strays, sides)) - math.log(np.ptp(y))
+            cases = np.array([own, shared, constants_evidence(sides, y)])
+            pair = np.logaddexp.reduce(cases + np.log([(1 - chance) / 2, (1 - chance) / 2, chance]))
+            pair += strays - math.log(np.ptp(y))
             structure = priors.SPLIT_CHANCE * (1 - priors.SPLIT_CHANCE)
             terms[labels] = math.log(structure * prior) + pair - whole
     return terms
