@@ -13,8 +13,9 @@ matplotlib.use("Agg")
 logei._load_attempted = True
 
 
-def pytest_collection_finish():
-    # Otherwise every full collection walks all that the hosts' imports have made.
+def pytest_collectreport():
+    # Otherwise each garbage collection walks all that the hosts' imports have made, and importing
+    # BayBE asks for dozens.
     gc.freeze()
 
 

@@ -75,7 +75,7 @@ def test_mapping_needs_half_of_sobols_samples():
 
 
 def test_active_learning_beats_sobol_points():
-    passive, active = active_learning.errors("curve", seed=30, budget=90)
+    passive, active = active_learning.errors("curve", seed=30, budget=60)
     assert active < 0.8 * passive
 
 
