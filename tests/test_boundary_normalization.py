@@ -28,6 +28,7 @@ def fitted(model):
     return fit_gpytorch_mll(mll, optimizer_kwargs={"options": {"maxiter": 60}}).model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [Normalize, InputStandardize])
 def test_it_follows_an_affine_transform_and_is_saved_so(transform):
     model, loaded = fitted(build(transform(1))), build(transform(1))

@@ -77,6 +77,7 @@ def sides_of(model, x):
     return [m for m in model.local_model(x).modules() if isinstance(m, DefaultKernel)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "value"), [("lengthscale", 0.37), ("outputscale", 2.0), ("trend", 5.0)]
 )

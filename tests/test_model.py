@@ -67,6 +67,7 @@ def test_awkward_designs(name, design):
     assert model.predict([]).variance.shape == model.posterior(X[:0]).mean.shape[:1] == (0,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("level", [0.0, -3e11])
 def test_constant_response(name, level):

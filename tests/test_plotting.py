@@ -47,6 +47,7 @@ def test_side_uncertainty_lies_along_the_boundary(step_model, ax):
     assert len(doubtful) > 20 and np.abs(margin(doubtful)).max() < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bayes", "overlapping", "mle"])
 def test_neighborhood_shows_the_split(name, ax):
     plotting.plot_neighborhood(MODELS[name](*step_data(80)).fit(), [0.42, 0.5], ax)
@@ -54,6 +55,7 @@ def test_neighborhood_shows_the_split(name, ax):
     assert margin(labelled(ax, "other side").get_offsets()).min() > 0
 
 
+@pytest.mark.slow
 def test_calibration_is_near_the_diagonal(overlapping_model, ax):
     stated, covered = labelled(plotting.plot_calibration(overlapping_model, ax), "model").get_data()
     assert np.abs(stated - covered).max() < 0.12

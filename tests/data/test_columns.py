@@ -56,6 +56,7 @@ def daily():
     return JumpGP(pd.DataFrame({"day": DAYS.as_unit("ns")}), SALES).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TABLES)
 def test_every_table_gives_the_plain_ones_answer(name, expected):
     table = TABLES[name](PLAIN)

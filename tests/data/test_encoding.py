@@ -73,6 +73,7 @@ def test_a_boolean_column_is_a_column_of_zeros_and_ones():
     assert_close(*(JumpGP(t, Y[:20]).fit().predict(t.assign(heat=0.5)).mean for t in tables))
 
 
+@pytest.mark.slow
 def test_a_level_with_few_rows_borrows_from_its_family():
     """The even catalysts behave alike, and so do the odd. The last of the eight has three rows."""
     level = torch.cat([torch.arange(84) % 7, torch.full((3,), 7)])
@@ -126,6 +127,7 @@ def test_mixed_optimisers_find_the_best_level(is_alternating, model):
     assert_close(x, tensor([[0.8, 1]]), atol=0.1, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_users_boundary_reads_the_levels():
     class Limits(Boundary):
         def __init__(self):

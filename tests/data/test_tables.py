@@ -24,6 +24,7 @@ def read_only(values):
     return array
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "convert",
     [
@@ -71,6 +72,7 @@ def test_the_model_and_the_caller_keep_their_own_data():
     assert_close(model.fit().predict(uniform(3, 2)).mean, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_float32(name):
     X, Y = (part.float() for part in step_data(80))

@@ -97,6 +97,7 @@ def test_each_side_has_its_own_period_and_extrapolates_with_it():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "parts", [lambda: {"covar_module": LinearKernel()}, lambda: {"mean_module": LinearMean(1)}]
 )
@@ -185,6 +186,7 @@ def test_float32(name):
     assert model.posterior(points).rsample().dtype == torch.float32
 
 
+@pytest.mark.slow
 def test_a_fixed_noise_likelihood_is_train_yvar_in_standardised_units():
     (X, Y), Yvar, points = step_data(40), 0.01 * uniform(40, 1) + 0.01, uniform(9, 2)
     likelihood = FixedNoiseGaussianLikelihood(Yvar[:, 0] / Y.var())
@@ -210,6 +212,7 @@ def test_repeated_inputs_teach_single_task_gps_noise():
     assert_close(*(model.likelihood.noise for model in models), rtol=0.02, atol=0)
 
 
+@pytest.mark.slow
 def test_many_neighborhoods_share_one_kernel():
     model = JumpGP(*step_data(120), covar_module=KERNELS["matern"](), num_neighbors=60).fit()
     points = clear_of_step(10)

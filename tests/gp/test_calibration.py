@@ -31,12 +31,14 @@ def noisy(noise):
     return lambda X: swell(X) + noise(X)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [30, 200])
 def test_gaussian_noise_gets_intervals_near_95_percent(n):
     runs = [of_readings(noisy(lambda X: 0.1 * torch.randn(len(X))), n, s) for s in range(6)]
     assert 0.025 < sum(missed(*run) for run in runs) / 6 < 0.07
 
 
+@pytest.mark.slow
 def test_heavy_tailed_noise_brings_few_shocks():
     noise = torch.distributions.StudentT(3, scale=0.1)
     runs = [of_readings(noisy(lambda X: noise.sample([len(X)])), 150, s) for s in range(4)]
@@ -44,6 +46,7 @@ def test_heavy_tailed_noise_brings_few_shocks():
     assert sum(shocks(*run) for run in runs) / 4 < 0.004
 
 
+@pytest.mark.slow
 def test_intervals_follow_noise_that_varies():
     read = noisy(lambda X: (0.03 + 0.3 * X[:, 0] ** 2) * torch.randn(len(X)))
     is_quiet, is_loud, covered = POINTS[:, 0] < 0.25, POINTS[:, 0] > 0.75, 0
@@ -53,6 +56,7 @@ def test_intervals_follow_noise_that_varies():
     assert covered / 3 > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "read",
     [
@@ -131,6 +135,7 @@ def test_modules_of_the_users_are_calibrated_too(modules):
     assert sum(shocks(run, read(POINTS)) for run in runs) / 3 < 0.007
 
 
+@pytest.mark.slow
 def test_with_a_few_rows_the_intervals_allow_for_the_fitted_hyperparameters():
     runs = [of_readings(noisy(lambda X: 0.1 * torch.randn(len(X))), 10, s) for s in range(20)]
     assert sum(missed(*run) for run in runs) / 20 < 0.09

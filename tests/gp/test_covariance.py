@@ -57,6 +57,7 @@ def test_sparse_bits_are_ranked_about_as_well_as_by_the_true_prior():
     assert 0.6 < prediction.variance.sqrt().mean() / y.std() < 1.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("levels", "rows", "size"), [(2, 30, 4), (2, 30, 1000), (30, 120, 100)])
 def test_levels_share_a_shape_whatever_their_offsets(levels, rows, size):
     def function(X):
@@ -100,6 +101,7 @@ def test_a_trend_goes_on_only_where_the_data_shows_one(slope):
     assert rmse(prediction, function(points)) < 1 and missed(prediction, function(points)) < 0.1
 
 
+@pytest.mark.slow
 def test_a_response_that_saturates_is_easier_than_for_a_stationary_gp():
     def function(X):
         return (1 - np.exp(-12 * X[:, 0])) * (1 - np.exp(-8 * X[:, 1]))

@@ -42,6 +42,7 @@ def test_it_says_which_side_it_is_on(step_model):
     assert doubtful.component_means[0, :2].diff().abs().item() == pytest.approx(10, abs=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neighbors", [None, 40])
 def test_noise_free_data_is_interpolated_right_up_to_the_jump(neighbors):
     X, Y = step_data(120, noise=0)

@@ -34,6 +34,7 @@ def model():
     return JumpGP(X, Y).fit()
 
 
+@pytest.mark.slow
 def test_a_ridge_with_a_cliff_is_followed_among_idle_inputs(model):
     prediction = model.predict(POINTS)
     assert (prediction.median - ridge(POINTS)).abs().median() < 0.03
@@ -51,6 +52,7 @@ def test_the_kernel_the_local_model_and_the_paths_follow(model):
     assert (paths - ridge(POINTS)).abs().median() < 0.04
 
 
+@pytest.mark.slow
 def test_it_is_saved_and_does_not_depend_on_the_order_of_columns(model):
     (loaded := JumpGP(X, Y)).load_state_dict(model.state_dict())
     for clone in (loaded, pickle.loads(pickle.dumps(model))):

@@ -34,6 +34,7 @@ def engine(request):
     return JumpGP(X, y, **options).fit()._engine()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q", [1, 4])
 def test_every_field_and_its_gradient_match_autograd(engine, q):
     dim = engine.data.X.shape[1]

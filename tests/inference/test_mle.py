@@ -19,6 +19,7 @@ from tests.examples import (
 )
 
 
+@pytest.mark.slow
 def test_paper_estimator_halves_the_local_gps_error_at_a_boundary():
     problem = paper("line", seed=11)
     X, truth = problem.X_test[problem.scored], problem.f_test[problem.scored]
@@ -45,6 +46,7 @@ def test_local_gp_maximises_gpytorchs_own_likelihood():
     assert log_likelihood().item() < fitted + 0.02
 
 
+@pytest.mark.slow
 def test_bic_splits_a_smooth_function_less_often():
     X, points = uniform(200, 2), uniform(60, 2, seed=3)
     y = torch.sin(5 * X[:, 0]) + 0.1 * normal(200)
@@ -61,6 +63,7 @@ def test_quadratic_boundary_encloses_a_strip():
     assert_close(model.predict([0.36, 0.5, 0.64]).mean, tensor([0, 10, 0]), atol=0.05, rtol=0)
 
 
+@pytest.mark.slow
 def test_any_base_kernel_and_its_prior_are_used():
     pinned = MaternKernel(ard_num_dims=2, lengthscale_prior=NormalPrior(0.9, 1e-3))
     kernel = pinned + RBFKernel(active_dims=[0]) * PeriodicKernel(active_dims=[1])

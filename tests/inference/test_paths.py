@@ -91,6 +91,7 @@ def test_a_path_outlives_changes_to_its_model():
     assert_close(paths(points), before)
 
 
+@pytest.mark.slow
 def test_optima_of_paths_lie_at_the_top_of_a_ledge(model):
     inputs, values = get_optimal_samples(model, BOUNDS, 32, raw_samples=256, num_restarts=2)
     assert_close(inputs.median(0).values, tensor([0.6, 0.4]), atol=0.08, rtol=0)

@@ -69,6 +69,7 @@ def test_a_staircase_is_listed_in_order_either_way():
     assert [round(jump.size) for jump in model.jumps_between(-1e6, 1e6)] == [4, -9, 2]
 
 
+@pytest.mark.slow
 def test_overlapping_neighborhoods_make_one_entry(overlapping_model):
     for a, b in (([0, 0], [1, 1]), ([0.1, 0.5], [0.9, 0.5]), ([0.5, 0], [0.5, 1])):
         (jump,) = overlapping_model.jumps_between(a, b)
@@ -102,6 +103,7 @@ def test_units_change_nothing():
     assert 1e9 * np.array(scaled.size_interval) == pytest.approx(plain.size_interval, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["fading tail", "wild readings", "ratings"])
 def test_observations_that_split_by_value_alone_make_no_jump(kind):
     rng = np.random.default_rng({"fading tail": 0, "wild readings": 3, "ratings": 2}[kind])
@@ -115,6 +117,7 @@ def test_observations_that_split_by_value_alone_make_no_jump(kind):
     assert fitted(x, y).jumps_between(0, 1) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ceiling", "floor", "zeros"])
 def test_scattered_ties_make_no_jump_and_no_region_and_leave_the_trend(kind):
     rng = np.random.default_rng(11)

@@ -46,6 +46,7 @@ def test_rounding_moves_no_row_off_the_cutoff(dtype, transform):
     assert model.predict(x[5:7]).median.tolist() == pytest.approx([0, 5], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_house_effect_lies_within_rdrobusts_interval():
     x, y = elections()
     _, low, high = cutoffs.rdrobust_size(x, y, 0.5)
@@ -109,6 +110,7 @@ def test_a_frozen_boundary_decides_alone_and_nothing_else_is_cut():
     assert model.predict(middle).mean == pytest.approx(inside.predict(middle).mean, abs=0.3)
 
 
+@pytest.mark.slow
 def test_a_learned_boundary_has_a_jump_where_it_runs():
     x = uniform(60)
     model = JumpGP(x, x + 2 * (x > 0.5) + 0.02 * normal(60), boundary=LinearBoundary(1)).fit()

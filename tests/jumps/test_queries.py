@@ -43,6 +43,7 @@ def test_answers_are_in_the_users_units(options):
     assert torch.equal(model.regions(x) == model.regions([9]), x > 5)
 
 
+@pytest.mark.slow
 def test_a_users_circle_is_crossed_twice():
     X = uniform(90, 2)
     is_inside = (X - 0.5).norm(dim=1) < 0.3
@@ -128,6 +129,7 @@ def test_bad_arguments_are_refused(step_model, arguments, error, cause):
         step_model.jumps_between(**{"a": [0, 0], "b": [1, 1]} | arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", awkward_designs())
 def test_awkward_designs_give_no_false_size(name):
     X = awkward_designs()[name]

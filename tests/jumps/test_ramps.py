@@ -27,6 +27,7 @@ def test_a_ramp_between_two_observations_is_a_jump():
     assert jump.probability > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [1, 2])
 def test_a_narrow_terrace_is_two_jumps(dim):
     X = uniform(100 * dim, dim)

@@ -90,6 +90,7 @@ def test_rows_with_a_label_and_no_response_place_the_jump():
         JumpGP(X, y, train_regions=first(119, labels))
 
 
+@pytest.mark.slow
 def test_conditioning_takes_labels_and_saving_keeps_them(model):
     plain, labels = JumpGP(X[50:], Y[50:]).fit(), phase(X[:50])
     more = plain.condition_on_observations(X[:40], Y[:40], regions=labels[:40])

@@ -12,6 +12,7 @@ def saddle(X):
     return torch.sin(4 * X[:, 0]) * torch.cos(3 * X[:, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "slips"), [(60, [30]), (200, [8, -15, 40, 9]), (3000, [10] * 30)])
 def test_outliers_make_no_region(n, slips):
     X, points = uniform(n, 2), uniform(400, 2, seed=3)
@@ -42,6 +43,7 @@ def test_strays_to_one_side_give_a_tail_on_that_side_alone(sign):
     assert_close(model.posterior(points, observation_noise=True).variance[:, 0], readings.variance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_wild_noise_does_not_drag_the_mean(seed):
     X, points = uniform(120, 2, seed=10 + seed), uniform(200, 2, seed=3)
@@ -49,6 +51,7 @@ def test_wild_noise_does_not_drag_the_mean(seed):
     assert rmse(JumpGP(X, saddle(X) + 0.05 * cauchy).fit().predict(points), saddle(points)) < 0.08
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_small_region_among_many_inputs_is_no_set_of_strays(seed):
     X = uniform(100, 4, seed=seed)

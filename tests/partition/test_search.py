@@ -53,6 +53,7 @@ NILE = """
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("height", [0.0, 0.5])
 def test_a_plateau_of_exact_zeros(height):
     def function(X):
@@ -114,6 +115,7 @@ def test_a_series_with_many_steps(n, steps):
     assert (prediction.median - truth).abs().mean() < 0.08
 
 
+@pytest.mark.slow
 def test_a_staircase_is_not_taken_for_a_noisy_ramp():
     x, treads = uniform(100, seed=2), torch.arange(10).double()
     model = JumpGP(x, (10 * x).floor() + 0.05 * normal(100)).fit()

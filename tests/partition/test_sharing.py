@@ -69,6 +69,7 @@ def test_the_order_of_the_outcomes_changes_nothing(model):
     assert_close(turned.predict(POINTS).mean.flip(1), model.predict(POINTS).mean)
 
 
+@pytest.mark.slow
 def test_a_plain_jump_in_few_rows_reveals_a_faint_one_in_many():
     faint = 0.5 * (margin(X) > 0) + 0.35 * normal(120)
     Y = torch.stack([faint, step(X).where(torch.arange(120) < 55, torch.nan)], -1)
@@ -78,6 +79,7 @@ def test_a_plain_jump_in_few_rows_reveals_a_faint_one_in_many():
     assert shared < 0.8 * alone
 
 
+@pytest.mark.slow
 def test_outcomes_that_jump_elsewhere_or_nowhere_are_as_alone():
     Y = torch.stack([step(X), 3 * (X[:, 1] > 0.4) + X[:, 0], X.sin().sum(1)], -1)
     together = JumpGP(X, Y := Y + 0.05 * normal(120, 3)).fit().predict(POINTS).median
@@ -85,6 +87,7 @@ def test_outcomes_that_jump_elsewhere_or_nowhere_are_as_alone():
         assert (median - JumpGP(X, y).fit().predict(POINTS).median).abs().quantile(0.98) < 0.02
 
 
+@pytest.mark.slow
 def test_what_was_shared_is_kept(model):
     expected, loaded = model.predict(POINTS).mean, JumpGP(X, outcomes(X), nan_policy="omit")
     loaded.load_state_dict(model.state_dict())
@@ -129,6 +132,7 @@ def phases(request):
     return JumpGP(LINE, Y, outcome_transform=request.param).fit()
 
 
+@pytest.mark.slow
 def test_draws_paths_and_fantasies_are_in_one_phase(phases):
     posterior, count = phases.posterior(EDGES), torch.Size([1000])
     members = ModelListGP(*(phases.subset_output([j]) for j in range(2)))

@@ -32,6 +32,7 @@ def test_no_value_leaves_the_bounds(model):
     assert law.log_prob(101).max() == -torch.inf
 
 
+@pytest.mark.slow
 def test_moments_and_masses_are_those_of_its_draws(model):
     law = model.predict(POINTS, True)
     draws = law.sample([40_000])

@@ -52,6 +52,7 @@ def correlation(model, X):
     return covariance[..., 0, 1] / (covariance[..., 0, 0] * covariance[..., 1, 1]).sqrt()
 
 
+@pytest.mark.slow
 def test_close_points_are_correlated_unless_a_jump_separates_them(model):
     starts = uniform(60, 1, 2) * tensor([0.2, 0.6])
     assert correlation(model, starts + tensor([[0, 0], [1e-3, 0]])).quantile(0.1) > 0.95

@@ -31,6 +31,7 @@ def singles():
     return [JumpGP(X, y).fit() for y in Y.T]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "read",
     [
