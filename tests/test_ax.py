@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from ax import ChoiceParameterConfig, Client, RangeParameterConfig
-from ax.adapter.cross_validation import cross_validate
+from ax.adapter.cross_validation import CVData, cross_validate
 from ax.core.parameter import ChoiceParameter, ParameterType
 from ax.core.trial_status import TrialStatus
 from ax.utils.sensitivity.sobol_measures import ax_parameter_sens
@@ -89,6 +89,13 @@ def test_several_metrics_share_a_model_and_keep_their_mixtures():
     assert ((draws - draws.mean()).abs() < draws.std() / 2).double().mean() < 0.1
 
 
+def odd_and_even_arms(data):
+    """Ax's own folds are random, and it fails on one that lacks a metric."""
+    names = data.arm_data.index.unique(level="arm_name").tolist()
+    halves = [data.filter_by_arm_names(set(names[first::2])) for first in (0, 1)]
+    return [CVData(*halves), CVData(*halves[::-1])]
+
+
 @pytest.mark.parametrize("nan_policy", ["failure", "omit"])
 def test_a_cheap_metric_places_the_boundary_of_a_costly_one(nan_policy, tmp_path):
     client = Client(random_seed=0)
@@ -105,7 +112,8 @@ def test_a_cheap_metric_places_the_boundary_of_a_costly_one(nan_policy, tmp_path
         proposal(each)
         costs = [row["cost"][0] for row in each.predict([{"x": 0.3}, {"x": 0.4}])]
         assert costs == pytest.approx([0.3, 4.4], abs=0.4)
-    assert len(cross_validate(client._generation_strategy.adapter, folds=2)) >= 31
+    folds = cross_validate(client._generation_strategy.adapter, fold_generator=odd_and_even_arms)
+    assert len(folds) >= 31
 
 
 def test_choices_are_categories_with_boundaries_of_their_own():
