@@ -93,10 +93,12 @@ def test_a_level_with_few_rows_borrows_from_its_family():
 def test_a_level_never_seen_gets_a_wide_prediction(is_declared):
     model = JumpGP(FRAME, Y, cat_dims={"solvent": [*LIMITS, "gin"]} if is_declared else None).fit()
     with warnings.catch_warnings(record=True, action="always") as caught:
-        prediction = model.predict(pd.DataFrame({"heat": [0.1, 0.1], "solvent": ["gin", "oil"]}))
+        points = pd.DataFrame({"heat": [0.45, 0.1, 0.1], "solvent": ["gin", "gin", "oil"]})
+        prediction = model.predict(points)
     assert ["never seen" in str(each.message) for each in caught] == [True] * (not is_declared)
-    gin, oil = prediction.variance.sqrt()
-    assert Y.std() > gin > Y.std() / 2 > 4 * oil
+    # The known solvents are on both sides of the drop at 0.45, and all on one side at 0.1.
+    hot_gin, gin, oil = prediction.variance.sqrt()
+    assert hot_gin >= Y.std() > gin > Y.std() / 2 > 4 * oil
 
 
 def test_samples_and_paths_are_as_wide_there():
@@ -111,7 +113,8 @@ def test_samples_and_paths_are_as_wide_there():
 
 def test_a_blend_of_levels_is_warned_of(model):
     with pytest.warns(UserWarning, match="use optimize_acqf_mixed"):
-        assert model.predict(tensor([[0.1, 0.5]])).variance.sqrt() > Y.std() / 2
+        hot, cold = model.predict(tensor([[0.45, 0.5], [0.1, 0.5]])).variance.sqrt()
+    assert hot >= Y.std() > cold > Y.std() / 2
 
 
 @pytest.mark.parametrize("is_alternating", [False, True])
