@@ -68,9 +68,9 @@ class Modules:
 
     def values(self) -> list[list[float]]:
         """Every parameter, to tell whether a user has changed one."""
-        return [
-            p.flatten().tolist() for module in self.named().values() for p in module.parameters()
-        ]
+        parameters = (p for module in self.named().values() for p in module.parameters())
+        # Before torch 2.10, a tensor's own `tolist` fails under torch.func.
+        return [to_numpy(p).ravel().tolist() for p in parameters]
 
     def detached(self) -> Self:
         """A copy in float64 on the CPU, for an engine to keep. Known noise stays with the data."""
