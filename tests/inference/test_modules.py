@@ -117,7 +117,7 @@ def test_results_need_gradients_only_when_the_points_do(model):
 
 def test_optimize_acqf_goes_to_the_high_side(model):
     acquisition = qLogExpectedImprovement(model, Y.max(), sobol(32))
-    best, _ = optimize_acqf(acquisition, tensor([[0, 0], [1, 1]]), 2, 2, 32, {"maxiter": 10})
+    best, _ = optimize_acqf(acquisition, tensor([[0, 0], [1, 1]]), 2, 4, 256, {"maxiter": 20})
     assert step(best).max() > 11.5
 
 
