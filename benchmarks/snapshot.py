@@ -3,6 +3,7 @@
 The first run records them in the output folder, and each later run lists those that have moved.
 """
 
+import pickle
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -33,6 +34,7 @@ def step(X: Tensor) -> Tensor:
 X, MANY = uniform(50, 0), uniform(1200, 1)
 Y, LEVELS = step(X), torch.cat([X[:, :1], (6 * X[:, 1:]).floor()], 1)
 FAILED = Y.where(X[:, 1:] < 0.8, torch.nan)
+SPARSE = (3 - Y).where(uniform(50, 4)[:, :1] < 0.4, torch.nan)
 CASES: dict[str, Callable[[], Any]] = {
     "default": partial(JumpGP, X, Y),
     "skewed": partial(JumpGP, X, (3 * torch.sin(4 * X).sum(1) + Y[:, 0] / 20).exp()),
@@ -55,6 +57,12 @@ CASES: dict[str, Callable[[], Any]] = {
     "failures": partial(JumpGP, X, FAILED, nan_policy="failure"),
     "outcomes": partial(JumpGP, X, torch.cat([FAILED, -Y], 1), nan_policy="failure"),
     "batch": partial(JumpGP, torch.stack([X, X]), torch.stack([Y, -FAILED]), nan_policy="omit"),
+    "shared": partial(JumpGP, X, torch.cat([Y, SPARSE], 1), nan_policy="omit"),
+    "labels": partial(JumpGP, X, SPARSE, train_regions=(Y[:, 0] > 5).tolist()),
+    "limits": partial(JumpGP, X, Y.clamp(2, 7.5), censoring=-1 * (Y < 2), outcome_bounds=(0, 7.5)),
+    "gaps": partial(JumpGP, X.where(uniform(50, 3) > 0.1, torch.nan), Y, allow_missing_inputs=True),
+    "sources": partial(JumpGP, LEVELS, Y * (1 + 9 * (LEVELS[:, 1:] == 1)), task_feature=1),
+    "rotated": partial(JumpGP, X, torch.sin(11 * X[:, 0] + 7 * X[:, 1])),
     "mle": partial(JumpGP, X, Y, inference="mle"),
     "local": partial(LocalGP, X, Y),
 }
@@ -62,10 +70,10 @@ CASES: dict[str, Callable[[], Any]] = {
 
 def questions(model: Any) -> dict[str, Callable[[], Tensor]]:
     inputs, m = model.train_inputs[0].flatten(0, -2), model.num_outputs
-    T = inputs[:8].clone()
+    T = inputs[:8].nan_to_num(0.5)
     T[:, 0] *= 0.97
     ends, levels = T[:2].clone(), [0.05, 0.5, 0.95]
-    ends[:, 0], ends[1, 1] = torch.stack(inputs[:, 0].aminmax()), ends[0, 1]
+    ends[:, 0], ends[1, 1] = torch.stack(inputs[:, 0].nan_to_num(0.5).aminmax()), ends[0, 1]
     sampler = partial(SobolQMCNormalSampler, torch.Size([8]), seed=0)
 
     def gradient() -> Tensor:
@@ -95,6 +103,8 @@ def questions(model: Any) -> dict[str, Callable[[], Tensor]]:
         "jumps": jumps,
         "cutoff": lambda: torch.tensor(model.jump_at([0.5, 0.4]).size_interval),
         "regions": lambda: model.regions(T),
+        "subset": lambda: model.subset_output([m - 1]).predict(T).quantile(levels),
+        "pickled": lambda: pickle.loads(pickle.dumps(model)).predict(T).quantile(levels),
     }
 
 
