@@ -29,7 +29,7 @@ MECHANISMS: dict[str, tuple[str, Any]] = {
     "detrended jumps": ("partition.proposals._jump_part", lambda y, graph: y),
     "steepest place": ("partition.pairs.PairSearch.across_the_steepest", _nothing),
     "gap in the responses": ("partition.search.largest_gap", _nothing),
-    "strays as a region": ("partition.search.strays_as_region", _nothing),
+    "outliers as a region": ("partition.search.outliers_as_region", _nothing),
     "relabelling": ("partition.proposals.Graph.relabel", lambda _, ratio, labels: labels),
     "winding boundaries": ("priors.WINDING_LOG_ODDS", -np.inf),
     "finer detail": ("gp.fast_fit.FastSolver._with_detail", lambda _, side: side),
@@ -118,7 +118,7 @@ def _wavy(seed: int) -> Problem:
 OWN_CASES: dict[str, tuple[Callable[[int], Problem], int]] = {
     "steepest place": (_tilted, 14),
     "gap in the responses": (_few_rows, 50),
-    "strays as a region": (_small_region, 24),
+    "outliers as a region": (_small_region, 24),
     "relabelling": (_wavy, 20),
     "finer detail": (partial(analytic, _ripple, noise=0.02, n=3000), 4),
     "families": (_families, 10),

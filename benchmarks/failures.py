@@ -47,12 +47,12 @@ class Task:
 
     Attributes:
         limit: A run with a value this high fails too.
-        stray_rate: The share of runs that fail wherever they are.
+        outlier_rate: The share of runs that fail wherever they are.
     """
 
     function: synthetic.SyntheticTestFunction
     limit: float = math.inf
-    stray_rate: float = 0.0
+    outlier_rate: float = 0.0
 
     def __call__(self, X: Tensor) -> Tensor:
         """The negated values at points of the unit cube, as a column."""
@@ -62,8 +62,8 @@ class Task:
         fails = values >= self.limit
         if isinstance(self.function, synthetic.ConstrainedSyntheticTestFunction):
             fails |= ~self.function.is_feasible(X)
-        if self.stray_rate:
-            fails |= torch.rand(len(X)) < self.stray_rate
+        if self.outlier_rate:
+            fails |= torch.rand(len(X)) < self.outlier_rate
         return -values.masked_fill(fails, math.nan).unsqueeze(-1)
 
 
@@ -72,7 +72,7 @@ TASKS = {
     "vessel": Task(synthetic.PressureVessel()),
     "truss": Task(Truss()),
     "crash": Task(Crash(), limit=20),
-    "flaky": Task(synthetic.Hartmann(dim=3), stray_rate=0.2),
+    "flaky": Task(synthetic.Hartmann(dim=3), outlier_rate=0.2),
 }
 
 # An acquisition function, and the chance of success that its method promises at a point, if any.
@@ -162,7 +162,7 @@ def promises(campaigns: list[Campaign]) -> Iterator[list[object]]:
     for low, high in ((0, 0.4), (0.4, 0.6), (0.6, 0.8), (0.8, 1), (0, 1)):
         if (chosen := (low < promised) & (promised <= high)).any():
             chances = promised[chosen]
-            # How far the share would stray, as a standard deviation, if every promise were exact.
+            # How far the share would outlier, as a standard deviation, if every promise were exact.
             error = math.sqrt(chances @ (1 - chances)) / len(chances)
             mean, share = f"{chances.mean():.0%} ± {error:.0%}", f"{succeeded[chosen].mean():.0%}"
             yield [f"{low:.0%} to {high:.0%}", len(chances), mean, share]

@@ -6,11 +6,12 @@ from .explain.rules import Rule
 from .explain.summary import Summary
 from .jumps.jump import Jump
 from .kernel import JumpKernel
+from .legacy.pickles import accept_old_pickles as _accept_old_pickles
 from .mean import JumpMean
 from .model import JumpGP, LocalGP
 from .posteriors.prediction import Prediction
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "Boundary",
@@ -27,3 +28,5 @@ __all__ = [
     "Summary",
     "Threshold",
 ]
+
+_accept_old_pickles()

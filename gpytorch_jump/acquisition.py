@@ -12,7 +12,8 @@ from scipy.spatial import cKDTree
 from torch import Tensor
 from torch.special import erfcx, ndtr
 
-from . import JumpGP, LocalGP, Prediction
+from .model import JumpGP, LocalGP
+from .posteriors.prediction import Prediction
 from .priors import HIDDEN_REGION_DOUBT
 
 __all__ = ["ExpectedErrorReduction", "MixtureLogExpectedImprovement", "RegionUncertainty"]
@@ -44,7 +45,7 @@ class _MixtureAcquisition(AcquisitionFunction):
     def _prediction(self, X: Tensor, noise: bool = False) -> Prediction:
         if not self._is_checked:
             posterior: Any = self.model.posterior(X.detach().reshape(-1, X.shape[-1])[:1])
-            outcome = self.model._transforms.outcome
+            outcome = self.model._first.transforms.outcome
             if not (outcome is None or outcome._is_linear) or posterior.mean.shape[-2] != 1:
                 raise NotImplementedError(
                     f"{type(self).__name__} needs one Gaussian mixture a point, which a nonlinear "
@@ -109,7 +110,7 @@ class MixtureLogExpectedImprovement(_MixtureAcquisition):
         law, sign = self._prediction(X), 1 if self.maximize else -1
         parts = law._log_weights, sign * law._means, law._stddevs
         log_weights, means, stddevs = (part.squeeze(-2) for part in parts)
-        worst, ideal = sorted(sign * end for end in self.model._config.own_bounds)
+        worst, ideal = sorted(sign * end for end in self.model._first.bounds)
         best = sign * self.best_f.to(stddevs)[..., None]
         start = best.clamp_min(worst).minimum(ideal - 1e-6 * stddevs)
         each = _log_improvement((means - start) / stddevs)
@@ -147,7 +148,7 @@ class _ActiveLearning(_MixtureAcquisition):
         self.set_X_pending(X_pending)
 
     def _measured(self) -> Tensor:
-        return self.model._singles[0]._X
+        return self.model._first.X
 
     def _gap(self, points: Tensor) -> Tensor:
         """The distance from ``batch x 1 x d`` scaled points to the nearest measured or pending."""
@@ -188,7 +189,7 @@ class RegionUncertainty(_ActiveLearning):
         super().__init__(model, X_pending)
 
     def _measured(self) -> Tensor:
-        X, labels = super()._measured(), self.model._labels
+        X, labels = super()._measured(), self.model._joint.labels
         return X if labels is None else torch.cat([X, labels.X.to(X)])
 
     @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
@@ -229,7 +230,7 @@ class ExpectedErrorReduction(_ActiveLearning):
         super().__init__(model, X_pending)
         if model.num_outputs > 1:
             singles = (self.model.subset_output([j]) for j in range(model.num_outputs))
-            self._outcomes = [(type(self)(each), _log_deviation(each._Y)) for each in singles]
+            self._outcomes = [(type(self)(each), _log_deviation(each._first.Y)) for each in singles]
 
     @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:

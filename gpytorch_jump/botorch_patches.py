@@ -1,7 +1,7 @@
 """The BoTorch methods that would give a wrong result for these models, and have no hook.
 
-`install` wraps them. For any other model they run as before. If a later BoTorch lacks one, only
-the acquisition functions that need it refuse these models.
+`install` wraps them. For any other model they run as before. They are those of one minor release,
+to which the package's requirements hold BoTorch.
 """
 
 import copy
@@ -9,15 +9,15 @@ import functools
 import inspect
 import pkgutil
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
-import botorch
 import torch
-from botorch.exceptions import UnsupportedError
 from botorch.models import ModelList, ModelListGP
 from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.sampling.pathwise import draw_kernel_feature_paths, gaussian_update
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from botorch.utils.transforms import is_ensemble, match_batch_shape
 from torch import Tensor
 
@@ -25,27 +25,24 @@ from .data.batches import Layout
 from .posteriors.composed import Outcomes, transformed
 from .posteriors.posterior import JumpPosterior
 from .surrogate.base import Surrogate
-from .surrogate.batched import joint_posterior, leaders
+from .surrogate.joint_fit import joint_posterior, leaders
+from .surrogate.outcome_fit import OutcomeFit
 from .surrogate.paths import JumpPaths
 
 # A joint draw over this many points takes some seconds, and about a gigabyte.
 _MOST_CANDIDATES = 4096
-_DISPATCHER = "sampling.pathwise.posterior_samplers.DrawMatheronPaths"
 # A point at the acceptable risk takes 0.7% off its batch's worth, and a doomed one about a third.
 _CHARGE = 0.01
-# Each patch, as a call that applies it.
-_PATCHES: list[Callable[[], None]] = []
+# Each method's path under ``botorch``, and the function that takes its place.
+_PATCHES: list[tuple[str, Callable[..., Any]]] = []
 
 
 @functools.cache
 def install() -> None:
     """Called when a model is first built or unpickled, so that an import alone changes nothing."""
-    for apply in _PATCHES:
-        apply()
-    if (dispatcher := _find(_DISPATCHER)) is not None:
-        dispatcher.register(Surrogate)(_draw)
-    else:
-        _refuse(["thompson_sampling.PathwiseThompsonSampling"], _DISPATCHER)
+    for path, function in _PATCHES:
+        _wrap(path, function)
+    DrawMatheronPaths.register(Surrogate)(_draw)
 
 
 def _members(model: Any) -> list[Any]:
@@ -60,64 +57,27 @@ def _is_ours(model: Any) -> bool:
     return any(isinstance(each, Surrogate) for each in _members(model))
 
 
-def _is_one_to_many(model: torch.nn.Module) -> bool:
-    return any(getattr(module, "is_one_to_many", False) for module in model.modules())
-
-
 def _may_fail(model: Any) -> bool:
     return any(_is_ours(each) and each._config.policy.name == "failure" for each in _members(model))
 
 
-def _find(path: str) -> Any:
-    """What this path under ``botorch`` names, or None."""
-    try:
-        return pkgutil.resolve_name(f"botorch.{path}")
-    except (ImportError, AttributeError):
-        return None
-
-
-def _wrap(path: str, function: Callable[..., Any]) -> bool:
-    """Replace a method by a function that gets it as a first argument. False if there is none."""
-    if (stock := _find(path)) is None:
-        return False
+def _wrap(path: str, function: Callable[..., Any]) -> None:
+    """Replace a method by a function that gets it as a first argument."""
+    owner_path, _, name = path.rpartition(".")
+    owner = pkgutil.resolve_name(f"botorch.{owner_path}")
     # After a reload of this package, the method is already wrapped.
-    stock, (owner, _, name) = getattr(stock, "_stock_method", stock), path.rpartition(".")
+    stock = getattr(stock := getattr(owner, name), "_stock_method", stock)
 
     @functools.wraps(stock)
     def method(*args: Any, **kwargs: Any) -> Any:
         return function(stock, *args, **kwargs)
 
     vars(method)["_stock_method"] = stock
-    setattr(_find(owner), name, method)
-    return True
+    setattr(owner, name, method)
 
 
-def _refuse(users: Sequence[str], missing: str, when: Callable[[Any], bool] = _is_ours) -> None:
-    """Make these acquisition functions refuse the models that need something missing."""
-
-    def guard(stock: Callable[..., None], self: Any, model: Any, *args: Any, **kwargs: Any) -> None:
-        if _is_ours(model) and when(model):
-            raise UnsupportedError(
-                f"{type(self).__name__} cannot serve this model, as BoTorch {botorch.__version__} "
-                f"has no {missing}. Upgrade gpytorch-jump, or install BoTorch 0.18."
-            )
-        stock(self, model, *args, **kwargs)
-
-    for user in users:
-        _wrap(f"acquisition.{user}.__init__", guard)
-
-
-def _patch(
-    *paths: str, needed_by: Sequence[str] = (), when: Callable[[Any], bool] = _is_ours
-) -> Callable[[Callable[..., Any]], None]:
-    """Wrap these methods. If one is missing, ``needed_by`` refuse the models that pass ``when``."""
-
-    def apply(function: Callable[..., Any]) -> None:
-        for path in paths:
-            if not _wrap(path, function):
-                _refuse(needed_by, path, when)
-
-    return lambda function: _PATCHES.append(functools.partial(apply, function))
+def _patch(*paths: str) -> Callable[[Callable[..., Any]], None]:
+    return lambda function: _PATCHES.extend((path, function) for path in paths)
 
 
 @_patch("models.ModelListGP.posterior")
@@ -132,39 +92,36 @@ def _posterior(
     """``ModelListGP`` joins its models' Gaussians, which would lose each one's mixture."""
     if not _is_ours(self) or not all(map(_can_join, self.models)):
         return stock(self, X, output_indices, observation_noise, posterior_transform)
-    everyone = [each for model in self.models for each in _outcomes(model)]
-    chosen = range(len(everyone)) if output_indices is None else output_indices
-    models: list[Any] = [everyone[index] for index in chosen]
-    noises = Layout(torch.Size(), len(everyone)).split_noise(observation_noise, list(chosen))
-    if _fail_together(models):
-        predictors = [model._predictor() for model in models]
-        return transformed(
-            joint_posterior(predictors, models[0]._points(X, takes_gaps=True), noises),
-            posterior_transform,
-            X,
-        )
+    models: list[Any] = list(self.models)
+    everyone = [(model, j) for model in models for j in range(model.num_outputs)]
+    chosen = list(range(len(everyone)) if output_indices is None else output_indices)
+    outcomes: list[tuple[Any, int]] = [everyone[index] for index in chosen]
+    noises = Layout(torch.Size(), len(everyone)).split_noise(observation_noise, chosen)
+    fits: list[Any] = [_fit_of(model, j) for model, j in outcomes]
+    if _fail_together(fits):
+        points = outcomes[0][0]._points(X, takes_gaps=True)
+        return transformed(joint_posterior(fits, points, noises), posterior_transform, X)
     parts = [
-        model.posterior(X, observation_noise=noise)
-        for model, noise in zip(models, noises, strict=True)
+        model.posterior(X, [j] if model.num_outputs > 1 else None, observation_noise=noise)
+        for (model, j), noise in zip(outcomes, noises, strict=True)
     ]
     if not all(_fits_beside(part, parts[0]) for part in parts):
         return stock(self, X, output_indices, observation_noise, posterior_transform)
-    whole = parts[0] if len(parts) == 1 else Outcomes(parts, _leaders(models))
+    whole = parts[0] if len(parts) == 1 else Outcomes(parts, _leaders(fits))
     return transformed(whole, posterior_transform, X)
 
 
-def _leaders(models: list[Any]) -> list[int]:
-    """`leaders`, among models of any kind."""
-    ours = [
-        i for i, model in enumerate(models) if _is_ours(model) and not model._config.layout.shape
-    ]
-    found = dict(zip(ours, leaders([models[i]._predictor() for i in ours]), strict=True))
-    return [ours[found[i]] if i in found else i for i in range(len(models))]
+def _fit_of(model: Any, outcome: int) -> OutcomeFit | None:
+    """None for another kind of model, for a batch of data sets, and for a task."""
+    is_fit = isinstance(model, Surrogate) and len(model._joint.fits) == model.num_outputs
+    return model._fitted().fits[outcome] if is_fit else None
 
 
-def _outcomes(model: Any) -> Sequence[Any]:
-    sub_models = isinstance(model, Surrogate) and model.num_outputs > 1 and model._sub_models()
-    return sub_models.models if sub_models else [model]
+def _leaders(fits: list[Any]) -> list[int]:
+    """`leaders`, among outcomes that need not all have a fit."""
+    ours = [i for i, fit in enumerate(fits) if fit is not None]
+    found = dict(zip(ours, leaders([fits[i] for i in ours]), strict=True))
+    return [ours[found[i]] if i in found else i for i in range(len(fits))]
 
 
 def _can_join(model: Any) -> bool:
@@ -186,13 +143,13 @@ def _fits_beside(part: Posterior, first: Posterior) -> bool:
     )
 
 
-def _fail_together(models: list[Any]) -> bool:
+def _fail_together(fits: list[Any]) -> bool:
     """Whether they are outcomes of the same runs, some of which may have failed."""
     return (
-        all(isinstance(model, Surrogate) and not model._config.layout.shape for model in models)
-        and any(model._config.policy.name == "failure" for model in models)
-        and all(torch.equal(model._X, models[0]._X) for model in models)
-        and len({model.batch_shape for model in models}) == 1
+        all(fits)
+        and any(fit.config.policy.name == "failure" for fit in fits)
+        and all(torch.equal(fit.X, fits[0].X) for fit in fits)
+        and len({fit.fantasies and fit.fantasies.Y.shape[:-2] for fit in fits}) == 1
     )
 
 
@@ -274,8 +231,6 @@ def _measure_from_the_last_row(stock: Callable[..., Tensor], self: Any, X: Tenso
 @_patch(
     "acquisition.qLogNoisyExpectedImprovement._get_samples_and_objectives",
     "acquisition.qNoisyExpectedImprovement._get_samples_and_objectives",
-    needed_by=("qLogNoisyExpectedImprovement", "qNoisyExpectedImprovement"),
-    when=_is_one_to_many,
 )
 def _split_by_shares(stock: Callable[..., Any], self: Any, X: Tensor) -> tuple[Tensor, Tensor]:
     """Without a cached root, qNEI forgets that an input transform may make many points of each.
@@ -329,8 +284,6 @@ def _with(module: torch.nn.Module, **attributes: Any) -> Any:
     "acquisition.logei.LogImprovementMCAcquisitionFunction.forward",
     "acquisition.multi_objective.logei.qLogExpectedHypervolumeImprovement.forward",
     "acquisition.multi_objective.logei.qLogNoisyExpectedHypervolumeImprovement.forward",
-    needed_by=("qLogExpectedImprovement", "qLogNoisyExpectedImprovement"),
-    when=_may_fail,
 )
 def _charge_for_risk(stock: Callable[..., Tensor], self: Any, X: Tensor) -> Tensor:
     """Keep the spare points of a batch out of the failing region.
@@ -358,16 +311,10 @@ def _draw(
     model: Surrogate, *, sample_shape: torch.Size, prior_sampler: Any, update_strategy: Any
 ) -> JumpPaths:
     """Answers ``draw_matheron_paths``."""
-    stock = (
-        _find(f"sampling.pathwise.{n}") for n in ("draw_kernel_feature_paths", "gaussian_update")
-    )
-    if (prior_sampler, update_strategy) != tuple(stock):
+    if (prior_sampler, update_strategy) != (draw_kernel_feature_paths, gaussian_update):
         warnings.warn(
             f"{type(model).__name__} draws a path for each side and each boundary itself, so "
             "prior_sampler and update_strategy can have no effect.",
             stacklevel=4,
         )
-    singles = sub_models.models if (sub_models := model._sub_models()) else [model]
-    return JumpPaths(
-        [each._predictor() for each in singles], model._config.layout, torch.Size(sample_shape)
-    )
+    return JumpPaths(model._fitted().fits, model._config.layout, torch.Size(sample_shape))

@@ -13,10 +13,11 @@ from gpytorch.likelihoods import Likelihood
 from gpytorch.means import Mean
 from torch import Tensor
 
+from . import botorch_patches
 from .boundaries import Boundary
 from .data.checks import check_choice
+from .data.rows import NanPolicy
 from .data.schema import CatDims
-from .data.training_data import NanPolicy
 from .explain.borders import list_jumps
 from .explain.importance import Importance, sobol_indices
 from .explain.rules import Vocabulary
@@ -28,10 +29,20 @@ from .jumps.jump import Jump
 from .jumps.queries import JumpQueries, checked_level
 from .jumps.region_map import RegionMap
 from .surrogate.base import Surrogate
-from .surrogate.config import Config, Knowledge, ModuleFactory
+from .surrogate.building import Knowledge, build
+from .surrogate.config import Config
+from .surrogate.joint_fit import JointFit
 
 
-class JumpGP(Surrogate):
+class _Patched(Surrogate):
+    """Patches BoTorch when the first model is built or unpickled, and not on an import."""
+
+    def _start(self, joint: JointFit, modules: dict[str, Any]) -> None:
+        super()._start(joint, modules)
+        botorch_patches.install()
+
+
+class JumpGP(_Patched, saved_as="JumpGP"):
     """A Gaussian process for functions that jump, in place of BoTorch's ``SingleTaskGP``.
 
     Each neighbourhood is split by learned boundaries, and a point is predicted from its own side.
@@ -149,11 +160,11 @@ class JumpGP(Surrogate):
                 "by itself, and takes its kernel as base_kernel. Use the default inference."
             )
         policy = NanPolicy.checked(nan_policy, acceptable_risk, failure_value)
-        config = Config(options, policy, modules.has_own_sides)
-        factory = ModuleFactory(config, outcome_transform, input_transform, modules)
+        data = (train_X, train_Y, train_Yvar)
+        config = Config(options, policy, modules.has_own_sides, progress)
         recorded = censoring, outcome_bounds, allow_missing_inputs
         known = Knowledge(cat_dims, train_regions, *recorded, task_feature, output_tasks, all_tasks)
-        super().__init__(*factory.read(train_X, train_Y, train_Yvar, known), progress, JumpGP)
+        self._start(*build(data, known, config, outcome_transform, input_transform, modules))
 
     def summary(self) -> Summary:
         """Say on one screen what the model has found, and warn if it should not be trusted.
@@ -207,9 +218,11 @@ class JumpGP(Surrogate):
             (x0 > 24.5 (24 to 25), 7)
         """
         level, outcomes = checked_level(level), self._named_outcomes("jumps")
-        data, regions = self._singles[0]._data, self._region_map(False, "jumps")
+        data, regions = self._first, self._region_map(False, "jumps")
         rows = data.X[data.is_placed]
-        rows = rows if self._labels is None else torch.cat([rows, self._labels.X.to(rows)])
+        rows = (
+            rows if self._joint.labels is None else torch.cat([rows, self._joint.labels.X.to(rows)])
+        )
         return list_jumps(outcomes, regions, rows, self._vocabulary, level)
 
     def jumps_between(
@@ -304,7 +317,7 @@ class JumpGP(Surrogate):
             (('ice', 'water'), [[1.0, 0.0], [0.0, 1.0]])
         """
         X = self._points(X, is_training=True)
-        return self._region_probabilities(X, False, "region_probabilities").to(self._singles[0]._X)
+        return self._region_probabilities(X, False, "region_probabilities").to(self._first.X)
 
     @property
     def region_names(self) -> tuple[Hashable, ...]:
@@ -321,9 +334,8 @@ class JumpGP(Surrogate):
         """
         if self._config.tasks is None:
             raise ValueError("task_correlations needs a model with task_feature.")
-        self._sub_models()
-        each = [source_correlations(model._predictor()) for model in self._singles]
-        return self._config.layout.stacked.join(each).to(self._singles[0]._X)
+        each = list(map(source_correlations, self._fitted().fits))
+        return self._config.layout.stacked.join(each).to(self._first.X)
 
     def _region_probabilities(self, X: Tensor, connected: bool, method: str) -> Tensor:
         regions, rows = self._region_map(connected, method), X.flatten(0, -2)
@@ -333,22 +345,21 @@ class JumpGP(Surrogate):
         return regions.probabilities(rows).to(X.device).unflatten(0, X.shape[:-1])
 
     def _region_map(self, connected: bool, method: str) -> RegionMap:
-        outcomes, key = self._outcome_queries(method), f"regions {connected}"
-        basis = [self._labels, *(each.engine for each in outcomes)]
-        known = self._derived.get(key)
-        if known is None or list(map(id, known[0])) != list(map(id, basis)):
-            X = self._singles[0]._X
-            known = self._derived[key] = basis, RegionMap(outcomes, X, self._labels, connected)
-        return known[1]
+        outcomes, joint = self._outcome_queries(method), self._fitted()
+        if connected not in joint.region_maps:
+            joint.region_maps[connected] = RegionMap(
+                outcomes, self._first.X, joint.labels, connected
+            )
+        return joint.region_maps[connected]
 
     @property
     def _vocabulary(self) -> Vocabulary:
-        return Vocabulary(self.input_names, self._config.schema, self._singles[0]._X.shape[-1])
+        return Vocabulary(self.input_names, self._config.schema, self._first.X.shape[-1])
 
     def _outcome_queries(self, method: str) -> list[JumpQueries]:
-        """For each outcome, with a lender before those that share its boundaries."""
+        """For each outcome, with a boundary's source before those that share it."""
         every = (each for _, each in self._named_outcomes(method))
-        return sorted(every, key=lambda each: len(each.engine.spec.witnesses))
+        return sorted(every, key=lambda each: len(each.engine.spec.other_regions))
 
     def _named_outcomes(self, method: str) -> list[tuple[Hashable, JumpQueries]]:
         if self.batch_shape:
@@ -356,19 +367,16 @@ class JumpGP(Surrogate):
                 f"{method} needs one data set, and no batch of fantasies. Build a model on that "
                 "data set."
             )
-        self._sub_models()
-        names, schema = self.input_names, self._config.schema
-        self._singles[0]._data.require_unbatched(method)
-        every = [JumpQueries.of(each._predictor(), names, schema, method) for each in self._singles]
+        self._first.require_unbatched(method)
+        every = [JumpQueries.of(fit, method) for fit in self._fitted().fits]
         keys = self._config.outcome_names or (range(len(every)) if len(every) > 1 else [None])
         return list(zip(keys, every, strict=True))
 
     def _queries(self, method: str) -> JumpQueries:
-        self._require_unbatched(method)
-        return JumpQueries.of(self._predictor(), self.input_names, self._config.schema, method)
+        return JumpQueries.of(self._only_fit(method), method)
 
 
-class LocalGP(Surrogate):
+class LocalGP(_Patched, saved_as="LocalGP"):
     """The paper's baseline: an unsplit, maximum-likelihood GP on each point's neighbours.
 
     Its arguments and methods are those of `JumpGP` with ``inference="mle"``, less the boundary's.
@@ -399,8 +407,6 @@ class LocalGP(Surrogate):
     ) -> None:
         options = Options.checked("local", num_neighbors, neighborhood, base_kernel)
         policy = NanPolicy.checked(nan_policy, acceptable_risk, failure_value)
-        config = Config(options, policy, has_own_sides=False)
-        factory = ModuleFactory(config, outcome_transform, input_transform, Modules())
-        super().__init__(
-            *factory.read(train_X, train_Y, train_Yvar, Knowledge(cat_dims)), progress, LocalGP
-        )
+        data, config = (train_X, train_Y, train_Yvar), Config(options, policy, False, progress)
+        transforms = outcome_transform, input_transform
+        self._start(*build(data, Knowledge(cat_dims), config, *transforms, Modules()))

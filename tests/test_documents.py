@@ -30,7 +30,7 @@ def test_a_pages_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     exec(compile("\n".join(code_of(page)), page.name, "exec"), names)
-    assert names["model"]._singles[0].state.is_fitted
+    assert names["model"]._first.state.is_fitted
 
 
 def test_the_api_page_names_everything_public():

@@ -6,6 +6,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from tests.examples import step
+from tests.saved import write_rare
 from tests.saved.write import FOLDER, with_levels
 from tests.saved.write_objects import (
     VARIANTS,
@@ -52,12 +54,13 @@ def assert_predicts_alike(release, name, found, expected):
 @each("models")
 def test_a_model_opens_as_a_pickle_and_as_a_state_dict(release, name):
     (model, expected), points = opened(release, "models", name), points_for(release, name)
-    # Saved once more before it predicts, so that the migrated model must also open again.
-    found = read_prediction(pickle.loads(pickle.dumps(model)).predict(points))
+    found = read_prediction(model.predict(points))
     assert_predicts_alike(release, name, found, expected)
     built = VARIANTS[name][1](*RELEASES[release]["data"])
     built.load_state_dict(RELEASES[release]["state dicts"][name])
-    assert_close(read_prediction(built.predict(points)), found)
+    assert_close(dict(built.state_dict()), dict(model.state_dict()))
+    # Saved once more, so that the migrated model must also open again.
+    assert_close(read_prediction(pickle.loads(pickle.dumps(model)).predict(points)), found)
 
 
 @each("fantasies")
@@ -90,10 +93,13 @@ def test_a_prediction_opens(release, name):
 @each("posteriors")
 def test_a_posterior_opens(release, name):
     posterior, expected = opened(release, "posteriors", name)
-    found = read_posterior(posterior)
-    if name != "many points":
-        assert_close(found, expected)
-        return
+    if name == "many points":
+        assert_samples_alike(read_posterior(posterior), expected)
+    else:
+        assert_close(read_posterior(posterior), expected)
+
+
+def assert_samples_alike(found, expected):
     # Its correlations were left for later, so today's model works them out.
     assert_close(found["mean"], expected["mean"])
     assert_close(found["covariance"].diagonal(), expected["covariance"].diagonal())
@@ -107,3 +113,63 @@ def test_a_posterior_opens(release, name):
 def test_a_jump_opens(release, name):
     jump, expected = opened(release, "jumps", name)
     assert repr(jump) == expected
+
+
+RARE = {path.stem: pickle.loads(path.read_bytes()) for path in FOLDER.glob("rare_*.pkl")}
+RELEASES |= RARE
+
+
+def each_rare(kind):
+    cases = [(stem, name) for stem, saved in sorted(RARE.items()) for name in saved[kind]]
+    return pytest.mark.parametrize(("release", "name"), cases)
+
+
+@each_rare("models")
+def test_a_rare_model_opens(release, name):
+    model, expected = opened(release, "models", name)
+    found = write_rare.read_model(name, model, RARE[release]["points"])
+    assert_predicts_alike(release, name, found, expected)
+    assert name != "subclass" or pickle.loads(pickle.dumps(model)).remark == "first run"
+
+
+@each_rare("paths")
+def test_sample_paths_open(release, name):
+    paths, expected = opened(release, "paths", name)
+    for clone in (paths, pickle.loads(pickle.dumps(paths))):
+        assert_close(
+            write_rare.read_paths(clone, RARE[release]["points"]), expected, atol=0.05, rtol=0
+        )
+
+
+@each_rare("posteriors")
+def test_a_composed_posterior_opens(release, name):
+    posterior, expected = opened(release, "posteriors", name)
+    assert_close(read_posterior(posterior), expected)
+
+
+@each_rare("large posteriors")
+def test_a_large_posterior_opens(release, name):
+    posterior, expected = opened(release, "large posteriors", name)
+    assert_samples_alike(read_posterior(posterior), expected)
+
+
+@each_rare("results")
+def test_a_rare_result_opens_and_can_be_pickled_again(release, name):
+    result, expected = opened(release, "results", name)
+    assert repr(result) == repr(pickle.loads(pickle.dumps(result))) == expected
+
+
+@pytest.mark.parametrize("release", RARE)
+def test_what_a_host_holds_opens(release):
+    (X, Y), points = RARE[release]["data"], RARE[release]["points"]
+    function, models, regressor = (
+        opened(release, "hosts", name)[0] for name in ("acquisition", "list", "regressor")
+    )
+    assert function(points[:, None]).isfinite().all()
+    assert_close(
+        models.posterior(points).mean, step(points)[:, None].repeat(1, 2), atol=0.2, rtol=0
+    )
+    assert (
+        regressor.fit(X, Y[:, 0]).score(points, step(points)) > 0.99
+        and regressor.num_neighbors == 40
+    )

@@ -1,5 +1,7 @@
 """The package works when installed away from the checkout, and without its extras."""
 
+import ast
+import graphlib
 import os
 import shutil
 import subprocess
@@ -48,3 +50,17 @@ def test_an_installed_copy_fits_and_predicts(route, tmp_path):
     assert (site / "gpytorch_jump/py.typed").exists()
     assert (site / f"gpytorch_jump-{__version__}.dist-info").exists()
     assert f"## {__version__} " in (ROOT / "CHANGELOG.md").read_text()
+
+
+def test_no_import_cycle():
+    """Imports inside functions count too."""
+    graph = {}
+    for path in (ROOT / "gpytorch_jump").rglob("*.py"):
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        graph[own := ".".join(parts).removesuffix(".__init__")] = set()
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = parts[: -node.level]
+                names = [node.module] if node.module else [alias.name for alias in node.names]
+                graph[own] |= {".".join([*base, name]) for name in names}
+    assert len([*graphlib.TopologicalSorter(graph).static_order()]) > 100

@@ -2,6 +2,7 @@
 
 import ast
 import copy
+import io
 import pickle
 import subprocess
 import sys
@@ -10,7 +11,7 @@ from pathlib import Path
 import pytest
 import torch
 from botorch.models import SingleTaskGP
-from botorch.models.transforms import Normalize, Standardize
+from botorch.models.transforms import Log, Normalize, Standardize
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.priors import GammaPrior
@@ -52,7 +53,7 @@ def test_the_first_format_still_opens(name):
         assert_close(model.state_dict()[key], entry["state_dict"][key], atol=0, rtol=0)
 
 
-FORMATS = {v: torch.load(SAVED / f"format_{v}.pt") for v in range(2, FORMAT_VERSION + 1)}
+FORMATS = {int(path.stem[-1]): torch.load(path) for path in sorted(SAVED.glob("format_*.pt"))}
 
 
 @pytest.mark.parametrize(
@@ -228,3 +229,57 @@ def test_a_fit_does_not_load_under_other_options():
     state = JumpGP(*step_data(30), num_neighbors=20).fit().state_dict()
     with pytest.raises(ValueError, match="num_neighbors=None"):
         JumpGP(*step_data(30)).load_state_dict(state)
+
+
+class Spy(pickle.Unpickler):
+    """Notes the names in this package that a pickle asks for."""
+
+    def find_class(self, module, name):
+        if module.startswith("gpytorch_jump"):
+            self.names.add(f"{module}.{name}")
+        return super().find_class(module, name)
+
+
+def names_in(value):
+    spy = Spy(io.BytesIO(pickle.dumps(value)))
+    spy.names = set()
+    return spy.load(), spy.names
+
+
+@pytest.mark.parametrize("name", sorted(BUILDERS.keys() - {"boundary"}))
+def test_a_pickle_names_only_the_function_that_reads_it(name):
+    model, points = BUILDERS[name](*step_data(60)).fit(), uniform(5, 2)
+    clone, names = names_in(model)
+    assert names == {"gpytorch_jump.saving.load"}
+    assert_close(predicted(clone, points), predicted(model, points), atol=1e-9, rtol=0)
+
+
+def test_pickled_results_name_only_that_function_too():
+    X, Y = step_data(60)
+    model = JumpGP(
+        X, torch.cat([Y, Y + 2], 1) + 2, None, Log(), outcome_bounds=[None, (0, 99)]
+    ).fit()
+    results = [model.jumps(), model.summary(), model.importance(), model.predict(X[:3])]
+    clones, names = names_in(results)
+    assert names == {"gpytorch_jump.saving.load"} and repr(clones) == repr(results)
+    assert torch.equal(clones[0][0].rule(X), results[0][0].rule(X))
+    assert torch.equal(clones[3].quantile(0.9), results[3].quantile(0.9))
+
+
+def test_a_newer_pickle_is_refused(step_model):
+    load, (kind, version, record), _ = step_model.__reduce__()
+    with pytest.raises(ValueError, match="Upgrade gpytorch-jump"):
+        load(kind, version + 1, record)
+
+
+def test_a_subsets_state_dict_keeps_what_the_other_outcome_taught():
+    (X, Y), points = step_data(100), uniform(200, 2)
+    sparse = (3 - Y).where(torch.arange(100)[:, None] < 12, torch.nan)
+    subset = JumpGP(X, torch.cat([Y, sparse], 1), nan_policy="omit").fit().subset_output([1])
+    loaded, alone = (JumpGP(X, sparse, nan_policy="omit") for _ in range(2))
+    loaded.load_state_dict(subset.state_dict())
+    assert_close(loaded.predict(points).mean, subset.predict(points).mean)
+    errors = [
+        (m.predict(points).mean - 3 + step(points)).abs().mean() for m in (loaded, alone.fit())
+    ]
+    assert errors[0] < errors[1] / 2

@@ -1,4 +1,4 @@
-"""Takes a batched model's tensors, modules and transforms apart, into its sub-models'."""
+"""Takes a batched model's tensors, modules and transforms apart, into those of its fits."""
 
 import copy
 import operator
@@ -16,8 +16,8 @@ from gpytorch.means import LinearMean
 from torch import Tensor
 from torch.nn import Module
 
+from .rows import Rows
 from .tables import as_tensor
-from .training_data import Rows
 
 AnyModule = TypeVar("AnyModule", bound=Module)
 _SHAPES = ("batch_shape", "_batch_shape")
@@ -25,9 +25,9 @@ _SHAPES = ("batch_shape", "_batch_shape")
 
 @dataclass(frozen=True)
 class Layout:
-    """A batch of data sets with some outcomes each. A sub-model has one outcome of one data set.
+    """A batch of data sets with some outcomes each. A fit has one outcome of one data set.
 
-    Tensors are ``... x batch_shape x rows x columns``, and a sub-model's lack ``batch_shape``.
+    Tensors are ``... x batch_shape x rows x columns``, and a fit's lack ``batch_shape``.
     """
 
     batch_shape: torch.Size
@@ -35,21 +35,23 @@ class Layout:
 
     @property
     def shape(self) -> torch.Size:
-        """That of the sub-models, as ``SingleTaskGP`` batches its modules: any outcomes last."""
+        """That of the fits, as ``SingleTaskGP`` batches its modules: any outcomes last."""
         return self.batch_shape + torch.Size([self.num_outputs] * (self.num_outputs > 1))
 
     @property
     def stacked(self) -> "Layout":
-        """The same sub-models, with the outcomes as one more batch dimension."""
+        """The same fits, with the outcomes as one more batch dimension."""
         return Layout(self.shape, 1)
 
     @property
     def indices(self) -> list[tuple[tuple[int, ...], int]]:
-        """Each sub-model's data set and outcome."""
+        """Each fit's data set and outcome."""
         return list(product(product(*map(range, self.batch_shape)), range(self.num_outputs)))
 
     def split_inputs(self, X: Tensor, name: str) -> list[Tensor]:
-        """Each sub-model's rows, with all the columns."""
+        """Each fit's rows, with all the columns."""
+        if not self.batch_shape:
+            return [X] * self.num_outputs
         try:
             batch = torch.broadcast_shapes(X.shape[:-2], self.batch_shape)
         except RuntimeError:
@@ -64,7 +66,7 @@ class Layout:
         return [part for part in flat.unbind(-3) for _ in range(self.num_outputs)]
 
     def split(self, Y: Tensor, name: str) -> list[Tensor]:
-        """Each sub-model's rows of its own column. A single column serves them all."""
+        """Each fit's rows of its own column. A single column serves them all."""
         Y = torch.atleast_2d(Y)
         if Y.shape[-1] not in (1, self.num_outputs):
             raise ValueError(
@@ -74,11 +76,12 @@ class Layout:
         parts = self.split_inputs(Y.expand(*Y.shape[:-1], self.num_outputs), name)
         return [part[..., j : j + 1] for part, (_, j) in zip(parts, self.indices, strict=True)]
 
-    def split_rows(self, rows: Rows, names: Sequence[str] = Rows._fields) -> list[Rows]:
+    def split_rows(self, rows: Rows, names: Sequence[str] = ("X", "Y", "Yvar")) -> list[Rows]:
+        """``names`` are the user's for the first three fields."""
         nothing: list[Any] = [None] * len(self.indices)
         others = (
             nothing if part is None else self.split(part, name)
-            for part, name in zip(rows[1:], names[1:], strict=True)
+            for part, name in zip([*rows][1:], [*names[1:], "censoring"], strict=False)
         )
         return list(map(Rows, self.split_inputs(rows.X, names[0]), *others))
 
@@ -94,18 +97,18 @@ class Layout:
         return outcomes
 
     def join(self, parts: Sequence[Tensor]) -> Tensor:
-        """The sub-models' ``... x rows x k`` tensors, with the outcomes' columns side by side."""
+        """The fits' ``... x rows x k`` tensors, with the outcomes' columns side by side."""
         m = self.num_outputs
         data_sets = [torch.cat(list(parts[i : i + m]), -1) for i in range(0, len(parts), m)]
         whole = torch.stack(data_sets, -3)
         return whole.view(*whole.shape[:-3], *self.batch_shape, *whole.shape[-2:])
 
     def join_values(self, parts: Sequence[Tensor]) -> Tensor:
-        """The sub-models' ``... x rows`` tensors, then a dimension of outcomes, if several."""
+        """The fits' ``... x rows`` tensors, then a dimension of outcomes, if several."""
         return self.join([part.unsqueeze(-1) for part in parts]).squeeze(-1)
 
     def split_noise(self, noise: Any, outcomes: list[int]) -> list[Any]:
-        """``observation_noise`` for the sub-models of these outcomes. It may lack the others."""
+        """``observation_noise`` for the fits of these outcomes. It may lack the others."""
         chosen = Layout(self.batch_shape, len(outcomes))
         if isinstance(noise, bool | np.bool_):
             return [noise] * len(chosen.indices)

@@ -28,7 +28,6 @@ class Categories(torch.nn.Module):
     """
 
     embedding: Tensor | None
-    embeds_unknown = False
 
     def __init__(self, schema: Schema, like: Tensor, embeds_unknown: bool) -> None:
         """``like`` is the training inputs, after the input transform."""
@@ -180,9 +179,6 @@ class UnseenLevels:
 class LevelCounts:
     """How often each level was tried, and how often that gave a response."""
 
-    # For counts that were pickled before the default model's unseen levels had offsets.
-    _beyond_prior: Tensor | None = None
-
     @outside_transforms()
     def __init__(
         self, categories: Categories, X: Tensor, y: Tensor, task: int | None = None
@@ -193,6 +189,7 @@ class LevelCounts:
         """
         works = ~y.isnan()
         self._categories = categories
+        self._beyond_prior: Tensor | None = None
         self._tried, self._measured = categories.tally(X), categories.tally(X[works])
         size = y[works].abs().amax() if works.any() else y.new_zeros(())
         size = size.where(size > 0, 1.0)

@@ -16,17 +16,6 @@ from .schema import Schema
 from .tables import as_tensor, column_position
 
 
-def roughly_filled(X: Tensor, like: Tensor | None = None) -> Tensor:
-    """With the median of each column of ``like``, or else its own, in that column's gaps."""
-    if not (is_gap := X.isnan()).any():
-        return X
-    middle = (X if like is None else like).detach().nanmedian(-2, keepdim=True).values
-    if middle.isnan().any():
-        column = int(middle.isnan().nonzero()[0, -1])
-        raise ValueError(f"Column {column} of train_X has no value in any row. Drop that column.")
-    return X.where(~is_gap, middle.to(X))
-
-
 def input_deviations(given: Any, X: Tensor, names: Columns, schema: Schema) -> Tensor:
     """``input_noise`` as a standard deviation for each of X's columns."""
     dim, levels = X.shape[-1], list(schema.labels)

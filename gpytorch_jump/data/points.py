@@ -1,7 +1,7 @@
-"""Training rows as inference reads them: tensors with batches, and sorted, merged arrays."""
+"""Training rows as an engine holds them: sorted arrays, with equal inputs merged."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,6 +14,7 @@ from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 
 from .. import priors
 from ..budgets import SCENARIOS
+from .rows import Rows
 
 Array = np.ndarray
 # A group's scatter counts as this many observations of the noise at most. Real noise is not
@@ -50,86 +51,6 @@ def positive(values: Any) -> Any:
 def snap(X: Array) -> Array:
     """Round unit-scaled inputs, so that ties on a grid fall the same way in any units."""
     return np.round(X * 2.0**32) / 2.0**32
-
-
-@dataclass(frozen=True)
-class Observations:
-    """Inputs, ``... x p x d``; and responses and known variances, ``... x p``.
-
-    Attributes:
-        censoring: −1 where the truth is below the response, 1 where it is above, and else 0.
-        excess: A variance that a row has beside its side's noise, as for a gap in its inputs.
-    """
-
-    X: Tensor
-    y: Tensor
-    noise: Tensor | None
-    censoring: Tensor | None = None
-    excess: Tensor | None = None
-
-    def __getitem__(self, batches: Tensor) -> Self:
-        return self.map(lambda part, _: part[batches])
-
-    def map(self, change: Callable[[Tensor, int], Tensor]) -> Self:
-        """Apply ``change(tensor, number of non-batch dimensions)`` to each part."""
-        others = (part if part is None else change(part, 1) for part in self.optional)
-        return type(self)(change(self.X, 2), change(self.y, 1), *others)
-
-    @property
-    def optional(self) -> tuple[Tensor | None, ...]:
-        return self.noise, self.censoring, self.excess
-
-    def extended(self, new: Self) -> Self:
-        if (self.noise is None) != (new.noise is None):
-            raise ValueError("Pass noise for every batch of fantasies, or for none.")
-        noise = None
-        if self.noise is not None and new.noise is not None:
-            noise = append(self.noise, new.noise, 1)
-        return type(self)(append(self.X, new.X, 2), append(self.y, new.y, 1), noise)
-
-
-def append(old: Tensor, new: Tensor, rank: int, batch: tuple[int, ...] = ()) -> Tensor:
-    """Join along the dimension of points, ``-rank``, broadcasting the batch dimensions."""
-    batch = torch.broadcast_shapes(batch, old.shape[:-rank], new.shape[:-rank])
-    return torch.cat([part.expand((*batch, *part.shape[-rank:])) for part in (old, new)], -rank)
-
-
-@dataclass(frozen=True)
-class Dataset:
-    """Training rows, sorted so that the order of the user's rows changes nothing.
-
-    Attributes:
-        X, y, noise: ``n x d``, ``n``, and ``n`` known variances or None.
-        position: Where each of the user's rows went.
-        censoring, excess: As in `Observations`.
-    """
-
-    X: Array
-    y: Array
-    noise: Array | None
-    position: Array
-    censoring: Array | None = None
-    excess: Array | None = None
-
-    @classmethod
-    def sorted(cls, rows: Observations, is_canonical: bool = False) -> Self:
-        """``is_canonical`` sorts them so that the order of columns and levels changes nothing."""
-        inputs, targets = to_numpy(rows.X), to_numpy(rows.y)
-        optional = [None if part is None else to_numpy(part) for part in rows.optional]
-        keys = _canonical(snap(inputs).T, targets) if is_canonical else snap(inputs).T
-        ties = [optional[0], targets, optional[2], optional[1]]
-        # The first input settles most of the order, in a fraction of the time that all would take.
-        order = np.argsort(keys[0])
-        repeats, is_tied = np.diff(keys[0][order]) == 0, np.zeros(len(order), bool)
-        is_tied[1:] |= repeats
-        is_tied[:-1] |= repeats
-        tied = np.sort(order[is_tied])
-        others = [*(key for key in ties if key is not None), *keys[::-1]]
-        order[is_tied] = tied[np.lexsort([key[tied] for key in others])]
-        position = np.empty_like(order)
-        position[order] = np.arange(len(order))
-        noise, censoring, excess = (None if part is None else part[order] for part in optional)
-        return cls(inputs[order], targets[order], noise, position, censoring, excess)
 
 
 def association(columns: Array, y: Array) -> Array:
@@ -169,14 +90,15 @@ def with_exact_ties(y: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Points:
-    """Distinct inputs, so that a much-repeated one cannot fill a neighbourhood.
+    """n points in the engine's units, each of which stands for one row or for several.
 
     Attributes:
-        y: The mean response at each.
+        X, y: The inputs, ``n x d``, and the mean response at each.
         count: How many rows each stands for.
         scatter, freedom: Those rows' sum of squares about their mean, and its degrees of freedom.
         noise: The known variance of each mean, or None.
-        ids: Each one's place among all the distinct inputs; −1 for a group of several.
+        ids: Each one's place among the user's rows; once `merged`, among the distinct inputs.
+            It is −1 for a group of several inputs.
         step: The unit in which the responses are rounded or counted; 0 if no two are equal.
         censoring: −1 or 1 where y is a limit that the truth is below or above; None if nowhere.
         excess: A further variance of each mean; None if none has any.
@@ -194,24 +116,54 @@ class Points:
     excess: Array | None = None
 
     @classmethod
-    def merged(cls, data: Dataset) -> tuple[Self, Array]:
-        """The points, and each data row's place among them."""
-        is_first = np.r_[True, np.diff(snap(data.X), axis=0).any(1)]
-        step, counts = _rounding(data, is_first)
-        place = np.cumsum(is_first := _by_kind(data, is_first)) - 1
+    def sorted(cls, rows: Rows, is_canonical: bool = False) -> Self:
+        """A point for each row, in an order that does not depend on the order of the rows.
+
+        Args:
+            is_canonical: Whether it must not depend on the order of columns and levels either.
+        """
+        X, y = to_numpy(rows.X), to_numpy(rows.y)
+        optional = [part if part is None else to_numpy(part)[:, 0] for part in [*rows][2:]]
+        keys = _canonical(snap(X).T, y) if is_canonical else snap(X).T
+        ties = [optional[0], y, optional[2], optional[1]]
+        # The first input settles most of the order, in a fraction of the time that all would take.
+        order = np.argsort(keys[0])
+        repeats, is_tied = np.diff(keys[0][order]) == 0, np.zeros(len(order), bool)
+        is_tied[1:] |= repeats
+        is_tied[:-1] |= repeats
+        tied = np.sort(order[is_tied])
+        others = [*(key for key in ties if key is not None), *keys[::-1]]
+        order[is_tied] = tied[np.lexsort([key[tied] for key in others])]
+        noise, censoring, excess = (None if part is None else part[order] for part in optional)
+        ones, zeros = (np.broadcast_to(value, len(y)) for value in (1.0, 0.0))
+        return cls(X[order], y[order], ones, zeros, zeros, noise, order, 0.0, censoring, excess)
+
+    @cached_property
+    def position(self) -> Array:
+        """Of `sorted` points: where each of the user's rows went."""
+        return np.argsort(self.ids)
+
+    def merged(self) -> tuple[Self, Array]:
+        """`sorted` points with equal inputs as one, and each one's place among those.
+
+        So a much-repeated input cannot fill a neighbourhood.
+        """
+        is_first = np.r_[True, np.diff(snap(self.X), axis=0).any(1)]
+        step, counts = _rounding(self, is_first)
+        place = np.cumsum(is_first := _by_kind(self, is_first)) - 1
         counts[is_first] = 1
         count = np.bincount(place, counts)
-        weight = counts if data.noise is None else counts / (data.noise + 1e-30)
+        weight = counts if self.noise is None else counts / (self.noise + 1e-30)
         # Measured from the first response, so that equal responses merge to exactly their value.
-        excess = data.y - data.y[is_first][place]
+        excess = self.y - self.y[is_first][place]
         shift, total = _averages(place, excess, weight)
         scatter = np.bincount(place, counts * (excess - shift[place]) ** 2)
-        noise = None if data.noise is None else 1 / total
-        X, y, ids = data.X[is_first], data.y[is_first] + shift, np.arange(len(count))
-        points = cls(X, y, count, scatter, count - 1, noise, ids, step * (noise is None))
-        return points._with_kinds(data, place, counts), place
+        noise = None if self.noise is None else 1 / total
+        X, y, ids = self.X[is_first], self.y[is_first] + shift, np.arange(len(count))
+        points = type(self)(X, y, count, scatter, count - 1, noise, ids, step * (noise is None))
+        return points._with_kinds(self, place, counts), place
 
-    def _with_kinds(self, rows: "Dataset | Points", place: Array, counts: Array) -> Self:
+    def _with_kinds(self, rows: Self, place: Array, counts: Array) -> Self:
         """With the censoring and the excess of the rows, ``counts`` of which went to each place.
 
         The scatter of such rows is no measure of the side's noise.
@@ -300,7 +252,7 @@ class Points:
         return np.where((self.ids[place] == ids) & (ids >= 0), place, -1)
 
 
-def _rounding(data: Dataset, is_first: Array) -> tuple[float, Array]:
+def _rounding(data: Points, is_first: Array) -> tuple[float, Array]:
     """The unit in which responses are rounded, or 0; and 1 for each row, or 0 for a pasted copy.
 
     An exact repeat of a row is a true replicate only if rounding could make the two agree.
@@ -326,7 +278,7 @@ def _rounding(data: Dataset, is_first: Array) -> tuple[float, Array]:
     return step, 1.0 * (is_new | (step / (step + 2 * usual) > priors.PASTED_ROW_RATE))
 
 
-def _by_kind(data: Dataset, is_first: Array) -> Array:
+def _by_kind(data: Points, is_first: Array) -> Array:
     """Which rows begin a point. At one input, rows of another limit or excess are another point.
 
     So that no input can fill a neighbourhood, neighbouring values beyond `SCENARIOS` are merged.

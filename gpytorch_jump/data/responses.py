@@ -13,7 +13,7 @@ from torch import Tensor
 from .checks import refuse_rows
 from .columns import Column, Columns, as_frame, columns_of, is_all_numbers, whole_table
 from .points import Array
-from .tables import as_tensor, by_name
+from .tables import as_tensor, by_name, response_columns
 
 _READING = re.compile(r"\s*(<=?|≤|>=?|≥)?\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*")
 
@@ -143,3 +143,12 @@ def read_censoring(given: Any, typed: Tensor | None, Y: Tensor, names: Columns) 
         refuse_rows(given * signs < 0, "censoring", "contradicted sign", advice)
         signs = given.where(given != 0, signs)
     return signs if signs.any() else None
+
+
+def new_responses(
+    Y: Any, censoring: Any, names: Columns, rows: int, count: int
+) -> tuple[Tensor, Tensor | None]:
+    """Further responses, ``... x rows x count``, which may be text; and their censoring."""
+    Y, typed = read_responses(by_name(Y, names, "Y"), "Y")
+    Y = response_columns(Y, "Y", rows, count)
+    return Y, read_censoring(censoring, typed, Y, names)

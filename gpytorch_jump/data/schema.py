@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 from torch import Tensor
 
+from ..saving import updated
 from .columns import (
     Column,
     TimeAxis,
@@ -45,8 +46,7 @@ class Schema:
         labels: Each categorical column's levels.
         flags: The boolean columns, which stay single inputs of 0 and 1.
         times: The columns of dates or durations.
-        decimals: The columns whose levels are decimals. A model that was pickled without this
-            keeps their places as its numbers.
+        decimals: The columns whose levels are decimals, each of which stands for itself.
         allows_gaps: Whether a value may be missing, and is then NaN.
     """
 
@@ -91,6 +91,13 @@ class Schema:
             )
         decimals = (i for i, own in labels.items() if _are_amounts(own) and not _are_numbers(own))
         return cls(labels, tuple(flags), times, tuple(decimals), allows_gaps)
+
+    def record(self) -> dict[str, Any]:
+        return vars(self) | {"times": {i: tuple(axis) for i, axis in self.times.items()}}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Self:
+        return cls(**updated(record, times={i: TimeAxis(*v) for i, v in record["times"].items()}))
 
     @property
     def codes(self) -> dict[int, tuple[float, ...]]:

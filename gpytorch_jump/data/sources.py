@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .columns import Columns, as_frame, listed, whole_table
 from .encoding import UnseenLevels, repeated_like
-from .points import Observations
+from .rows import Rows
 from .schema import Schema
 
 
@@ -75,13 +75,13 @@ class Alignment:
         table: A column for each source, and a last one for any other. Its rows are the offset; the
             scale, which may be negative; its noise variance in u, less the least of any; and
             the deviation of u that is unknown because it has few rows.
-        strangers: The places of the sources that may have nothing in common with the largest.
+        unrelated_sources: The places of those that may have nothing in common with the largest.
         anchors, lengthscale: Those few rows, with an indicator for each level, and their reach.
     """
 
     tasks: Tasks
     table: Tensor
-    strangers: tuple[int, ...]
+    unrelated_sources: tuple[int, ...]
     anchors: Tensor
     lengthscale: Tensor
 
@@ -93,7 +93,7 @@ class Alignment:
         repeats = (count or X.shape[-2]) // max(X.shape[-2], 1)
         return self.table.to(X.device)[:, places.repeat_interleave(repeats, -1)]
 
-    def doubts(self, X: Tensor, indicators: Tensor) -> list[UnseenLevels]:
+    def discrepancies(self, X: Tensor, indicators: Tensor) -> list[UnseenLevels]:
         """An offset for each source of few rows, which fades out at those rows."""
         if not len(self.anchors):
             return []
@@ -103,13 +103,13 @@ class Alignment:
         codes = repeated_like(indicators, X.detach()[..., self.tasks.column, None])
         return [UnseenLevels(codes, spread.unsqueeze(-1))]
 
-    def aligned(self, rows: Observations, X: Tensor) -> Observations:
+    def aligned(self, rows: Rows, X: Tensor) -> Rows:
         """Rows in the common units. X has their inputs in the user's."""
-        offset, scale, excess, _ = self.at(X)
+        offset, scale, excess, _ = self.at(X).unsqueeze(-1)
         return replace(
             rows,
-            y=(rows.y - offset) / scale,
-            noise=None if rows.noise is None else rows.noise / scale / scale,
+            Y=(rows.Y - offset) / scale,
+            Yvar=None if rows.Yvar is None else rows.Yvar / scale / scale,
             censoring=None if rows.censoring is None else rows.censoring * scale.sign(),
-            excess=excess.expand_as(rows.y) if excess.any() else None,
+            excess=excess.expand_as(rows.Y) if excess.any() else None,
         )

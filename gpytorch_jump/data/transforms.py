@@ -1,11 +1,9 @@
-"""The changes of units between the user's data and the engine: BoTorch's, and then our own."""
+"""A model's BoTorch transforms and its encoding of categories, fitted to the training rows."""
 
 import contextlib
 import copy
-import math
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import torch
 from botorch.models.transforms.input import FilterFeatures, InputPerturbation, InputTransform
@@ -13,16 +11,12 @@ from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.types import DEFAULT
 from torch import Tensor
 
-from ..budgets import TURNED_INPUTS
 from .checks import check_finite
 from .encoding import Categories, Decoder
-from .points import Observations, with_exact_ties
+from .points import with_exact_ties
+from .rows import Rows
 
 _TRANSFORM_NAMES = ("input_transform", "outcome_transform", "categories")
-# Scaled inputs are held within this many data ranges; any farther, and their squares overflow.
-_FAR = 1e6
-# Scaled responses past this size are kept by their logarithms, for the same reason.
-_HUGE = 1e70
 
 
 @torch.inference_mode(False)
@@ -68,22 +62,9 @@ class Transforms:
     outcome: OutcomeTransform | None
     categories: Categories | None = None
 
-    @classmethod
-    def among(cls, modules: Mapping[str, Any]) -> Self:
-        return cls(*map(modules.get, _TRANSFORM_NAMES))
-
     def named(self) -> dict[str, Any]:
         pairs = zip(_TRANSFORM_NAMES, vars(self).values(), strict=True)
         return {name: transform for name, transform in pairs if transform is not None}
-
-    def refitted(
-        self, X: Tensor, Y: Tensor, Yvar: Tensor | None, keeps_input: bool
-    ) -> dict[str, Any]:
-        """The input and outcome transforms by name, once they have learned from these rows
-        instead.
-        """
-        inputs = self.input if keeps_input else fitted_input_transform(self.input, X)
-        return Transforms(inputs, fitted_outcome_transform(self.outcome, X, Y, Yvar)).named()
 
     @property
     def blocks(self) -> tuple[list[int], ...]:
@@ -120,10 +101,10 @@ class Transforms:
         Y, Yvar = Y.double(), None if Yvar is None else Yvar.double()
         return (Y, Yvar) if self.outcome is None else self.outcome(Y, Yvar, X=X)
 
-    def training_data(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> Observations:
-        Y, Yvar = self.outcomes(X, Y, Yvar)
-        y, noise = with_exact_ties(Y[:, 0]), None if Yvar is None else Yvar[:, 0]
-        return Observations(self.training_inputs(X), y, noise)
+    def applied(self, rows: Rows) -> Rows:
+        """One outcome's rows as the modules see them, with an indicator for each level."""
+        Y, Yvar = self.outcomes(rows.X, rows.Y, rows.Yvar)
+        return Rows(self.training_indicators(rows.X), with_exact_ties(Y[:, 0])[:, None], Yvar)
 
     def direction(self, X: Tensor, Y: Tensor) -> Tensor:
         """1 where the outcome transform rises at these responses, and −1 where it falls."""
@@ -175,110 +156,3 @@ class Transforms:
             f"boundary is in the units of train_X, but {type(inverse).__name__} cannot be undone. "
             "Apply that transform to train_X yourself."
         )
-
-
-@dataclass(frozen=True)
-class Units:
-    """The engine's normalisation: inputs span [0, 1], and responses vary by about 1 in a region.
-
-    BoTorch's own transforms will not do: they leave tiny ranges unscaled, and one huge penalty
-    value would set the scale of everything. The response is not centred, which would round away
-    small values beside a huge one; each local model centres its own.
-
-    Attributes:
-        x_low, x_scale: Each input's least value and range, ``d``.
-        x_log_rate: For each input, 0 for a linear scale, or else k in `log_warp`.
-        x_turn: Then an affine map of the first k inputs, ``k + 1 x k`` with its shift; or None.
-    """
-
-    x_low: Tensor
-    x_scale: Tensor
-    y_scale: Tensor
-    x_log_rate: Tensor
-    x_turn: Tensor | None = None
-
-    @classmethod
-    def from_data(cls, X: Tensor, y: Tensor) -> Self:
-        low, high = X.amin(0), X.amax(0)
-        size = torch.maximum(low.abs(), high.abs())
-        varies = high - low > 4 * torch.finfo(X.dtype).eps * size
-        scale = torch.where(varies, high - low, size.where(size > 0, 1.0))
-        return cls(low, scale, _spread(y), torch.zeros_like(low))
-
-    @property
-    def turned_count(self) -> int:
-        """How many inputs the turn mixes."""
-        return 0 if self.x_turn is None else int((self.x_turn[:-1].count_nonzero(0) > 1).sum())
-
-    def scale_inputs(self, X: Tensor) -> Tensor:
-        X = ((X.double() - self.x_low) / self.x_scale).clamp(-_FAR, _FAR)
-        return turned(log_warp(X, self.x_log_rate), self.x_turn)
-
-    def restore_inputs(self, X: Tensor) -> Tensor:
-        if (turn := self.x_turn) is not None:
-            inverse = turn[:-1].inverse()
-            X = turned(X, torch.cat([inverse, -turn[-1:] @ inverse]))
-        return self.x_low.to(X) + self.x_scale.to(X) * log_warp(X, self.x_log_rate.to(X), undo=True)
-
-    def scale(self, rows: Observations) -> Observations:
-        noise, excess = (
-            None if v is None else v / self.y_scale / self.y_scale
-            for v in (rows.noise, rows.excess)
-        )
-        y, limit = rows.y, _HUGE * self.y_scale
-        if (is_huge := y.abs() > limit).any():
-            excess = y.abs().clamp_min(limit).log() - limit.log()
-            y = (y.sign() * limit * (1 + excess)).where(is_huge, y)
-        return Observations(
-            self.scale_inputs(rows.X), y / self.y_scale, noise, rows.censoring, excess
-        )
-
-    def restore_responses(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The responses in the user's units, and their slope in the scaled ones."""
-        if not (is_huge := y.abs() > _HUGE).any():
-            return y * self.y_scale, self.y_scale
-        log_slope = (y.detach().abs() / _HUGE - 1).relu() + self.y_scale.log()
-        huge = y.detach().sign() * (log_slope + math.log(_HUGE)).exp().nan_to_num()
-        return huge.where(is_huge, y * self.y_scale), log_slope.exp().nan_to_num()
-
-
-def no_turn(dim: int) -> Tensor:
-    """The `Units.x_turn` that changes nothing."""
-    count = min(dim, TURNED_INPUTS)
-    return torch.eye(count + 1, count, dtype=torch.float64)
-
-
-def turned(X: Tensor, turn: Tensor | None) -> Tensor:
-    """``... x d`` points under `Units.x_turn`, which may have batch dimensions of its own."""
-    if turn is None:
-        return X
-    count, turn = turn.shape[-1], turn.to(X)
-    first = X[..., :count] @ turn[..., :-1, :] + (turn[-1] if X.dim() == 1 else turn[..., -1:, :])
-    return torch.cat([first, X[..., count:].expand(*first.shape[:-1], -1)], -1)
-
-
-def log_warp(X: Tensor, log_rate: Tensor, undo: bool = False) -> Tensor:
-    """Input warping to a logarithmic scale: log(1 + k x) / log(1 + k), which keeps 0 and 1.
-
-    A negative k counts from 1, not from 0. Past that end it is mirrored, so that it holds for any
-    x.
-    """
-    if not log_rate.any():
-        return X
-    k, is_reversed = log_rate.abs().where(log_rate != 0, 1.0), log_rate < 0
-    X_from_end = (1 - X).where(is_reversed, X)
-    sign = 1 - 2 * (X_from_end < 0).to(X)
-    size = sign * X_from_end
-    size = (size * k.log1p()).expm1() / k if undo else (k * size).log1p() / k.log1p()
-    return (1 - sign * size).where(is_reversed, sign * size).where(log_rate != 0, X)
-
-
-def _spread(y: Tensor) -> Tensor:
-    """The shortest interval that holds half of the distinct values, which ignores most jumps."""
-    values = y.unique()
-    if len(values) == 1:
-        return values[0].abs().where(values[0] != 0, 1.0)
-    steps = max((len(values) - 1) // 2, 1)
-    # Beside values that fade towards zero, such as a narrow peak's tails, the peak must still fit.
-    least = 1e-60 * values.abs().max().clamp_max(1)
-    return (values[steps:] - values[:-steps]).min().clamp(least.item(), 1e300)

@@ -143,7 +143,7 @@ def list_jumps(
         jumps, labels = list(_edge_of_failure(survey, fails, outcomes, level)), label(survey.X)
         borders, ranked = survey.borders(label, labels), []
         pairs = [pair for pair in borders if pair[0] >= 0]
-        for pair in progress_bar("Finding rules", first.predictor.progress, pairs, unit="border"):
+        for pair in progress_bar("Finding rules", first.fit.config.progress, pairs, unit="border"):
             rule, is_reversed = survey.rule(label, labels, pair)
             turn = -1 if is_reversed else 1
             names, ends = tuple(regions.names[i] for i in pair[::turn]), borders[pair][::turn]
@@ -157,7 +157,7 @@ def list_jumps(
 
 
 def _deviation(outcome: JumpQueries) -> float:
-    return float(np.nanstd(to_numpy(outcome.predictor.data.Y.double()))) + 1e-300
+    return float(np.nanstd(to_numpy(outcome.fit.Y.double()))) + 1e-300
 
 
 def _typical(outcome: JumpQueries, ends: Array, X: Array, level: float) -> Jump:
@@ -169,7 +169,7 @@ def _typical(outcome: JumpQueries, ends: Array, X: Array, level: float) -> Jump:
     step = (far - near) * is_path[:, None]
     length = (step / torch.tensor(X.std(0) + 1e-300)).norm(dim=1, keepdim=True)
     step = step / length.clamp_min(1e-300) / 10
-    law = outcome.predictor.predict(torch.stack([near - step, far + step]), False, 1)
+    law = outcome.fit.predict(torch.stack([near - step, far + step]), False, 1)
     sizes = law.median.diff(dim=0)[0].double()
     order = sizes.argsort(stable=True).tolist()
     found, middle = list[Jump](), order[len(order) // 2]
@@ -206,7 +206,7 @@ def _edge_of_failure(
     labels = fails(survey.X)
     for pair, ends in survey.borders(fails, labels).items():
         rule, is_reversed = survey.rule(fails, labels, pair)
-        models: list[Any] = [each.predictor.feasibility for _, each in outcomes]
+        models: list[Any] = [each.fit.feasibility for _, each in outcomes]
         probability = max(each.model.region_probability for each in models if each is not None)
         first = outcomes[0][1]
         position = first.conversion.like.new_tensor(ends[1, 0])

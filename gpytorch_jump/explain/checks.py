@@ -6,17 +6,17 @@ import numpy as np
 import torch
 
 from ..data.points import Array, to_numpy
-from ..data.training_data import TrainingData
 from ..posteriors.prediction import Prediction
+from ..surrogate.outcome import Outcome
 
 
-def ranks_of_responses(left_out: Prediction, data: TrainingData) -> Array:
+def ranks_of_responses(left_out: Prediction, data: Outcome) -> Array:
     """Each response's probability integral transform, which is uniform if the model is right.
 
     A censored response, or one at a bound, has a range of ranks. Such rows are spread evenly over
     their ranges, in place of Dunn and Smyth's (1996) random draw. A failed run has NaN.
     """
-    y, signs = data.Y[:, 0], data.bounds.censoring(data.Y, data.censoring)
+    y, signs = data.Y[:, 0], data.bounds.censoring(data.Y, data.rows.censoring)
     filled = y.nan_to_num(y.nanmedian().item())
     ranks = left_out.cdf(filled).double()
     if signs is not None:

@@ -13,15 +13,15 @@ from torch import Tensor
 
 from ..budgets import CHUNK_POINTS, SCENARIOS
 from ..data.points import outside_transforms
-from ..data.responses import Bounds
 from ..inference.workers import progress_bar
 from ..jumps.queries import JumpQueries
 from ..jumps.regions import region_probabilities
+from ..saving import Recorded
 from ..surrogate.paths import OutcomePaths
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Importance:
+class Importance(Recorded, saved_as="Importance"):
     """The share of the response's variance that each input has a part in.
 
     Several outcomes add a last dimension to each tensor.
@@ -60,20 +60,20 @@ def sobol_indices(outcome: JumpQueries, level: float | None = None) -> Tensor:
 
     With no ``level``, it is the first row alone.
     """
-    predictor, data = replace(outcome.predictor, progress=False), outcome.predictor.data
-    if data.alignment is not None and (data.alignment.table[1] != 1).any():
+    fit = outcome.fit.keeping(config=replace(outcome.fit.config, progress=False))
+    if fit.alignment is not None and (fit.alignment.table[1] != 1).any():
         # In the sources' common units, or the change of units would dwarf every other input.
-        predictor = replace(predictor, data=replace(data, alignment=None, bounds=Bounds()))
-    dim = data.X.shape[1]
+        vars(fit := fit.keeping(config=replace(fit.config, bounds=())))["alignment"] = None
+    dim = fit.X.shape[1]
     count = int(np.clip(2 ** int(np.log2(6 * CHUNK_POINTS / (dim + 1))), SCENARIOS, CHUNK_POINTS))
-    (first, second), few = _two_designs(data.rows.X, count), max(count // 16, SCENARIOS)
+    (first, second), few = _two_designs(fit.rows.X, count), max(count // 16, SCENARIOS)
     if level is not None:
         with manual_seed(0):
-            paths = OutcomePaths(predictor, SCENARIOS)
+            paths = OutcomePaths(fit, SCENARIOS)
 
     def read(X: Tensor) -> list[Tensor]:
         """At ``k x count x d`` points: the medians, the regions, and paths at the first few."""
-        medians = _per_point(lambda x: predictor.predict(x, False, 1).median, X)
+        medians = _per_point(lambda x: fit.predict(x, False, 1).median, X)
         if level is None:
             return [medians]
         places = outcome.conversion.scaled(X.flatten(0, 1))
@@ -84,7 +84,7 @@ def sobol_indices(outcome: JumpQueries, level: float | None = None) -> Tensor:
     base, tables = read(first[None]), []
     columns = torch.arange(dim, device=first.device)
     blocks = columns.split(max(6 * CHUNK_POINTS // count, 1))
-    for block in progress_bar("Weighing inputs", outcome.predictor.progress, blocks, unit="block"):
+    for block in progress_bar("Weighing inputs", outcome.fit.config.progress, blocks, unit="block"):
         moved = read(second.where(block[:, None, None] == columns, first))
         squares = (moved[0] - base[0]) ** 2 / (spread := 2 * base[0].var() + 1e-300)
         table = [total := squares.mean(1)]
@@ -95,7 +95,7 @@ def sobol_indices(outcome: JumpQueries, level: float | None = None) -> Tensor:
             table += [(total + low.clamp_max(0)).relu(), total + high.relu()]
             table.append((squares * (moved[1] != base[1])).mean(1))
         tables.append(torch.stack(table))
-    return torch.cat(tables, 1).clamp_max(1).to(data.X)
+    return torch.cat(tables, 1).clamp_max(1).to(fit.X)
 
 
 def _per_point(function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from ..data.points import Array, to_numpy
 from ..data.schema import Schema
 from ..data.tables import query_points
 from ..data.wording import inequality, listing, number
+from ..saving import Record, Recorded, updated
 
 
 class Vocabulary(NamedTuple):
@@ -144,10 +145,23 @@ class AnyOf(AllOf):
 
 
 Condition = Limit | Levels | Line | AllOf
+# A record names each kind of tuple by its place here: add only at the end.
+_KINDS: tuple[Any, ...] = tuple, Limit, Levels, Term, Line, AllOf, AnyOf
+
+
+def _tagged(value: Any) -> Any:
+    return [_KINDS.index(type(value)), *map(_tagged, value)] if isinstance(value, tuple) else value
+
+
+def _untagged(value: Any) -> Any:
+    if not isinstance(value, list):
+        return value
+    kind, parts = _KINDS[value[0]], map(_untagged, value[1:])
+    return tuple(parts) if kind is tuple else kind._make(parts)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Rule:
+class Rule(Recorded, saved_as="Rule"):
     """The plainest statement that follows a boundary. Print it, or call it on points.
 
     Attributes:
@@ -171,6 +185,16 @@ class Rule:
         points = query_points(X, dim, columns, "X", partial(schema.coded, dim=dim))
         holds = self._condition.holds(to_numpy(points.double()).reshape(-1, dim))
         return torch.as_tensor(holds, device=points.device).view(points.shape[:-1])
+
+    def _record(self) -> Record:
+        words = self._words.columns, self._words.schema.record(), self._words.dim
+        return vars(self) | {"_condition": _tagged(self._condition), "_words": words}
+
+    @classmethod
+    def _from_record(cls, record: Record) -> Any:
+        columns, schema, dim = record["_words"]
+        words = Vocabulary(columns, Schema.from_record(schema), dim)
+        return cls(**updated(record, _condition=_untagged(record["_condition"]), _words=words))
 
     def __repr__(self) -> str:
         if self.is_faithful:

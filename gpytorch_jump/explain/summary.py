@@ -14,6 +14,8 @@ from ..budgets import FEW_ROWS
 from ..data.points import Array, to_numpy
 from ..data.wording import listing, number
 from ..jumps.queries import JumpQueries
+from ..saving import Recorded
+from ..surrogate.cross_validation import leave_rows_out
 from .checks import ranks_of_responses
 from .importance import sobol_indices
 from .rules import Vocabulary
@@ -24,7 +26,7 @@ Entry = tuple[str, str]
 
 
 @dataclass(frozen=True, repr=False)
-class Summary:
+class Summary(Recorded, saved_as="Summary"):
     """A few lines on a fitted model. It prints as text, and shows as a table in a notebook.
 
     Attributes:
@@ -71,7 +73,7 @@ def _inert(text: str) -> str:
 def summarize(
     model: Any, outcomes: list[tuple[Hashable, JumpQueries]], words: Vocabulary
 ) -> Summary:
-    first = outcomes[0][1].predictor.data
+    first = outcomes[0][1].fit
     entries, warnings = [("Data", _data(model, words))], []
     if len(first.X) < 2 * FEW_ROWS + min(words.dim, 20):
         warnings.append(f"{len(first.X)} rows are too few to tell what {words.dim} inputs do.")
@@ -109,39 +111,43 @@ def _some(items: list[str]) -> str:
 
 
 def _data(model: Any, words: Vocabulary) -> str:
-    every = [each._data for each in model._singles]
-    first, tasks = every[0], every[0].tasks
+    every = model._joint.fits
+    first, tasks = every[0], every[0].config.tasks
     parts = [_count(len(first.X), "row"), _count(words.dim, "input"), _count(len(every), "outcome")]
-    missing = "failed run" if first.policy.name == "failure" else "incomplete row"
+    missing = "failed run" if first.config.policy.name == "failure" else "incomplete row"
     counts = {
         "source": len(tasks.labels) if tasks else 0,
         missing: torch.cat([data.Y for data in every], 1).isnan().any(1).sum(),
-        "censored reading": sum(d.censoring.abs().sum() for d in every if d.censoring is not None),
-        "empty cell": 0 if first.gaps is None else first.gaps.sum(),
+        "censored reading": sum(
+            d.rows.censoring.abs().sum() for d in every if d.rows.censoring is not None
+        ),
+        "empty cell": first.rows.X.isnan().sum(),
     }
     return ", ".join(parts + [_count(int(count), noun) for noun, count in counts.items() if count])
 
 
 def _checks(outcome: JumpQueries) -> Iterator[Entry]:
     """One outcome's noise, outliers and left-out predictions, and what they warn of."""
-    predictor, data = outcome.predictor, outcome.predictor.data
+    fit = data = outcome.fit
     y = to_numpy(data.Y[:, 0].double())
     if (rows := np.flatnonzero(~np.isnan(y))).size < 2 or len(data.X[rows].unique(dim=0)) < 2:
         yield "Warning", "There are too few responses to check the model against."
         return
     sample = data.X[rows[:: -(-len(rows) // 256)]]
     widths = [
-        predictor.predict(sample, noise, 1).quantile([0.16, 0.84]).diff(dim=0) / 2
+        fit.predict(sample, noise, 1).quantile([0.16, 0.84]).diff(dim=0) / 2
         for noise in (True, False)
     ]
     noise = (widths[0] ** 2 - widths[1] ** 2).relu().sqrt().median().item()
     yield "Noise", f"about {number(noise, 2)}, as a standard deviation"
-    strays = rows[_strays(outcome)]
-    yield "Outliers", _some([f"row {row} ({number(y[row])})" for row in strays]) or "none"
-    left_out = predictor.leave_one_out(True, 1)
+    outliers = rows[_outliers(outcome)]
+    yield "Outliers", _some([f"row {row} ({number(y[row])})" for row in outliers]) or "none"
+    left_out = leave_rows_out(fit, True, 1)
     held = np.abs(ranks_of_responses(left_out, data)[rows] - 0.5) <= 0.475
     is_exact = (
-        np.ones(len(y), bool) if data.censoring is None else to_numpy(data.censoring[:, 0] == 0)
+        np.ones(len(y), bool)
+        if data.rows.censoring is None
+        else to_numpy(data.rows.censoring[:, 0] == 0)
     )
     exact = rows[is_exact[rows]] if is_exact[rows].any() else rows
     error, blind = (
@@ -157,7 +163,7 @@ def _checks(outcome: JumpQueries) -> Iterator[Entry]:
             "Warning",
             "It predicts hardly better than a constant does, so the inputs explain little.",
         )
-    if len(strays) > len(rows) / 10:
+    if len(outliers) > len(rows) / 10:
         yield (
             "Warning",
             "Over a tenth of the rows were taken for outliers. An input may be missing.",
@@ -166,8 +172,8 @@ def _checks(outcome: JumpQueries) -> Iterator[Entry]:
         yield "Warning", "Most readings are only limits, so the values beyond them are guesses."
 
 
-def _strays(outcome: JumpQueries) -> Array:
+def _outliers(outcome: JumpQueries) -> Array:
     """Their places among the rows that have a response."""
     engine = outcome.engine
-    ids = [leaf.points.ids[leaf.is_stray] for leaf in engine.overview[0].likeliest_leaves()]
+    ids = [leaf.points.ids[leaf.is_outlier] for leaf in engine.overview[0].likeliest_leaves()]
     return np.sort(engine.data_rows(np.setdiff1d(np.concatenate(ids), -1)))

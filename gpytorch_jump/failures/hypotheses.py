@@ -14,7 +14,7 @@ from scipy.special import betaln, log_ndtr, ndtr
 
 from .. import priors
 from ..data.points import Array
-from ..gp.algebra import correlation_and_slope, log_prior
+from ..gp.algebra import Rprop, correlation_and_slope, log_prior
 from ..gp.classifier import LEAST_PROBIT_NOISE, OFFSET, ExpectationPropagation, ProbitGP, Sites
 from ..gp.covariance import STRETCH
 from ..neighborhoods.subsets import spread_subset
@@ -22,17 +22,18 @@ from ..neighborhoods.subsets import spread_subset
 # The latent GP's smoothness. Several limits meet in corners, which an RBF would round off.
 NU = 1.5
 _STEPS = 12
-# Between the log lengthscales that are averaged, and about the prior's mass in so wide a cell.
+# The spacing of the log lengthscales that are averaged, and the approximate log prior mass of a
+# cell that wide.
 _SPACING, _LOG_CELL = 0.8, math.log(0.3)
-# As a log likelihood ratio: a success rules the region out, and so on.
+# The log-likelihood ratio of a certain label, such as a success, which rules the region out.
 _CERTAIN = 200.0
-# A latent GP costs the cube of its runs. More than this many are drawn on in rounds.
+# EP's cost is cubic in the runs. With more than the first number, runs are added in rounds.
 _ALL_AT_ONCE, _ROUNDS, _PER_ROUND = 320, 4, 64
 _MOST_JUDGING_RUNS, _NEIGHBORS = 20_000, 10
 
 
 def background_rate(background: float, successes: float) -> tuple[float, float]:
-    """The rate's posterior mean, and the log evidence of these runs outside any region."""
+    """The Beta posterior mean of the background rate, and the log evidence of these counts."""
     a, b = np.add(priors.BACKGROUND_FAILURE_RATE, (background, successes))
     return a / (a + b), betaln(a, b) - betaln(*priors.BACKGROUND_FAILURE_RATE)
 
@@ -56,7 +57,8 @@ def background_only(failed: Array) -> Hypothesis:
 def only_failures(X: Array) -> Hypothesis:
     """The hypothesis while every run has failed.
 
-    Evidence would say that everything fails, but whoever goes on expects the gaps to differ.
+    The evidence would say that everything fails. A fixed, short lengthscale instead leaves a chance
+    of success between the runs.
     """
     count, dim = len(np.unique(X, axis=0)), X.shape[1]
     lengthscale = np.full(dim, 0.5 * dim**0.5 * count ** (-1 / dim))
@@ -66,14 +68,14 @@ def only_failures(X: Array) -> Hypothesis:
 
 
 def with_region(X: Array, failed: Array, rate: float, edge: float) -> list[Hypothesis]:
-    """The likeliest hypothesis with a region, then a rougher and a smoother one.
+    """The MAP hypothesis with a region, then one with shorter and one with longer lengthscales.
 
-    A few yes-or-no answers say little about a boundary's smoothness, and an optimiser would seek
-    out the places where one guess is too sure. Their evidence adds up to that of having a region.
+    Binary outcomes say little about the lengthscale, and an optimiser would exploit the
+    overconfidence of any one value. The three evidences sum to that of having a region.
 
     Args:
-        rate: Where the rate of background failures starts. If zero, it stays so.
-        edge: The probit noise to expect.
+        rate: The initial background failure rate. Zero is kept fixed.
+        edge: The prior median of the probit noise.
     """
     prior = _Hyperprior(X.shape[1], edge)
     likeliest, rate, sites = _likeliest(X, failed, rate, prior)
@@ -84,8 +86,8 @@ def with_region(X: Array, failed: Array, rate: float, edge: float) -> list[Hypot
         gp.settle(correlation_and_slope(X / lengthscale, NU)[0] + OFFSET, probit_noise, 40, 0.02)
         log_evidence = gp.log_evidence + log_prior(theta, prior.width)[0] + _LOG_CELL
         if rate:
-            # EP counted the background failures at one rate. They and the successes are due its
-            # whole prior.
+            # EP took the background rate as fixed. Replace that term by the Beta-binomial evidence
+            # of the background failures and the successes.
             background = background_shares(gp.sites.z[failed], rate).sum()
             log_evidence += background_rate(background, (~failed).sum())[1] - background * math.log(
                 rate
@@ -114,18 +116,16 @@ class _Hyperprior:
 def _likeliest(
     X: Array, failed: Array, rate: float, prior: _Hyperprior
 ) -> tuple[Array, float, Sites]:
-    """Climb the evidence by Rprop, which needs only the gradient's sign."""
-    theta, previous = np.zeros((2, len(prior.width)))
-    pace, sites = np.full_like(theta, 0.3), None
+    """The MAP θ, background rate and EP sites, by Rprop on the evidence times the hyperprior."""
+    theta, sites = np.zeros(len(prior.width)), None
+    optimizer = Rprop(np.full_like(theta, 0.3))
     for step in range(_STEPS):
         (lengthscale, probit_noise), gp = prior.values(theta), _started(failed, rate, sites)
         values, slope = correlation_and_slope(X / lengthscale, NU)
         gp.settle(values + OFFSET, probit_noise, 8 if step else 20, 0.2)
         each, sites = gp.lengthscale_gradient(slope, X / lengthscale), gp.sites
         gradient = np.r_[each.sum(), each, sites.noise_gradient]
-        direction = np.sign(np.trunc(20 * (gradient - log_prior(theta, prior.width)[1] * theta)))
-        pace *= np.where(direction * previous < 0, 0.5, np.where(direction * previous, 1.3, 1))
-        theta, previous = theta + pace.clip(max=0.8) * direction, direction
+        theta = theta + optimizer.step(gradient - log_prior(theta, prior.width)[1] * theta)
         theta[-1] = max(theta[-1], math.log(LEAST_PROBIT_NOISE / prior.edge))
         if rate:
             rate = background_rate(background_shares(sites.z[failed], rate).sum(), (~failed).sum())[
@@ -135,10 +135,10 @@ def _likeliest(
     return theta, rate, sites
 
 
-def _started(failed: Array, rate: float, like: Sites | None) -> ExpectationPropagation:
+def _started(failed: Array, rate: float, warm_start: Sites | None) -> ExpectationPropagation:
     gp = ExpectationPropagation(np.where(failed, -math.log(rate) if rate else _CERTAIN, -_CERTAIN))
-    if like is not None:
-        gp.sites.precision, gp.sites.shift = like.precision.copy(), like.shift.copy()
+    if warm_start is not None:
+        gp.sites.precision, gp.sites.shift = warm_start.precision.copy(), warm_start.shift.copy()
     return gp
 
 
@@ -149,9 +149,9 @@ def background_shares(z: Array, rate: float) -> Array:
 
 
 def weighed_hypotheses(X: Array, failed: Array) -> tuple[list[Hypothesis], Array]:
-    """Hypotheses whose log evidence includes their prior, and the runs that their latent GPs hold.
+    """Hypotheses whose log evidence includes their prior, and the indices of the runs in their GPs.
 
-    Any first part of the runs must be a fair sample of them all.
+    Every prefix of the runs must be a representative sample of them all.
     """
     if not failed.any():
         return [background_only(failed)], np.arange(0)
@@ -189,8 +189,9 @@ def weighed_hypotheses(X: Array, failed: Array) -> tuple[list[Hypothesis], Array
 def _judged(
     hypothesis: Hypothesis, X: Array, failed: Array, is_held: Array
 ) -> tuple[Hypothesis, Array]:
-    """The hypothesis once the runs not held have judged it, and each run's z given the held
-    others.
+    """Add the predictive log likelihood of the runs outside the GP to the hypothesis's evidence.
+
+    Also returns each run's probit score z, which is leave-one-out for the runs in the GP.
     """
     has_background = hypothesis.rate > 0
     assert hypothesis.latent is not None
@@ -212,9 +213,9 @@ def _judged(
 
 
 def _telling(X: Array, failed: Array, is_held: Array, z: Array, rate: float) -> Array:
-    """More runs for the classifier: where it is unsure, and where the neighbours contradict it.
+    """Runs to add to the classifier: where it is unsure, and where their neighbours contradict it.
 
-    A run's own outcome is not used, so those that are chosen stay a fair sample of their places.
+    A run's own outcome is not used, so the choice does not bias the failure rate at its input.
     """
     chance = rate + (1 - rate) * ndtr(z)
     around = cKDTree(X).query(X, _NEIGHBORS + 1)[1][:, 1:]

@@ -13,9 +13,9 @@ from torch.nn.functional import logsigmoid, pad
 from torch.special import log_ndtr, ndtri
 
 from ..budgets import BLOCK_POINTS
-from ..data.points import Array, Dataset, Observations, outside_transforms, snap, to_numpy
-from ..data.training_data import NanPolicy
-from ..data.transforms import Units
+from ..data.points import Array, Points, outside_transforms, snap, to_numpy
+from ..data.rows import NanPolicy, Rows
+from ..data.scaling import Units
 from ..gp.algebra import one_thread, standardize
 from ..gp.classifier import OFFSET, ProbitGP
 from ..gp.covariance import correlation, squared_distances
@@ -30,9 +30,10 @@ _NOWHERE = -800.0
 _GOLDEN = (math.sqrt(5) - 1) / 2
 # Quadrature nodes on each side of zero, and the smoothing that keeps the sum from stepping in x.
 _NODES, _SMOOTHING = 8, 0.1
-# Only the runs most correlated with a point are put back.
+# The most runs, those most correlated with a point, whose exact likelihood replaces their site.
 _MOST_RUNS = 48
-# Few enough that the cluster of runs around an optimum is only one of them.
+# The number of parts of the space in `_typical`: so few that the runs around an optimum fill only
+# one.
 _PARTS = 7
 
 
@@ -47,7 +48,7 @@ class FailureModel:
         self._X, self._failed = self._units.scale_inputs(X), to_numpy(failed)
         points = snap(to_numpy(self._X))
         order = np.lexsort([self._failed, *points.T[::-1]])
-        # Steps of the golden ratio spread any first part of the runs evenly over all of them.
+        # A golden-ratio sequence makes every prefix of the runs an even sample of them all.
         order = order[np.argsort(np.arange(len(order)) * _GOLDEN % 1)]
         with one_thread():
             hypotheses, held = weighed_hypotheses(points[order], self._failed[order])
@@ -62,12 +63,12 @@ class FailureModel:
         self._regions = RegionOdds(latents, X.device) if latents else None
 
     def probability(self, X: Tensor) -> Tensor:
-        """That a run fails at each of ``... x d`` points."""
+        """The probability that a run fails at each of ``... x d`` points."""
         return self._probability(self._log_odds(self._units.scale_inputs(X)))
 
     @property
     def region_probability(self) -> float:
-        """That failures have a place at all."""
+        """The posterior probability that there is a failing region at all."""
         count = 0 if self._regions is None else self._regions.left_out.shape[1]
         return min(self._log_weights[:count].exp().sum().item(), 1.0)
 
@@ -85,7 +86,7 @@ class FailureModel:
         return self._probability(odds)
 
     def correlation(self, X: Tensor) -> Tensor:
-        """Of the likeliest region's latent GP among ``... x q x d`` points."""
+        """The likeliest region's latent correlation at ``... x q x d`` points, ``... x q x q``."""
         if self._regions is None or X.shape[-2] <= 1:
             identity = torch.eye(X.shape[-2]).to(self._X)
             return identity.expand(*X.shape[:-1], -1)
@@ -102,7 +103,7 @@ class FailureModel:
         return cKDTree(to_numpy(self._X)[~self._failed])
 
     def _log_odds(self, X: Tensor) -> Tensor:
-        """Of being in each hypothesis's region, ``... x hypotheses``."""
+        """The log odds of being in each hypothesis's region, ``... x hypotheses``."""
         odds = X[..., :0]
         if self._regions is not None:
             odds = torch.cat([*map(self._regions.log_odds, X.flatten(0, -2).split(BLOCK_POINTS))])
@@ -115,13 +116,11 @@ class FailureModel:
 
 
 class RegionOdds:
-    """The odds that a point lies in the failing region, for a batch of classifiers of the same
-    runs.
+    """The log odds that a point is in the failing region, for a batch of probit GP classifiers.
 
-    EP's Gaussian forgets that a run's outcome is a hard fact: it would give an input that has
-    failed one chance in ten of working, and an optimiser would take it. So each run's true
-    likelihood is put back in place of its site, as if the runs were independent given the latent
-    value at x.
+    EP's Gaussian posterior would give an input that has failed about one chance in ten of working,
+    which an optimiser would take. So each run's exact likelihood replaces its site, as if the runs
+    were independent given the latent value at x. Quadrature then integrates that value out.
     """
 
     def __init__(self, latents: list[ProbitGP], device: torch.device) -> None:
@@ -134,7 +133,7 @@ class RegionOdds:
         self._runs = stacked(each.X[has_weight] / each.lengthscale for each in latents)
         self._weights = stacked(each.weights[has_weight, None] for each in latents)
         rank = max(len(each.root) for each in latents)
-        # Multiplying the root out would leave rounding noise that fails a line search.
+        # Keep the root factored: the rounding in its product would make a line search fail.
         self._root = stacked(
             np.pad(each.root.T[has_weight], ((0, 0), (0, rank - len(each.root))))
             for each in latents
@@ -154,7 +153,7 @@ class RegionOdds:
         self.left_out = log_ndtr(left_out) - log_ndtr(-left_out)
 
     def log_odds(self, X: Tensor) -> Tensor:
-        """``m x regions``, at ``m x d`` points."""
+        """The log odds of being in each region at ``m x d`` points, ``m x regions``."""
         cross = _prior_covariance(X / self._lengthscale, self._runs)
         whitened = cross @ self._root
         explained = whitened.square().sum(-1, keepdim=True)
@@ -169,7 +168,7 @@ class RegionOdds:
         return (inside - outside).T
 
     def correlation(self, X: Tensor) -> Tensor:
-        """Among ``... x q x d`` points, under the first region."""
+        """The first region's latent correlation at ``... x q x d`` points, ``... x q x q``."""
         Z = X / self._lengthscale[0]
         whitened = _prior_covariance(Z, self._runs[0]) @ self._root[0]
         covariance = _prior_covariance(Z, Z) - whitened @ whitened.mT
@@ -214,7 +213,7 @@ class Feasibility:
         failed = y.isnan()
         self.model = FailureModel(X, failed)
         self._has_failed = bool(failed.any())
-        # With no success there is no safe choice to prefer.
+        # With no success there is no safe choice to prefer, so ignore the risk exponent.
         self._risk_exponent = 1.0 if failed.all() else policy.risk_exponent
         value = policy.failure_value
         self._value = _typical(X[~failed], y[~failed].double()) if value is None else value
@@ -233,7 +232,7 @@ class Feasibility:
         return self._risk_exponent * log_outside.where(~self.model.has_worked(X), 0.0)
 
     def at(self, X: Tensor, shape: torch.Size) -> Failure | None:
-        """For a posterior of this shape at ``... x q x d`` points; None if nothing has failed."""
+        """The `Failure` at ``... x q x d`` points, in this shape; None if nothing has failed."""
         if not self._has_failed:
             return None
         log_success = self.log_weight(X).expand(shape)
@@ -247,9 +246,9 @@ class Feasibility:
 
 
 def _typical(X: Tensor, y: Tensor) -> float:
-    """A response that improves in neither direction: the median over parts of the space."""
+    """A failure value that is never an improvement: the median of local median responses."""
     if not len(y):
         return 0.0
-    data = Dataset.sorted(Observations(Units.from_data(X, y).scale_inputs(X), y, None))
+    data = Points.sorted(Rows(Units.from_data(X, y).scale_inputs(X), y[:, None]))
     group = spread_groups(data.X, _PARTS)
     return float(np.median([np.median(data.y[group == each]) for each in np.unique(group)]))

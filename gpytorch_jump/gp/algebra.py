@@ -19,11 +19,13 @@ from ..budgets import MANY_POINTS
 from ..data.points import Array
 from .covariance import RBF
 
-# Up to this squared norm, rounding in a squared distance is far below the least noise.
+# Up to this squared norm, a matrix product's rounding in a squared distance is far below the noise
+# floor.
 _PRECISE = 1e3
 
 
-# Fewer values do not repay a call to torch; and on more, torch would wake its other threads.
+# Below the first size, a call to torch costs more than it saves. Above the second, torch would
+# start its other threads.
 _FEW_VALUES, _SERIAL = 1024, 2**15
 _LOG2_E = math.log2(math.e)
 
@@ -54,9 +56,9 @@ def correlation_between(Z: Array, others: Array, nu: float) -> Array:
 
 
 def _squared_distances(Z: Array, others: Array, factor: float) -> Array:
-    """Times the factor. One matrix product gives them, where its rounding does no harm."""
+    """Squared distances times ``factor``, ``m x n``, by a matrix product where that is accurate."""
     other_norms = np.vecdot(others, others)
-    # The roughest kernel, whose factor is 1, takes the square root of any rounding.
+    # The Matérn 1/2 kernel (factor 1) takes a square root, which magnifies rounding near zero.
     if factor == 1 or other_norms.max(initial=0) > _PRECISE:
         return factor * cdist(Z, others, "sqeuclidean")
     left, right = np.ones((Z.shape[1] + 2, len(Z))), np.ones((Z.shape[1] + 2, len(others)))
@@ -72,7 +74,7 @@ def _distance_and_decay(Z: Array, others: Array, nu: float) -> tuple[Array, Arra
 
 
 def _exp2(values: Array) -> Array:
-    """In place. Without AVX-512, NumPy's takes three times as long as torch's."""
+    """2 ** values, in place. Without AVX-512, NumPy's takes three times as long as torch's."""
     if values.size < _FEW_VALUES:
         return np.exp2(values, out=values)
     flat = values.ravel("K")
@@ -82,7 +84,7 @@ def _exp2(values: Array) -> Array:
 
 
 def _times_polynomial(r: Array, nu: float, decay: Array) -> Array:
-    """Overwrites r."""
+    """The Matérn polynomial in r, for ν = 3/2 or 5/2, times ``decay``. Overwrites r."""
     if nu == 2.5:
         # 1 + r + r² / 3, with the square completed.
         r += 1.5
@@ -143,7 +145,7 @@ class LowRank(NamedTuple):
 
     @classmethod
     def of(cls, covariance: Array, tolerance: float) -> Self | None:
-        """It leaves out at most this variance at any point. None if it would not halve the size."""
+        """A factor that omits at most this variance at any point. None above rank n / 2."""
         lower, order, rank, _ = lapack.dpstrf(covariance.T, tolerance, lower=True)
         if not 0 < rank <= len(covariance) / 2:
             return None
@@ -164,10 +166,26 @@ def ridge_slope(X: Array, y: Array, ridge: float) -> Array:
 
 
 def log_prior(deviation: Array, width: Array | float) -> tuple[float, Array]:
-    """A Student-t's log density below its peak, and the precision that gives its gradient."""
+    """A Student-t's log density less its peak, and w such that its gradient is −w · deviation."""
     spread = priors.FREEDOM * width**2
     value = -(priors.FREEDOM + 1) / 2 * np.log1p(deviation**2 / spread).sum()
     return value, (priors.FREEDOM + 1) / (spread + deviation**2)
+
+
+class Rprop:
+    """Gradient ascent that reads only the gradient's sign (Riedmiller and Braun 1993).
+
+    So EP need not converge at every step. ``sizes`` are each coordinate's first step.
+    """
+
+    def __init__(self, sizes: Array) -> None:
+        self._sizes, self._previous = sizes, np.zeros_like(sizes)
+
+    def step(self, gradient: Array) -> Array:
+        direction = np.sign(gradient) * (np.abs(gradient) > 0.05)
+        growth = np.choose(1 + (direction * self._previous).astype(int), [0.5, 1, 1.3])
+        self._sizes, self._previous = np.minimum(self._sizes * growth, 0.8), direction
+        return self._sizes * direction
 
 
 def weighted_median(values: list[Any], weights: Array) -> Array:
@@ -185,7 +203,7 @@ class Gaussian:
         return type(self)(*absorb(self.mean, self.covariance, pull, shrink))
 
     def replace(self, where: Tensor, mean: Tensor, variance: Tensor) -> Self:
-        """Other marginals at some of the points, for batches of one point."""
+        """This Gaussian with new means and variances at the marked points, for q = 1."""
         variance = variance.where(where, self.covariance[..., 0])
         return type(self)(mean.where(where, self.mean), variance.unsqueeze(-1))
 
@@ -224,7 +242,7 @@ def _blas_libraries() -> list[Any]:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Threads only slow matrices this small, and would let their count change the rounding."""
+    """Limit BLAS to one thread. More would slow small matrices, and change the rounding."""
     # The controller's own `limit` describes every library each time, which slows an optimiser.
     counts = [(library, library.get_num_threads()) for library in _blas_libraries()]
     threaded = [(library, count) for library, count in counts if count != 1]

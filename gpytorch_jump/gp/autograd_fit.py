@@ -20,18 +20,19 @@ from torch.distributions import Uniform
 
 from .. import priors
 from ..data.points import Array, Points, to_numpy
-from ..data.transforms import Units
-from ..defaults import DefaultKernel, DefaultMean
+from ..data.scaling import Units
 from .algebra import log_prior
+from .default_modules import DefaultKernel, DefaultMean
 from .exact import Prior, Side, Solver
 from .numpy_autograd import is_differentiated
 
-# No covariance, or a value outside a prior's support.
+# Raised by a covariance that is not positive definite, or a value outside a prior's support.
 _FAILURES = np.linalg.LinAlgError, torch.linalg.LinAlgError, NanError, NotPSDError, ValueError
 # GPyTorch unsets a kernel's active_dims while it evaluates it, which other threads would see.
 _EVALUATING = threading.RLock()
 
-# Given the gradient in a covariance matrix, a scalar whose gradient in the modules follows from it.
+# Maps the gradient W in a covariance matrix K to a scalar with the same gradient in the modules'
+# parameters as Σ W ∘ K.
 Chain = Callable[[Array], Tensor]
 
 
@@ -69,7 +70,7 @@ class Parameters:
 
 @torch.enable_grad()
 def _bounds(module: Module, raw: Tensor, constraint: Interval | None) -> Array:
-    """A row for each of a parameter's values, with its least and its greatest."""
+    """The lower and the upper bound on each of a raw parameter's k values, ``k x 2``."""
     low, high = (torch.full_like(raw, end) for end in (-torch.inf, torch.inf))
     if constraint is not None and not constraint.enforced:
         low, high = (end.expand_as(raw) for end in constraint)
@@ -98,7 +99,7 @@ class SideModules(Module):
 
 
 class AutogradPrior(Prior):
-    """The prior that the user's modules define. ``scale`` is one of their units."""
+    """The prior that the user's modules define. ``scale`` is their unit, in the engine's."""
 
     def __init__(self, modules: SideModules, units: Units, signal: float, dim: int) -> None:
         self.own, self._units, self.signal = modules, units, signal
@@ -112,7 +113,7 @@ class AutogradPrior(Prior):
         return to_numpy(mean[:, 0]), to_numpy(variance[:, 0, 0]), to_numpy(cross[:, 0])
 
     def mean_at(self, X: Tensor) -> Tensor:
-        """At ``m x d`` points, with a gradient only if they need one."""
+        """The prior mean at ``m x d`` points, with a gradient only if they need one."""
         if isinstance(self.own.mean, ZeroMean):
             return torch.zeros_like(X[:, 0])
         with torch.set_grad_enabled(torch.is_grad_enabled() and is_differentiated(X)):
@@ -152,26 +153,26 @@ class AutogradSolver(Solver):
         self._center = free.get().clip(*free.bounds.T)
         self._ties_parent = has_empirical_prior or isinstance(self._modules.kernel, DefaultKernel)
 
-    def fit(self, points: Points, like: Any = None) -> Side:
-        return self._fit(points, like, self._ties_parent or like is not None)
+    def fit(self, points: Points, warm_start: Any = None) -> Side:
+        return self._fit(points, warm_start, self._ties_parent or warm_start is not None)
 
     def fit_roughly(self, points: Points) -> Side:
         return self._fit(points, None, is_tied=True)
 
-    def fit_part(self, points: Points, parent: Side, like: Any, resolution: float) -> Side:
-        return self._fit(points, like, is_tied=True)
+    def fit_part(self, points: Points, parent: Side, warm_start: Any, resolution: float) -> Side:
+        return self._fit(points, warm_start, is_tied=True)
 
     def write_typical(self, sides: list[Any], weights: Array) -> None:
-        """The largest side's values: a median of each could give a kernel that fits no side."""
+        """Copy the largest side's parameters, as separate medians could fit no side."""
         largest = sides[weights.argmax()]
         Parameters(self._modules).set(Parameters(largest.prior.own).get())
         if self._modules.has_constant:
             self._mean.constant = self._units.y_scale * largest.constant
 
-    def _fit(self, points: Points, like: Any, is_tied: bool) -> Side:
+    def _fit(self, points: Points, warm_start: Any, is_tied: bool) -> Side:
         modules = copy.deepcopy(self._modules).train()
         free, width = Parameters(modules), np.full(len(self._center), priors.OWN_DEVIATION)
-        start = self._center if like is None else Parameters(like.prior.own).get()
+        start = self._center if warm_start is None else Parameters(warm_start.prior.own).get()
 
         worst = None
 
@@ -181,7 +182,8 @@ class AutogradSolver(Solver):
             try:
                 value, gradient = self._log_posterior(points, modules, free)
             except _FAILURES:
-                # The line search must turn back. From a huge loss, it would go all the way.
+                # Return a moderately high loss, so that the line search backtracks. A huge one
+                # would shrink the step to nothing.
                 return worst or 1e10, np.zeros(len(values))
             tie, stiffness = log_prior(values - self._center, width)
             total = -value - is_tied * tie
@@ -200,8 +202,8 @@ class AutogradSolver(Solver):
             free.set(best.x)
         with torch.no_grad():
             side = self._side(points, modules)[0]
-        # Akaike's charge of a nat for each parameter stands in for their Occam factor. Data
-        # seldom sets more than a lengthscale for each input, an amplitude and a noise.
+        # AIC's one nat for each parameter stands in for the Occam factor. The count is capped at d
+        # + 2, as data seldom determines more than the lengthscales, an amplitude and a noise.
         count = min(len(start), points.X.shape[1] + 2)
         side.log_evidence += log_prior(free.get() - self._center, width)[0] - count
         side.effective_parameters = count or None
@@ -210,9 +212,7 @@ class AutogradSolver(Solver):
         return side
 
     def _side(self, points: Points, modules: SideModules) -> tuple[Side, Tensor, Chain]:
-        """The side, its prior mean, and the way from a gradient in its covariance to the
-        modules.
-        """
+        """The side, its prior mean at the points, and the `Chain` for its covariance."""
         X = self._units.restore_inputs(torch.from_numpy(points.X))
         with _EVALUATING:
             mean, covariance = modules.mean(X), to_dense(modules.kernel(X))
@@ -226,7 +226,7 @@ class AutogradSolver(Solver):
         self, points: Points, modules: SideModules, free: Parameters
     ) -> tuple[float, Array]:
         side, mean, chain = self._side(points, modules)
-        # A linear function with the likelihood's gradient, which spares autograd the Cholesky.
+        # A linear surrogate with the likelihood's gradient, so that autograd skips the Cholesky.
         slope = (np.outer(side.alpha, side.alpha) - side.precision) / 2
         total = own_priors = free.log_prior()
         total = total + chain(slope) + mean @ torch.from_numpy(side.alpha)

@@ -1,4 +1,4 @@
-"""A side's scale mixture: how much wider than its GP it must be, by leave-one-out residuals.
+"""Calibrates a side's variance from its leave-one-out residuals, as a Gaussian scale mixture.
 
 An error is normal with τ times the GP's variance, where
 
@@ -7,7 +7,7 @@ An error is normal with τ times the GP's variance, where
 1 + 2 p / n is what averaging over Laplace's posterior adds to first order, for p effective
 hyperparameters and n observations (Akaike 1970's final prediction error). s(x) lets the noise vary
 from place to place. λ gives heavy tails, and three Gaussians stand for its distribution. A fourth
-stands for a stray reading.
+stands for an outlier.
 """
 
 import math
@@ -27,7 +27,7 @@ from .algebra import Gaussian, correlation_between, gram
 from .censoring import expected_squares
 from .covariance import RBF, squared_distances
 from .exact import JITTER, Side
-from .strays import Strays
+from .outliers import Outliers
 
 # The quadrature over log λ: the weights of its bulk, shoulder and tail, and their nodes in standard
 # deviations.
@@ -37,19 +37,19 @@ _SPREADS, _OFFSETS = np.linspace(0, 2, 9), np.linspace(-2.5, 1, 15)
 _BANDWIDTHS, _NEIGHBOR = (4.0, 1.0, 0.25), 8
 _MOST_SHIFT = 0.7
 
-# One variance is next to none beside another that is this many times as large.
+# A variance is negligible beside another that is this many times as large.
 _REMOTE = 100.0
-# A side's constant has a prior variance this many times what its data leaves: flat, in effect.
+# A side's constant has a prior variance this many times its posterior one: flat, in effect.
 FLAT = 100.0
 # The share of the constant's posterior deviation that such a prior keeps.
 KEPT_BY_FLAT = math.sqrt(FLAT / (FLAT + 1))
 
-# A new row's known variance, if it has one, and its source's excess over the side's.
+# A new row's known noise variance, if any, and its source's noise variance beyond the side's.
 RowNoise = tuple[Tensor | None, Tensor | float]
 
 
 class Calibration:
-    """Four components: the bulk, the shoulder and the tail of λ, and a stray reading.
+    """Four components: the bulk, the shoulder and the tail of λ, and an outlier.
 
     A side with no free hyperparameter is the user's GP as it stands, and has one component.
 
@@ -60,11 +60,13 @@ class Calibration:
         shares: The components' weights.
         factors: Each one's τ before s(x), ``2 x 2 x components``: among the rows and where the GP
             is unsure; for the function and for an observation.
-        noise_shifts, noises: What each adds to an observation alone: rounding, or a stray's error.
-        smoother, strength: s(x)'s centre, unit, rows and their e² beside ones, if it varies; its k.
+        noise_shifts, noises: What each adds to an observation only: rounding or outlier error.
+        smoother: For s(x), or None if it is constant: the inputs' centre and bandwidth, ``d``; the
+            scaled rows, ``m x d``; and the columns e² and 1, ``m x 2``.
+        strength: k, the weight of the prior in s(x), in rows.
     """
 
-    def __init__(self, side: Side, strays: Strays | None, is_alone: bool) -> None:
+    def __init__(self, side: Side, outliers: Outliers | None, is_alone: bool) -> None:
         self._side, self._is_alone = side, is_alone
         self._floor = side.prior.scale**2 * side.prior.floor
         self.smoother: tuple[Array, Array, Array, Array] | None = None
@@ -80,19 +82,22 @@ class Calibration:
             squares, counts = expected_squares(latent, mean, variance)
             squares /= self._fit_local_scale(rows.X, side.prior.lengthscale, squares)
             factors[:] = inflation(side, counts.mean()) * scale_mixture(squares, counts)
-            # Rows that the others fix to within the floor, as in a tight cluster of exact values,
-            # say nothing of the places where the GP is unsure.
+            # Downweight rows that the others predict to within the floor, as in a tight noise-free
+            # cluster: they cannot calibrate the places where the GP is unsure.
             if (telling := variance / (variance + self._floor)).min() < 0.9:
                 telling *= counts
                 factors[1] = inflation(side, telling.mean()) * scale_mixture(squares, telling)
         between = np.maximum(variance - side.prior.scale**2 * side.noises_at(latent), 0)
         self._typical = float(np.median(between)) + 1e-300
-        # As under a Student-t likelihood, the shoulder is the noise's, if there is any to speak of.
+        # As under a Student-t likelihood, the shoulder widens only the noise, unless the data is
+        # nearly noise-free.
         noise = side.learned_noise / (side.learned_noise + self._typical / _REMOTE)
         self.factors = np.stack([factors[:, [0, 1, 2, 0]]] * 2, 1)
         self.factors[:, 0, 1] += noise * (factors[:, 0] - factors[:, 1])
         self.factors[:, 1] *= priors.NEW_ROW_FACTOR
-        rate, shift, wild, factor = (strays.rate, *strays.moments) if strays else (1e-12, 0, 0, 0)
+        rate, shift, wild, factor = (
+            (outliers.rate, *outliers.moments) if outliers else (1e-12, 0, 0, 0)
+        )
         self.factors[:, 1, 3] += factor
         self.shares = np.r_[_SHARES * (1 - rate), rate]
         self.noise_shifts, self.noises = np.array([[0, 0, 0, shift], [0, 0, rows.step**2, wild]])
@@ -100,7 +105,7 @@ class Calibration:
     def factors_at(self, local_scale: Any, variance: Any, xp: Any) -> Any:
         """Each component's τ, for the function and for an observation: ``... x 2 x components``."""
         if self.smoother is not None:
-            # Small residuals among the rows say nothing of places far from them.
+            # Far from the rows, let a local scale below 1 return to 1, as no residual supports it.
             remoteness = variance / (
                 variance + _REMOTE * (self._typical + self._side.learned_noise)
             )
@@ -110,18 +115,18 @@ class Calibration:
         return local_scale[..., None, None] * (near + unsure * (far - near))
 
     def plateau_variance(self, variance: Any, xp: Any) -> Any:
-        """What each component adds for a plateau's end, given the GP's variance, ``... x 1``."""
+        """The variance that each component adds far from a plateau's rows, where it may end."""
         if self._side.varies or len(self.shares) == 1:
             return xp.zeros_like(variance)
-        # A constant side may vary far from its rows, and likely does if no other side was seen.
+        # Widen every component if all the data's responses are equal, and otherwise only the tail.
         where = np.array(priors.PLATEAU_END_VARIANCES) * (1 if self._is_alone else [0, 0, 1, 0])
         signal = self._side.prior.scale**2 * self._side.prior.signal
         return (variance / (variance + signal)) ** 3 * in_backend(where, xp)
 
     def depths(self, mean: Any, xp: Any) -> Any:
-        """How much farther beyond the limits than the mean each component lies.
+        """Each component's further shift beyond the censoring limits, ``... x components``.
 
-        No reading checks the GP there, and it has learned its amplitude from the part that shows.
+        No reading checks the GP there, and its amplitude was learned from the uncensored part.
         """
         points = self._side.points
         assert points.censoring is not None
@@ -147,7 +152,7 @@ class Calibration:
         return b * xp.sqrt(total) * nodes, (1 - b**2) * variance * factors
 
     def local_scale(self, X: Tensor) -> Tensor:
-        """s at ``... x d`` points."""
+        """The local variance scale s(x) at ``... x d`` points."""
         if self.smoother is None:
             return torch.ones_like(X[..., 0])
         center, unit, places, table = map(X.new_tensor, self.smoother)
@@ -163,7 +168,7 @@ class Calibration:
         best = np.ones(len(squares))
         if len(squares) <= _NEIGHBOR:
             return best
-        # Larger residuals belong to the tail.
+        # Cap the squares, as the heavy tail accounts for larger residuals.
         squares = np.minimum(squares, 16.0)
         center, table = X.mean(0), np.c_[squares, np.ones(len(squares))]
         apart = cdist(*[(X - center) / lengthscale] * 2, "sqeuclidean")
@@ -183,15 +188,17 @@ class Calibration:
 
 
 def inflation(side: Side, share: float = 1.0) -> float:
-    """1 + 2 p / n. Half is for the hyperparameters' posterior variance, and half because each
-    left-out residual has helped to fit them. ``share`` is that of the rows which count.
+    """The variance inflation 1 + 2 p / n (Akaike 1970's final prediction error), capped.
+
+    One p / n is for the hyperparameters' posterior variance. The other is because each left-out row
+    helped to fit them. ``share`` is the fraction of the rows that count.
     """
     usual = min(2 * (side.effective_parameters or 0) / len(side.rows or side.points), 1)
     return 1 + min(usual / share**1.5, 3)
 
 
 def _log_likelihood(squares: Array, factors: Array) -> Array:
-    """A Student-t's, so that a few outliers choose nothing."""
+    """The Student-t log likelihood of these variance factors, which is robust to outliers."""
     surprise = (priors.FREEDOM + 1) * np.log1p(squares / factors / priors.FREEDOM)
     return -(np.log(factors) + surprise).sum(-1) / 2
 
@@ -211,7 +218,7 @@ def scale_mixture(squares: Array, counts: Array) -> Array:
 
 
 def _parts(both: Any) -> tuple[Any, Any]:
-    """The function's, and an observation's."""
+    """Split ``... x 2 x components`` into the function's values and an observation's."""
     return both[..., 0, :], both[..., 1, :]
 
 
@@ -242,20 +249,24 @@ class SidePosterior:
     Attributes:
         signal, floor: The prior variance, and the least predictive one, in the engine's units.
         shares: The weights of the scale mixture's components.
-        turn_factor: On the GP's variance, 1 + q / ν, where ``turn_parameters`` q were fitted to
-            its rows beside the GP's own ν degrees of freedom.
+        rotation_factor: The factor 1 + q / ν on the GP's variance, for the q
+            ``rotation_parameters`` that were fitted beside the GP's own ν degrees of freedom.
     """
 
     def __init__(
-        self, side: Side, strays: Strays | None, is_alone: bool, turn_parameters: float = 0.0
+        self,
+        side: Side,
+        outliers: Outliers | None,
+        is_alone: bool,
+        rotation_parameters: float = 0.0,
     ) -> None:
-        self.turn_factor = 1.0
-        if turn_parameters and side.varies:
+        self.rotation_factor = 1.0
+        if rotation_parameters and side.varies:
             freedom = len(side.points) - side.precision.diagonal() @ side.noises
-            self.turn_factor += turn_parameters / max(freedom, 1)
+            self.rotation_factor += rotation_parameters / max(freedom, 1)
         self.side, prior = side, side.prior
         self.signal, self.floor = (float(prior.scale**2 * v) for v in (prior.signal, prior.floor))
-        self.calibration = Calibration(side, strays, is_alone)
+        self.calibration = Calibration(side, outliers, is_alone)
         self.shares = torch.tensor(self.calibration.shares)
         side.trim()
 
@@ -275,7 +286,7 @@ class SidePosterior:
         return SideValues(Gaussian(mean, covariance + self.floor), self.calibration.local_scale(X))
 
     def marginals(self, X: Tensor, is_needed: Array) -> SideValues:
-        """`at` for q = 1 and no gradient, in NumPy. Points that are not needed get stand-ins."""
+        """`at` for q = 1 and no gradient, in NumPy. Unneeded points get placeholder values."""
         side, mean, variance = self.side, *np.zeros((2, len(X), 1))
         mean[is_needed, 0], variance[is_needed, 0] = side.marginals(
             to_numpy(X)[is_needed, 0], KEPT_BY_FLAT
@@ -285,14 +296,14 @@ class SidePosterior:
         return SideValues(gaussian, self.calibration.local_scale(X))
 
     def variance(self, values: SideValues) -> Tensor:
-        """The GP's, raised by a little that covers rounding."""
+        """The GP's marginal variances, ``b x q``, with a floor and a jitter for rounding."""
         return values.gaussian.covariance.diagonal(0, -2, -1).clip(self.floor) + 1e-14 * self.signal
 
     def components(self, values: SideValues, xp: Any = torch) -> Components:
         """The scale mixture, with the mean, the variance and the skewness that the warp gives."""
         side, calibration = self.side, self.calibration
         mean, variance = values.gaussian.mean, self.variance(values)
-        variance = variance + (self.turn_factor - 1) * (variance - self.floor)
+        variance = variance + (self.rotation_factor - 1) * (variance - self.floor)
         factors = calibration.factors_at(values.local_scale, variance - self.floor, xp)
         plateau = calibration.plateau_variance((variance - self.floor)[..., None], xp)
         if side.prior.warp is None:
@@ -314,7 +325,7 @@ class SidePosterior:
     def residual(
         self, values: SideValues, y: Tensor, noise: RowNoise
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Of the first point's response: the GP's residual, its variance, and the log density."""
+        """The first point's residual, its variance and its log density, each ``b``."""
         side, gaussian, slope = self.side, values.gaussian, torch.ones_like(y)
         if side.prior.warp is not None:
             y, slope = side.prior.warp(y, torch)

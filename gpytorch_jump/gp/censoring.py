@@ -22,11 +22,11 @@ class TobitSites(NamedTuple):
     """The pseudo-observations of a side's k censored points, in the prior's units.
 
     Attributes:
-        rows: Their places among the side's points.
+        rows: Their indices among the side's points, ``k``.
         shifts, variances: Each one's distance from its limit, and its further variance.
         log_ratio: The log probability of the limits, less the log density of these stand-ins.
-        repeats: What repeated limits take from the gradient in the log of the noise's deviation,
-            for each unit of the noise's variance.
+        repeats: The term that replicated limits subtract from the gradient in the log noise
+            deviation, per unit of noise variance.
     """
 
     rows: Array
@@ -37,7 +37,7 @@ class TobitSites(NamedTuple):
 
 
 def truncation(margin: Array) -> tuple[Array, Array]:
-    """λ and δ: a standard normal above −margin has the mean λ and the variance 1 − δ."""
+    """λ and δ: a standard normal truncated below at −margin has mean λ and variance 1 − δ."""
     margin = margin.clip(-1e3, 5.5)
     mean = math.sqrt(2 / math.pi) / erfcx(margin * -(0.5**0.5))
     return mean, (mean * (mean + margin)).clip(None, 1 - 1e-6)
@@ -54,7 +54,7 @@ def expected_errors(points: Points, mean: Array, variance: Array) -> Array:
 
 
 def expected_squares(points: Points, mean: Array, variance: Array) -> tuple[Array, Array]:
-    """The squared standardised residuals likewise, and the share δ of a reading that each is."""
+    """The expected squared standardised residuals, and each row's weight: δ if it is censored."""
     residuals = (points.y - mean) / np.sqrt(variance)
     if (sign := points.censoring) is None:
         return residuals**2, np.ones(len(points))

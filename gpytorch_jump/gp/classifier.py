@@ -22,6 +22,7 @@ from ..data.points import Array, in_backend
 from .algebra import (
     Gaussian,
     LowRank,
+    Rprop,
     correlation_and_slope,
     correlation_between,
     gram,
@@ -39,12 +40,12 @@ OFFSET = priors.BOUNDARY_OFFSET
 # The least probit noise that keeps EP stable.
 LEAST_PROBIT_NOISE = 1e-4
 _STEPS = 14
-# Up to this many points, a low rank saves nothing.
+# Up to this many points, a low-rank covariance saves nothing.
 _FEW_POINTS = 64
 
 
 def log_odds(z: Array) -> Array:
-    """Of the high side, where the latent mean is z standard deviations."""
+    """The probit log odds of the high side, log Φ(z) − log Φ(−z)."""
     return log_ndtr(z) - log_ndtr(-z)
 
 
@@ -82,7 +83,7 @@ class Sites:
             self.log_mass.sum() + (self.shift @ mean - np.log(kept).sum() - fitted @ kept) / 2
         )
 
-        # A site may not widen the posterior, which keeps every matrix positive definite.
+        # Keep the sites' precisions non-negative, so that every matrix is positive definite.
         curvature = np.maximum(curvature, 0)
         remaining = np.maximum(1 - curvature * cavity_variance, 1e-3)
         self.precision += _DAMPING * (curvature / remaining - self.precision)
@@ -103,10 +104,10 @@ class ProbitGP:
 
     Attributes:
         probit_noise: The standard deviation of the noise that is added to B.
-        root: A row for each site that has a precision, and a column for each point.
-        precision: That of each point's site.
-        log_evidence: Of the log-likelihood ratios, summed over all labellings.
-        log_prior: The hyperparameters' part in that.
+        root: ``r x n``, for the r sites of positive precision.
+        precision: The sites' precisions, ``n``.
+        log_evidence: EP's log marginal likelihood, summed over labellings, plus ``log_prior``.
+        log_prior: The hyperparameters' log prior, less their Occam factor.
     """
 
     X: Array
@@ -142,7 +143,7 @@ class ProbitGP:
 
     @cached_property
     def dividing_chance(self) -> float:
-        """About the prior chance that the points are not all on one side.
+        """The approximate prior probability that the points are not all on one side.
 
         Two normals of correlation ρ differ in sign with chance acos(ρ) / π (Sheppard 1899). That is
         taken at the two ends of each input, as if the inputs were independent.
@@ -158,7 +159,7 @@ class ProbitGP:
         return self.X[rows], self.weights[rows], self.root[:, rows]
 
     def covariance(self, X: Any, others: Array, xp: Any = np) -> Any:
-        """The prior's, ``... x m x n``."""
+        """The prior covariance between X and ``others``, ``... x m x n``."""
         Z = (X - in_backend(self.center, xp)) / in_backend(self.lengthscale, xp)
         own = in_backend((others - self.center) / self.lengthscale, xp)
         if xp is np:
@@ -191,7 +192,7 @@ class ProbitGP:
 
     @cached_property
     def _compressed(self) -> tuple[Array, Array, Array]:
-        """`support` on as few points as give the same means and variances."""
+        """A low-rank `support` (Nyström) that gives the same means and variances."""
         points, weights, root = self.support
         low_rank = len(root) and LowRank.of(self.covariance(points, points), LEFT_OUT)
         if not low_rank:
@@ -278,14 +279,17 @@ class ExpectationPropagation:
         noise: float,
         log_prior: float = 0,
     ) -> ProbitGP:
-        """The classifier as it stands. Its evidence includes its hyperparameters' ``log_prior``."""
+        """The posterior under the current sites. Its evidence includes ``log_prior``."""
         root = np.zeros((len(self._active), len(X)))
         root[:, self._active] = self._root * self._scaling
         fit = self._weights, root, self._before[0], self.sites, self.log_evidence + log_prior
         return ProbitGP(X, center, lengthscale, nu, noise, *fit, log_prior)
 
     def lengthscale_gradient(self, slope: Array, Z: Array) -> Array:
-        """Of the log evidence in each log lengthscale (Rasmussen and Williams 2006, eq. 5.27)."""
+        """The log evidence's gradient in the log lengthscales, ``d``.
+
+        See Rasmussen and Williams 2006, equation 5.27.
+        """
         weights = self._weights
         if self._loadings is not None:
             # (K + τ⁻¹)⁻¹ is diag(τ) − loadings loadingsᵀ, and no lengthscale moves the diagonal.
@@ -301,32 +305,33 @@ class ExpectationPropagation:
 
 
 def learn_boundary(
-    X: Array, log_ratio: Array, hint: Array, like: ProbitGP | None = None
+    X: Array, log_ratio: Array, hint: Array, warm_start: ProbitGP | None = None
 ) -> ProbitGP:
     """Fit a boundary's classifier, with the MAP lengthscales and probit noise.
 
     Args:
         log_ratio: Each response's log likelihood on the high side, less that on the low side.
         hint: The lengthscales of an unsplit GP, which are short in the inputs that cross the jump.
-        like: A boundary through much the same points, to start from.
+        warm_start: A boundary through much the same points, whose hyperparameters start the fit.
     """
     lengthscale = _expected_lengthscale(X, hint)
-    # The logarithms of a stretch for all inputs, one for each input, and one for the probit noise.
+    # θ holds log factors on the prior medians: one for all lengthscales, one for each input's, and
+    # one for the probit noise.
     theta, pace = np.zeros(len(hint) + 2), np.full(len(hint) + 2, 0.3)
-    if like is not None:
-        stretch = np.log(like.lengthscale / lengthscale)
+    if warm_start is not None:
+        stretch = np.log(warm_start.lengthscale / lengthscale)
         theta = np.r_[
             stretch.mean(),
             stretch - stretch.mean(),
-            math.log(like.probit_noise / priors.BOUNDARY_NOISE.median),
+            math.log(warm_start.probit_noise / priors.BOUNDARY_NOISE.median),
         ]
         pace[:-1], pace[-1] = 0.1, 0.5
-    steps = _STEPS if like is None else _STEPS // 3
+    steps = _STEPS if warm_start is None else _STEPS // 3
     boundary = _climb(X, log_ratio, lengthscale, theta, pace, steps)
     suspects = np.sign(boundary.left_out) * log_ratio < -NEGLIGIBLE / 2
     if np.sum(np.sign(boundary.z(X[suspects])) * log_ratio[suspects] < 0) < 2 * FEW_ROWS:
         return boundary
-    # A boundary that starts too smooth for small islands takes them for noise, and stays so.
+    # From a smooth start, small islands stay fitted as noise. So also try shorter lengthscales.
     winding = np.r_[theta[0] - 2, theta[1:-1], 0.0]
     rival = _climb(X, log_ratio, lengthscale, winding, pace, _STEPS // 2)
     return (
@@ -338,11 +343,14 @@ def learn_rate(X: Array, is_high: Array, hint: Array) -> ProbitGP:
     """A probit GP classifier for labels that overlap in the inputs: a very noisy boundary."""
     theta, pace = np.zeros(len(hint) + 2), np.full(len(hint) + 2, 0.3)
     log_ratio, lengthscale = np.where(is_high, np.inf, -np.inf), _expected_lengthscale(X, hint)
-    return _climb(X, log_ratio, lengthscale, theta, pace, _STEPS // 2, priors.MINGLED_TIES_NOISE)
+    return _climb(
+        X, log_ratio, lengthscale, theta, pace, _STEPS // 2, priors.OVERLAPPING_TIES_NOISE
+    )
 
 
 def _expected_lengthscale(X: Array, hint: Array) -> Array:
-    # Coarse, because a GP that holds a jump has no sharp optimum, and rounding moves its values.
+    # Round the relevances: a GP fitted across a jump has a flat optimum, so its lengthscales vary
+    # with rounding errors.
     relevance = 2 ** (np.round(2 * np.log2(np.maximum(hint.min() / hint, 0.02))) / 4)
     extent = np.linalg.norm(np.ptp(X, axis=0) * relevance)
     return priors.BOUNDARY_LENGTHSCALE.median * extent / relevance
@@ -361,7 +369,7 @@ def _climb(
     center, latent = X.mean(0), ExpectationPropagation(log_ratio.clip(-200, 200))
     each = np.full(X.shape[1], priors.BOUNDARY_LENGTHSCALE.scale)
     width = np.r_[priors.BOUNDARY_LENGTHSCALE.shared, each, noise.scale]
-    previous, low_rank = np.zeros_like(theta), None
+    optimizer, low_rank = Rprop(pace), None
     for step in range(steps + 1):
         stretched = lengthscale * np.exp(theta[0] + theta[1:-1])
         probit_noise = noise.median * math.exp(theta[-1])
@@ -379,12 +387,7 @@ def _climb(
             np.r_[each.sum(), each, latent.sites.noise_gradient]
             - log_prior(theta, width)[1] * theta
         )
-        # Rprop: it needs only the gradient's sign, so EP need not converge at every step.
-        direction = np.sign(gradient) * (np.abs(gradient) > 0.05)
-        pace = np.minimum(
-            pace * np.choose(1 + (direction * previous).astype(int), [0.5, 1, 1.3]), 0.8
-        )
-        theta, previous = theta + pace * direction, direction
+        theta = theta + optimizer.step(gradient)
         theta[-1] = max(theta[-1], math.log(LEAST_PROBIT_NOISE / noise.median))
     if low_rank:
         latent.marginals(covariance)

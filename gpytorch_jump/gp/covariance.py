@@ -23,11 +23,12 @@ from ..data.points import Array
 RBF = math.inf
 # For each order ν, the lengthscale that fits data much as an RBF's lengthscale of 1 does.
 STRETCH = {0.5: 4.0, 1.5: 2.0, 2.5: 1.5, RBF: 1.0}
-# The kinds of input: one of many values, one of two values at most, and a level's indicator.
+# The kinds of input: numeric, with at most two values, and an indicator of a category's level.
 NUMERIC, BINARY, LEVEL = 0, 1, 2
 
 _DEGREES = np.arange(1.0, 7.0)
-# The deviations of their coefficients, which fall as 1 / degree, and of two terms past the data.
+# The prior deviations of the Chebyshev coefficients, which fall as 1 / degree, and of the two
+# extrapolation terms.
 _SIZES = np.r_[np.sqrt(2 / (_DEGREES**-2).sum()) / _DEGREES, 1, 1]
 # Polynomials go on this far past the data, in half ranges, and then level off.
 _MARGIN = 0.3
@@ -62,7 +63,7 @@ def warp_slopes(X: Array, warp: Array) -> Array:
 
 
 class Hyperparameters(NamedTuple):
-    """Arrays or tensors. The first three have a value for each input.
+    """The kernel's hyperparameters, as arrays or tensors. The first three are ``d`` long.
 
     Attributes:
         main_effect: w, a main effect's standard deviation over the interactions'.
@@ -84,7 +85,7 @@ class Inputs:
 
     Attributes:
         kind: `NUMERIC`, `BINARY` or `LEVEL`.
-        variance: That of a main effect with w = 1, over the training inputs.
+        variance: The variance over the training inputs of a main effect with w = 1, ``d``.
         categories: For each categorical column, where its indicators are.
     """
 
@@ -95,7 +96,7 @@ class Inputs:
     @classmethod
     def of(cls, X: Array, categories: tuple[list[int], ...] = ()) -> Self:
         """From the ``n x d`` training inputs."""
-        # Down a long, narrow array, NumPy reduces far faster in this order.
+        # NumPy reduces the columns of a long, narrow array far faster in Fortran order.
         by_column = np.asfortranarray(X)
         is_at_an_end = np.minimum(by_column - by_column.min(0), by_column.max(0) - by_column) < 1e-9
         kind = np.where(is_at_an_end.all(0), BINARY, NUMERIC)
@@ -104,12 +105,12 @@ class Inputs:
 
     @property
     def count(self) -> float:
-        """D. Indicators count by how much they vary, so a thousand rare bits are a few inputs."""
+        """D, the effective number of inputs. Indicators count by their variance."""
         return max(float(np.where(self.kind == NUMERIC, 1, 1.5 * self.variance).sum()), 1.0)
 
     @property
     def active_share(self) -> float:
-        """Of the numeric inputs, under effect sparsity."""
+        """The share of the numeric inputs that are active, under effect sparsity."""
         return priors.ACTIVE_INPUTS / max(len(self.numeric), priors.ACTIVE_INPUTS)
 
     @cached_property
@@ -118,7 +119,7 @@ class Inputs:
 
     @cached_property
     def is_numeric(self) -> Array:
-        """As ones and zeros."""
+        """1 for each numeric input and 0 for the others, ``d``."""
         return 1.0 * (self.kind == NUMERIC)
 
     @cached_property
@@ -165,6 +166,6 @@ class Inputs:
 
 
 def distances_among(Z: Tensor) -> Tensor:
-    """Squared, ``b x q x q``, and exactly zero on the diagonal."""
+    """Squared distances among the q points, ``b x q x q``, with an exactly zero diagonal."""
     Z, apart = Z - Z[:, :1].detach(), 1 - torch.eye(Z.shape[1]).to(Z)
     return squared_distances(Z, Z) * apart

@@ -16,15 +16,15 @@ from torch import Tensor
 from .. import priors
 from ..budgets import BLOCK_POINTS, LARGE_SAMPLE, LEFT_OUT
 from ..data.points import Array, Points, in_backend
-from ..data.transforms import Units
+from ..data.scaling import Units
 from .algebra import LowRank, inverse_from_root, inverse_root
 from .censoring import TobitSites, expected_errors, tobit_sites
 from .warping import OutputWarp
 
 # Noise variance that is always there, as a share of the signal's.
 JITTER = 1e-8
-# At many points, the search predicts from a low-rank covariance, which leaves out this share of the
-# least noise.
+# At many points, the search predicts from a low-rank covariance, which omits this share of the
+# smallest noise variance.
 _NOISE_LEFT_OUT = 1e-6
 # A squared residual of this many variances may be more than noise.
 UNUSUAL = 6.0
@@ -51,7 +51,7 @@ class Prior(ABC):
 
     @property
     def relevance(self) -> Array:
-        """A factor for each input. Coarse, so that rounding cannot reorder the ties on a grid."""
+        """A weight for each input in distances. Powers of 2, so rounding cannot reorder ties."""
         return 2 ** np.round(np.log2(self.lengthscale.min() / self.lengthscale).clip(-3, 0))
 
     def warped(self, points: Points) -> tuple[Points, Array]:
@@ -59,7 +59,7 @@ class Prior(ABC):
         return (points, np.ones(len(points))) if self.warp is None else self.warp.applied(points)
 
     def has_offset_for(self, X: Array, members: Array) -> bool:
-        """Whether a main effect can shift these of the rows of X, and no others."""
+        """Whether a main effect can shift the ``members`` among the rows of X, and no others."""
         return False
 
     def weighted_sum(self, X: Array, train_X: Array, weights: Array) -> Array:
@@ -73,7 +73,7 @@ class Prior(ABC):
 
     @abstractmethod
     def at(self, X: Tensor, train_X: Array) -> tuple[Tensor, Tensor, Tensor]:
-        """The same at ``b x q x d`` points, differentiably, with the covariance among the q."""
+        """`between` at ``b x q x d`` points, differentiably, with the covariance among the q."""
 
     @abstractmethod
     def modules(self, units: Units) -> tuple[Mean, Kernel]:
@@ -97,7 +97,7 @@ class Conditional(NamedTuple):
 
 
 class Support(NamedTuple):
-    """The points that a posterior's mean and variance are sums over, and the `Side`'s weights."""
+    """The points that the posterior's mean and variance sum over, with their weights."""
 
     X: Array
     alpha: Array
@@ -106,7 +106,7 @@ class Support(NamedTuple):
 
 
 class Side:
-    """The prior, conditioned on the side's points. ``mean`` and ``covariance`` are its own there.
+    """An exact GP posterior on n points, from the prior's ``mean`` and ``covariance`` there.
 
     The constant has a flat prior, so the likelihood is the restricted one (Rasmussen and Williams
     2006, section 2.7). With C the covariance, z the warped responses and g′ the warp's slope:
@@ -116,9 +116,9 @@ class Side:
 
     Attributes:
         latent: The points after the warp, with a pseudo-observation for each limit.
-        site_variances: What those add to the ``noises``, if there are any (`gp.censoring`).
+        site_variances: The variance that each of those adds to ``noises`` (`gp.censoring`).
         varies: Whether the responses differ by more than rounding.
-        effective_parameters: How many hyperparameters the data has set. None if none is free.
+        effective_parameters: The effective number of hyperparameters. None if none is free.
         rows: The distinct inputs that its points were gathered from, if they are groups.
     """
 
@@ -138,7 +138,8 @@ class Side:
         anchor, sites = 0.0, None
         if points.censoring is not None:
             if points.is_all_censored and prior.has_constant:
-                # Limits alone leave a flat prior improper, so the constant's is centred on them.
+                # With only censored rows a flat prior gives an improper posterior, so centre a
+                # normal prior on the limits.
                 self.constant, anchor = np.median(self.latent.filled), priors.BEYOND_LIMITS**-2
             sites = self._replace_limits(covariance, mean, anchor if prior.has_constant else np.inf)
         self.root = inverse_root(covariance)
@@ -214,18 +215,18 @@ class Side:
 
     @property
     def known_noise(self) -> float:
-        """That of a typical observation, if the user gave it."""
+        """The mean known noise variance of one observation, or 0 if the user gave none."""
         points = self.points
         return 0.0 if points.noise is None else float((points.noise * points.count).mean())
 
     @property
     def resolution(self) -> float:
-        """The least noise that this side could have been given, for numerical safety."""
+        """The noise floor, as a standard deviation, that the jitter sets."""
         return self.prior.scale * math.sqrt(JITTER * (1 + self.prior.signal))
 
     @cached_property
     def precision(self) -> Array:
-        """P."""
+        """P, the precision matrix with the constant integrated out, ``n x n``."""
         pull = self.whitened_ones @ self.root
         inverse = inverse_from_root(self.root)
         return blas.dger(-1 / self.constant_precision, pull, pull, a=inverse.T, overwrite_a=True).T
@@ -249,7 +250,7 @@ class Side:
         return self.unwarped(self.constant + self.prior.scale * self.centered_mean(X))[0]
 
     def unwarped(self, latent: Array) -> tuple[Array, Array | float]:
-        """The responses for these values of the GP, and their slopes in them."""
+        """The inverse warp of these latent values, and its slope at each."""
         return (latent, 1.0) if self.prior.warp is None else self.prior.warp.inverse(latent)
 
     def errors(self, points: Points) -> tuple[Array, Array]:
@@ -270,13 +271,13 @@ class Side:
         return expected_errors(others, mean, variance) / np.sqrt(variance)
 
     def centered_mean(self, X: Array) -> Array:
-        """The GP's, less the constant, in the prior's units."""
+        """The posterior mean at ``m x d`` points, less the constant, in the prior's units."""
         support, size = self._support_for(len(X))
         blocks = (X[i : i + size] for i in range(0, len(X), size))
         return np.concatenate([self.prior.weighted_sum(x, *support[:2]) for x in blocks])
 
     def _support_for(self, count: int) -> tuple[Support, int]:
-        """For predicting so many points; and how many to take at a time."""
+        """The support for predicting ``count`` points, and the block size to use."""
         support = Support(self.points.X, self.alpha, self.root, self.whitened_ones)
         if count > 3 * BLOCK_POINTS and self._compressed is not None:
             support = self._compressed
@@ -284,7 +285,7 @@ class Side:
 
     @cached_property
     def _compressed(self) -> Support | None:
-        """As few of the points as give the same means and variances, if that is far fewer."""
+        """A low-rank support with the same means and variances, or None if it saves too little."""
         X, signal = self.points.X, self.prior.signal
         tolerance = max(_NOISE_LEFT_OUT * self.noises.min(), LEFT_OUT * signal)
         if (low_rank := LowRank.of(self.prior.between(X, X)[2], tolerance)) is None:
@@ -327,7 +328,7 @@ class Side:
         residual are exact.
 
         Args:
-            is_rough: Whether the usual variance will do for a response that it explains. Among
+            is_rough: Whether the median variance may serve where the residual is small. Among
                 many points, variances take most of the time.
         """
         latent, slope = self.prior.warped(others)
@@ -337,7 +338,7 @@ class Side:
         return others.y - (latent.y - mean) / slope, variance / slope**2
 
     def predict_latent(self, latent: Points, is_rough: bool = False) -> tuple[Array, Array]:
-        """`predict` for warped points (Rasmussen and Williams 2006, section 5.4.2, for its own)."""
+        """`predict` after the warp. Leave-one-out follows Rasmussen and Williams 2006, 5.4.2."""
         mean, variance = np.empty((2, len(latent)))
         place, scale = self.points.places_of(latent.ids), self.prior.scale
         if latent.X is self.points.X:
@@ -355,7 +356,7 @@ class Side:
                 )
         mean[rest], variance[rest] = self._predict_new(latent[rest], is_rough)
         if self.rows is not None:
-            # A member of a group has pulled the mean towards itself, by its leverage.
+            # Remove each row's own influence on its group's mean, by its leverage.
             inside = rest[(self.rows.places_of(latent.ids[rest]) >= 0) & latent.is_exact[rest]]
             noise = scale**2 * self.noises_at(latent[inside])
             leverage = np.minimum(variance[inside] / noise - 1, 0.5)
@@ -393,9 +394,9 @@ class Side:
 
 
 def log_density(points: Points, mean: Array, variance: Array) -> Array:
-    """A Student-t's, which allows for the error in a side's hyperparameters.
+    """The Student-t log density of each response, which allows for error in the hyperparameters.
 
-    A censored response has the log probability of its limit instead.
+    A censored response has the log probability of being beyond its limit instead.
     """
     freedom, errors = priors.RESIDUAL_FREEDOM, points.y - mean
     surprise = np.log1p(errors**2 / (freedom * variance))
@@ -413,27 +414,29 @@ class Solver(ABC):
 
     Attributes:
         has_empirical_prior: Whether their prior was learned from other neighbourhoods.
-        strangers: As in `inference.modules.ModelSpec`.
+        unrelated_sources: As in `inference.modules.ModelSpec`.
     """
 
     has_empirical_prior: bool
-    strangers: tuple[int, ...] = ()
+    unrelated_sources: tuple[int, ...] = ()
 
     def unwarped(self) -> "Solver":
-        """One that never warps the responses, and so gets their mean right under any noise."""
+        """A solver that never warps the responses, so that their mean is unbiased by the warp."""
         return self
 
     def fit_roughly(self, points: Points) -> Side:
-        """A quick GP for points that plainly hold a jump, which no GP fits well."""
+        """A rough fit for points with well-separated sides, which no single GP fits well."""
         return self.fit(points)
 
     @abstractmethod
-    def fit(self, points: Points, like: Side | None = None) -> Side:
-        """The likeliest GP on these points. ``like`` is one on much the same, to start from."""
+    def fit(self, points: Points, warm_start: Side | None = None) -> Side:
+        """The MAP GP on these points. ``warm_start`` is a side fitted to much the same points."""
 
     @abstractmethod
-    def fit_part(self, points: Points, parent: Side, like: Side | None, resolution: float) -> Side:
-        """The same for some of a side's points, with at least this deviation of noise."""
+    def fit_part(
+        self, points: Points, parent: Side, warm_start: Side | None, resolution: float
+    ) -> Side:
+        """`fit` for some of a parent's points. The noise's deviation is at least ``resolution``."""
 
     @abstractmethod
     def write_typical(self, sides: list[Side], weights: Array) -> None:

@@ -8,21 +8,22 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .. import priors
-from ..budgets import FEW_ROWS, MANY_POINTS, TURNED_INPUTS
+from ..budgets import FEW_ROWS, MANY_POINTS, ROTATED_INPUTS
 from ..data.points import Array, Points, to_numpy
-from ..data.transforms import Units
-from ..defaults import DefaultKernel, theta_of
+from ..data.scaling import Units
 from .algebra import weighted_median
 from .covariance import RBF, STRETCH, Inputs
+from .default_modules import DefaultKernel, theta_of
 from .exact import Side, Solver
 from .fast_prior import Family, FastPrior, FastSide
 from .hyperprior import AMPLITUDE, NOISE, SKEW, TAIL_WEIGHT, Curvature, Hyperprior
 from .warping import unwarped_derivatives
 
 _STEPS = 25
-# A search ends when the next step promises fewer nats than this; for a candidate side, sooner.
+# A search ends when the predicted gain is below this many nats: for a full fit, and for a candidate
+# side.
 _TOLERANCE, _PART_TOLERANCE = 0.1, 0.5
-# One GP takes a large jump for noise of about this share of the responses' spread.
+# An unsplit GP fits a large jump as noise of about this share of the responses' spread.
 _NOISE_OF_A_JUMP = 0.3
 # Equal responses get a GP of this share of the usual scale.
 _CONSTANT_SCALE = 1e-6
@@ -43,7 +44,7 @@ class Given(NamedTuple):
 
     Attributes:
         theta: NaN where there is no value.
-        is_frozen: Whether each value must stay, rather than be the start.
+        is_frozen: Whether each value is fixed, rather than only a starting point.
         constant: The mean, if it is frozen.
         nu: The Matérn order, if it is not to be chosen.
     """
@@ -83,10 +84,8 @@ class FastSolver(Solver):
         noise: float | None,
     ) -> None:
         self._kernel, self._mean, self._units, self._given = kernel, mean, units, given
-        self._family, self.has_empirical_prior = (
-            Family(inputs, given.nu or kernel.nu, given.constant),
-            noise is not None,
-        )
+        self._family = Family(inputs, given.nu or kernel.nu, given.constant)
+        self.has_empirical_prior = noise is not None
         self._prior, self._amplitude = Hyperprior.default(inputs), 1.0
         if noise is not None:
             raw = np.concatenate([to_numpy(part).ravel() for part in kernel.raw_parameters()])
@@ -96,11 +95,12 @@ class FastSolver(Solver):
             self._prior = self._prior.around(np.r_[theta, math.log(noise) / 2, 0, 0])
             self._amplitude = math.exp(theta[-1])
         if given.constant is not None or given.is_frozen[_SCALES].any():
-            # Those values are in the responses' units, which a warp would leave.
+            # A frozen mean or scale is in the responses' units, which a warp would change.
             self._prior = self._prior.fixing(_WARP, 0.0)
         lengthscales, main_effects = np.arange(2 * len(inputs.kind)).reshape(2, -1)
         if given.is_frozen[lengthscales].all() and np.isnan(given.theta[main_effects]).all():
-            # Main effects have no lengthscale, and would stand in for the one that was asked for.
+            # Switch off the main effects: they have no lengthscale, and would override the frozen
+            # one.
             self._prior = self._prior.fixing(main_effects, self._prior.low[main_effects])
 
     def unwarped(self) -> Self:
@@ -108,22 +108,25 @@ class FastSolver(Solver):
         solver._prior = self._prior.fixing(_WARP, 0.0)
         return solver
 
-    def fit(self, points: Points, like: Any = None) -> Side:
-        """Each Matérn order starts from the best before it. The one with most evidence is kept."""
+    def fit(self, points: Points, warm_start: Any = None) -> Side:
+        """The MAP side, of the Matérn order with most evidence. The best so far starts the next."""
         if self._is_order_set:
-            side = self._fit(points, self._family.nu, like, 0.0, _TOLERANCE)
+            side = self._fit(points, self._family.nu, warm_start, 0.0, _TOLERANCE)
             return self._with_detail(side) if self.has_empirical_prior else side
-        if like is not None and like.has_chosen_order:
-            side = self.fit_part(points, like, like, 0.0)
+        if warm_start is not None and warm_start.has_chosen_order:
+            side = self.fit_part(points, warm_start, warm_start, 0.0)
             side.has_chosen_order = True
             return side
-        # Among few points there are several modes, so ``like`` is only the first start.
-        is_settled = like is not None and like.points is points and len(points) >= MANY_POINTS
-        fits, known = [], [like] if is_settled else []
+        # Among few points the posterior is multimodal, so the warm start serves only the first
+        # order.
+        is_settled = (
+            warm_start is not None and warm_start.points is points and len(points) >= MANY_POINTS
+        )
+        fits, known = [], [warm_start] if is_settled else []
         for nu, log_odds in self._order_log_odds.items():
-            fits.append(self._fit(points, nu, like, 0.0, _TOLERANCE))
+            fits.append(self._fit(points, nu, warm_start, 0.0, _TOLERANCE))
             fits[-1].log_evidence += log_odds
-            like = max(known + fits, key=_rounded_evidence)
+            warm_start = max(known + fits, key=_rounded_evidence)
         best = max(fits, key=_rounded_evidence)
         best.has_chosen_order = len(points) >= MANY_POINTS
         return best
@@ -132,15 +135,15 @@ class FastSolver(Solver):
         nu = self._family.nu if self._is_order_set else RBF
         return self.unwarped()._fit(points, nu, None, 0.0, len(points) / 20, _NOISE_OF_A_JUMP)
 
-    def fit_part(self, points: Points, parent: Any, like: Any, resolution: float) -> FastSide:
+    def fit_part(self, points: Points, parent: Any, warm_start: Any, resolution: float) -> FastSide:
         nu = parent.prior.family.nu
-        side = self._fit(points, nu, like, resolution, _PART_TOLERANCE)
+        side = self._fit(points, nu, warm_start, resolution, _PART_TOLERANCE)
         if not self._is_order_set:
             side.log_evidence += self._order_log_odds.get(nu, 0.0)
         return side
 
     def write_typical(self, sides: list[Any], weights: Array) -> None:
-        """Medians, so that an outlier moves nothing."""
+        """Write the sides' weighted medians to the modules, which resist an unusual side."""
         theta = weighted_median([_rescaled(s.prior.theta, s.prior.scale) for s in sides], weights)
         nu = float(weighted_median([side.prior.family.nu for side in sides], weights))
         self._kernel.write(theta, nu, self._units.y_scale.item())
@@ -162,7 +165,7 @@ class FastSolver(Solver):
         }
 
     def _with_detail(self, side: FastSide) -> FastSide:
-        """Noise far above that of other neighbourhoods may be detail, at shorter lengthscales."""
+        """If the noise is far above other neighbourhoods', try it as short-lengthscale signal."""
         prior, points, (count, dim) = side.prior, side.points, side.points.X.shape
         usual = self._prior.center[NOISE] - math.log(prior.scale)
         if not side.varies or prior.theta[NOISE] < usual + 1:
@@ -178,14 +181,15 @@ class FastSolver(Solver):
         self,
         points: Points,
         nu: float,
-        like: FastSide | None,
+        warm_start: FastSide | None,
         resolution: float,
         tolerance: float,
         first_noise: float = 0.01,
     ) -> FastSide:
         """The most probable hyperparameters, with their Laplace evidence.
 
-        Without ``like``, the noise starts at no less than ``first_noise`` of the responses' spread.
+        With no warm start, the noise starts at no less than ``first_noise`` of the responses'
+        spread.
         """
         scale, varies = _scale(points, self._amplitude)
         basis = self._family.inputs.basis(points.X)
@@ -193,8 +197,8 @@ class FastSolver(Solver):
             return self._flat(points, nu, basis, scale, resolution)
         scale = max(scale, resolution) if varies else 1.0
         prior = self._prior_for(points, nu, scale, resolution)
-        if like is not None and like.varies:
-            theta = _rescaled(like.prior.theta, like.prior.scale / scale)
+        if warm_start is not None and warm_start.varies:
+            theta = _rescaled(warm_start.prior.theta, warm_start.prior.scale / scale)
         else:
             theta = prior.center.copy()
             if not self.has_empirical_prior:
@@ -223,7 +227,8 @@ class FastSolver(Solver):
         prior = replace(prior, center=center, low=low)
         if points.noise is not None:
             prior = prior.fixing([NOISE], low[NOISE])
-        # On a few rounded values, a warp would gain by sharpening the density at the commonest.
+        # No warp on few or coarsely rounded values: it would only sharpen the density at the
+        # commonest.
         if points.y.std() <= _COARSE * points.step or points.is_exact.sum() < 4:
             prior = prior.fixing(_WARP, 0.0)
         if (is_frozen := self._given.is_frozen).any():
@@ -233,15 +238,13 @@ class FastSolver(Solver):
     def _flat(
         self, points: Points, nu: float, basis: Array, scale: float, resolution: float
     ) -> FastSide:
-        """Equal responses, each as likely as one with noise at the resolution could be."""
+        """The side of equal responses, with the evidence of zero residuals at the noise floor."""
         theta = np.where(self._given.is_frozen, self._given.theta, self._prior.center)
         theta[_SCALES] = 0.0, math.log(0.01)
         family = self._family._replace(nu=nu, constant=None)
-        # The equal responses satisfy every limit among them, so those say nothing more.
-        count, level = (
-            points.is_exact.sum(),
-            replace(points, y=points.filled, censoring=None, excess=None),
-        )
+        # The equal responses satisfy every censoring limit, so the limits add no information.
+        count = points.is_exact.sum()
+        level = replace(points, y=points.filled, censoring=None, excess=None)
         level = points if points.is_plain else level
         flat = FastSide(level, FastPrior(family, theta, scale, level), basis)
         flat.varies, observations = False, count - 1 + flat.repeats
@@ -252,7 +255,7 @@ class FastSolver(Solver):
 
 @dataclass(frozen=True)
 class _Search:
-    """The posterior over θ for one set of points, and the climb to its mode."""
+    """The posterior over θ for one set of points, and the search for its mode."""
 
     family: Family
     points: Points
@@ -262,7 +265,7 @@ class _Search:
     tolerance: float
 
     def at(self, theta: Array, shared: Array, side: FastSide | None = None) -> _Fit:
-        """``side`` is the GP at θ, if that is known."""
+        """Evaluate the log posterior at θ. ``side`` is the GP at θ, if already built."""
         if side is None:
             gp = FastPrior(self.family, theta, self.scale, self.points)
             side = FastSide(self.points, gp, self.basis)
@@ -273,10 +276,10 @@ class _Search:
         """The side at the mode, with its responses warped if that has the greater evidence."""
         if not self.prior.scale[SKEW]:
             return self.climb(theta)[0]
-        plain = replace(self, prior=self.prior.fixing(_WARP, 0.0))
+        unwarped_search = replace(self, prior=self.prior.fixing(_WARP, 0.0))
         start = None
         if not theta[_WARP].any():
-            start = side, slopes = plain.climb(theta)
+            start = side, slopes = unwarped_search.climb(theta)
             if _warp_posterior(side.prior.theta, self.prior, *slopes)[0] < -_HOPELESS_WARP:
                 return side
             theta = side.prior.theta
@@ -285,7 +288,7 @@ class _Search:
             warped.prior.theta, self.prior, 0 * slopes[0], slopes[1]
         )
         if log_odds <= 0:
-            return side if not theta[_WARP].any() else plain.climb(unwarped)[0]
+            return side if not theta[_WARP].any() else unwarped_search.climb(unwarped)[0]
         return warped
 
     def climb(self, theta: Array, start: _Mode | None = None) -> _Mode:
@@ -338,7 +341,7 @@ def _grouping_input(points: Points, inputs: Inputs) -> list[tuple[int, float]]:
     the usual lengthscale, a fit would take the groups for noise, and the search would split them.
     """
     found, y = [], points.y - points.y.mean()
-    for column in inputs.numeric[:TURNED_INPUTS].tolist() if len(y) >= MANY_POINTS else ():
+    for column in inputs.numeric[:ROTATED_INPUTS].tolist() if len(y) >= MANY_POINTS else ():
         values, group = np.unique(points.X[:, column], return_inverse=True)
         if 8 <= len(values) <= len(y) / 4:
             means = np.bincount(group, y) / np.bincount(group)
@@ -376,14 +379,14 @@ def _warp_posterior(
 
 
 def _rescaled(theta: Array, factor: float) -> Array:
-    """With the amplitude and the noise multiplied by this."""
+    """θ with the amplitude and the noise's deviation multiplied by this factor."""
     theta = theta.copy()
     theta[_SCALES] += math.log(factor)
     return theta
 
 
 def _scale(points: Points, typical: float) -> tuple[float, bool]:
-    """The responses' spread, drawn towards the typical one; and whether they vary at all."""
+    """The responses' spread, shrunk towards ``typical``; and whether they vary at all."""
     if points.is_all_censored:
         return typical, True
     excess = points.filled - points.y[0]

@@ -13,8 +13,7 @@ from torch import Tensor
 
 from ..budgets import DIFFERENCE
 from ..data.points import Array, Points, in_backend
-from ..data.transforms import Units
-from ..defaults import DefaultKernel
+from ..data.scaling import Units
 from ..local import assign
 from .algebra import correlation_and_slope, correlation_between
 from .covariance import (
@@ -26,6 +25,7 @@ from .covariance import (
     warp_inputs,
     warp_slopes,
 )
+from .default_modules import DefaultKernel
 from .exact import JITTER, Prior, Side
 from .hyperprior import AMPLITUDE, NOISE, SKEW, TAIL_WEIGHT, TREND, unpacked
 from .warping import OutputWarp, unwarped_derivatives
@@ -66,7 +66,7 @@ class FastPrior(Prior):
 
     @cached_property
     def lengthscale(self) -> Array:  # type: ignore[override]
-        """That of an RBF kernel whose slopes are as steep as the main effects and interactions'."""
+        """Effective lengthscales, ``d``: an RBF's with the same mean squared slopes."""
         values, is_numeric = self.values, self.family.inputs.is_numeric
         main = values.main_effect**2 * (1 + is_numeric * (_STEEPNESS + 12 * values.trend**2))
         slopes = main + (STRETCH[self.family.nu] / values.lengthscale) ** 2
@@ -80,7 +80,7 @@ class FastPrior(Prior):
         return X / like(self.values.lengthscale)
 
     def stretch_slopes(self, X: Array) -> Array:
-        """Of `stretched`, each in its own input."""
+        """The derivative of each `stretched` input in its own input."""
         return warp_slopes(X, self.values.input_warp) / self.values.lengthscale
 
     def has_offset_for(self, X: Array, members: Array) -> bool:
@@ -143,7 +143,7 @@ class FastSide(Side):
     """
 
     prior: FastPrior
-    # Whether enough points chose its Matérn order for a side that starts from it to keep that.
+    # Whether its Matérn order was chosen on enough points for a warm-started fit to keep it.
     has_chosen_order = False
 
     def __init__(self, points: Points, prior: FastPrior, basis: Array) -> None:
@@ -193,7 +193,7 @@ class FastSide(Side):
         return gradient, np.concatenate([root / math.sqrt(2), of_repeats])
 
     def _main_effect_terms(self, signal: Array) -> tuple[Array, Array]:
-        """For each log w, and for log τ. V grows with each, which takes from all of ``signal``."""
+        """∂C α and tr(P ∂C) for each log w, and for log τ, including their effect through V."""
         prior, basis, inputs = self.prior, self._terms[0], self.prior.family.inputs
         dim, numeric = len(inputs.kind), inputs.numeric
         each = np.empty((len(signal), basis.shape[1]))
@@ -213,7 +213,7 @@ class FastSide(Side):
         return 2 * linear, 2 * trend
 
     def _interaction_terms(self) -> tuple[Array, Array]:
-        """For each log lengthscale, and each κ.
+        """∂C α and tr(P ∂C) for each log lengthscale, and for each κ.
 
         If stretched input j shrinks by v, ∂C = S ∘ (z − z′)(v − v′), where S = −2 ∂C / ∂r².
         """

@@ -13,8 +13,8 @@ from ..data.points import Array
 from .algebra import log_prior
 from .covariance import LEVEL, NUMERIC, STRETCH, Hyperparameters, Inputs
 
-# θ holds the log lengthscale that an RBF would have, log w and κ for each input, in turn. These
-# follow, by their places from the end: log τ, log a, the log of the noise's deviation, ε and log δ.
+# θ begins with three blocks of d values: the log lengthscales that an RBF would have, log w and κ.
+# These are the indices of the last five: log τ, log a, the log noise deviation, ε and log δ.
 TREND, AMPLITUDE, NOISE, SKEW, TAIL_WEIGHT = range(-5, 0)
 _PER_INPUT_BOUNDS = np.array([np.log([1e-6, 1e3]), np.log([1e-4, 1e4]), [-8, 8]])
 _LAST_BOUNDS = np.array(
@@ -97,7 +97,7 @@ class Hyperprior:
         return replace(self, center=center, scale=scale)
 
     def around(self, theta: Array) -> Self:
-        """The empirical-Bayes prior of one neighbourhood, given the values that suit them all."""
+        """The empirical-Bayes prior of one neighbourhood, centred on the whole data's θ."""
         scale, dim = self.scale.copy(), (len(theta) + TREND) // 3
         scale[:dim] = scale[[AMPLITUDE, NOISE]] = priors.LOCAL_DEVIATION
         return replace(self, center=theta, scale=scale, loadings=self.loadings[:, :0])
@@ -107,14 +107,14 @@ class Hyperprior:
         return np.flatnonzero(self.scale)
 
     def shared_at(self, theta: Array) -> Array:
-        """The v that goes with θ, by least squares."""
+        """The shared deviations v that best explain θ, by ridge regression."""
         loadings = self.loadings[self.free] / self.scale[self.free, None]
         deviations = (theta - self.center)[self.free] / self.scale[self.free]
         normal = loadings.T @ loadings + np.eye(loadings.shape[1])
         return np.linalg.solve(normal, deviations @ loadings)
 
     def log_density(self, theta: Array, shared: Array) -> tuple[float, Array, Array]:
-        """Below its peak; with (u, v), and the precisions that give its gradient in them."""
+        """The log density less its peak; (u, v); and w such that the gradient is −w ∘ (u, v)."""
         own = (theta - self.center - self.loadings @ shared)[self.free] / self.scale[self.free]
         position = np.concatenate([own, shared])
         value, precision = log_prior(position, 1.0)
@@ -161,6 +161,6 @@ class Curvature:
 
     @property
     def effective_parameters(self) -> float:
-        """tr(H⁻¹ RᵀR): how many values the data, and not the prior, has set (MacKay 1992)."""
+        """tr(H⁻¹ RᵀR), the effective number of parameters (MacKay 1992)."""
         inverse = lapack.dtrtri(self._factor, lower=True)[0]
         return len(inverse) - float((inverse**2).sum())

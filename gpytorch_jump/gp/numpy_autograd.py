@@ -16,11 +16,11 @@ from .algebra import one_thread
 
 
 class Linearized(NamedTuple):
-    """What a function of arrays gives.
+    """The results of a NumPy function, with its pullback.
 
     Attributes:
-        pullback: From a scalar's gradients in the results, those in the arguments.
-        constant: The places of the results that have no gradient.
+        pullback: The vector-Jacobian product, from gradients in the results to the arguments.
+        constant: The indices of the results that have no gradient.
     """
 
     results: Sequence[Array]
@@ -29,25 +29,26 @@ class Linearized(NamedTuple):
 
 
 def is_recorded(tensor: Tensor) -> bool:
-    """Whether what is computed from it joins autograd's graph."""
+    """Whether operations on the tensor are recorded in autograd's graph."""
     return tensor.requires_grad and torch.is_grad_enabled()
 
 
 def is_differentiated(tensor: Tensor) -> bool:
-    """In reverse or in forward mode."""
+    """Whether the tensor is being differentiated, in reverse or in forward mode."""
     return is_recorded(tensor) or unpack_dual(tensor).tangent is not None
 
 
 def through_numpy(
-    fast: Callable[..., Linearized], plain: Callable[..., Sequence[Tensor]], *arguments: Tensor
+    fast: Callable[..., Linearized], in_torch: Callable[..., Sequence[Tensor]], *arguments: Tensor
 ) -> Sequence[Tensor]:
-    """The results of ``fast``. ``plain`` is the same function in torch.
+    """Call the NumPy function ``fast`` as one autograd node.
 
-    That serves on other devices, for higher and forward derivatives, and under ``torch.func``.
+    ``in_torch`` is the same function in torch. It serves on other devices, for higher and forward
+    derivatives, and under ``torch.func``.
     """
     if all(map(_is_readable, arguments)):
-        return _Node.apply(fast, plain, *arguments)
-    return plain(*arguments)
+        return _Node.apply(fast, in_torch, *arguments)
+    return in_torch(*arguments)
 
 
 def _is_readable(tensor: Tensor) -> bool:
@@ -62,22 +63,24 @@ class _Node(torch.autograd.Function):
     """One node of autograd's graph, whose values and vector-Jacobian products are NumPy's."""
 
     @staticmethod
-    def forward(ctx: Any, fast: Callable[..., Linearized], plain: Any, *arguments: Tensor) -> Any:
-        # Like torch, it gives infinities without a warning.
+    def forward(
+        ctx: Any, fast: Callable[..., Linearized], in_torch: Any, *arguments: Tensor
+    ) -> Any:
+        # Silence NumPy's floating-point warnings, as torch gives none.
         with one_thread(), np.errstate(all="ignore"):
             arrays, ctx.pullback, constant = fast(*map(to_numpy, arguments))
         results = tuple(map(torch.from_numpy, arrays))
         ctx.mark_non_differentiable(*(results[i] for i in constant))
         ctx.save_for_backward(*arguments)
         ctx.set_materialize_grads(False)
-        ctx.plain, ctx.shapes = plain, [array.shape for array in arrays]
+        ctx.in_torch, ctx.shapes = in_torch, [array.shape for array in arrays]
         return results
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor | None) -> Any:
         given = {i: gradient for i, gradient in enumerate(gradients) if gradient is not None}
         if torch.is_grad_enabled() or not all(map(_is_readable, given.values())):
-            return None, None, *_by_autograd(ctx.plain, ctx.saved_tensors, given)
+            return None, None, *_by_autograd(ctx.in_torch, ctx.saved_tensors, given)
         arrays = (
             to_numpy(given[i]) if i in given else np.zeros(shape)
             for i, shape in enumerate(ctx.shapes)
@@ -87,13 +90,13 @@ class _Node(torch.autograd.Function):
 
 
 def _by_autograd(
-    plain: Callable[..., Sequence[Tensor]], arguments: Sequence[Tensor], given: dict[int, Tensor]
+    in_torch: Callable[..., Sequence[Tensor]], arguments: Sequence[Tensor], given: dict[int, Tensor]
 ) -> list[Tensor | None]:
     keeps_graph = torch.is_grad_enabled()
     with torch.enable_grad():
         # Views, so that one argument gets no gradient by way of another that was made from it.
         arguments = [each.view_as(each) for each in arguments]
-        results = plain(*arguments)
+        results = in_torch(*arguments)
     used = [i for i in given if results[i].requires_grad]
     if not used:
         return [None] * len(arguments)

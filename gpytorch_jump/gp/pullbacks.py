@@ -1,6 +1,6 @@
 """A GP's moments at ``b x q x d`` points in NumPy, each with its pullback.
 
-A pullback takes a scalar's gradients in a function's results, and gives that in its inputs.
+A pullback is a vector-Jacobian product: from gradients in the results to those in the inputs.
 """
 
 from collections.abc import Callable
@@ -15,16 +15,16 @@ from .fast_prior import FastPrior
 
 Pullback = Callable[..., Array]
 
-# Of central differences, as a share of the distance over which a formula bends.
+# The step of central differences, relative to the scale on which a formula varies.
 STEP = 1e-6
 
 
 def pointwise(
     formula: Callable[..., Array], arguments: Array, steps: Array | None
 ) -> tuple[Array, Pullback]:
-    """A formula from k numbers at each point, ``k x b x q``, to m, ``b x q x m``.
+    """Apply a formula at each point, from ``k x b x q`` arguments to ``b x q x m`` results.
 
-    Its slopes are central differences of these ``steps``, which all share one call of it.
+    The pullback uses central differences of these ``steps``, all from one call of the formula.
     """
     count, shape = len(arguments), arguments.shape[1:]
     moved = arguments[:, None]
@@ -56,9 +56,11 @@ class Basis:
 
 
 def _correlations(Z: Array, own: Array, nu: float) -> tuple[Array, Array, Pullback]:
-    """Among the q points, and with the n of ``own``. The first's gradient must be symmetrised.
+    """Correlations among the q points, ``b x q x q``, and with ``own``, ``b x q x n``.
 
-    ∂C_ν(r²) / ∂z = −k C_ν₋₁(k r²) (z − z′), where k = ν / (ν − 1). So ν must exceed 1.
+        ∂C_ν(r²) / ∂z = −k C_ν₋₁(k r²) (z − z′),    k = ν / (ν − 1)
+
+    So ν must exceed 1. The pullback's first argument must be symmetrised.
     """
     q, local = Z.shape[1], Z - Z[:, :1]
     products = local @ local.mT
@@ -120,7 +122,7 @@ def latent_moments(boundary: ProbitGP, X: Array) -> tuple[Array, Array, Pullback
 
 
 def local_scale(calibration: Calibration, X: Array) -> tuple[Array, Pullback]:
-    """`Calibration.local_scale`."""
+    """`Calibration.local_scale`, ``b x q``, with its pullback."""
     if calibration.smoother is None:
         return np.ones(X.shape[:2]), lambda gradient: np.zeros(X.shape)
     center, unit, places, table = calibration.smoother

@@ -12,7 +12,7 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from torch import Tensor
 
 from ..data.points import Array, Points, in_backend, to_numpy
-from ..data.transforms import Units
+from ..data.scaling import Units
 from .algebra import correlation_and_slope, correlation_between, lengthscale_gradient
 from .autograd_fit import AutogradPrior, AutogradSolver, Chain, SideModules
 from .covariance import RBF, correlation, distances_among, squared_distances
@@ -20,10 +20,10 @@ from .exact import Side
 
 
 def is_stationary(kernel: Kernel) -> bool:
-    """Whether `StationarySolver` serves it. A subclass may compute anything, so it does not."""
+    """Whether `StationarySolver` supports the kernel. Subclasses may differ, so are excluded."""
     base = kernel.base_kernel if type(kernel) is ScaleKernel else kernel
-    is_plain = kernel.active_dims is None and base.active_dims is None
-    return is_plain and type(base) in (MaternKernel, RBFKernel)
+    uses_all_inputs = kernel.active_dims is None and base.active_dims is None
+    return uses_all_inputs and type(base) in (MaternKernel, RBFKernel)
 
 
 def _values(kernel: Any) -> tuple[Tensor, Tensor, float]:
@@ -35,18 +35,18 @@ def _values(kernel: Any) -> tuple[Tensor, Tensor, float]:
 
 
 class StationaryPrior(AutogradPrior):
-    """Evaluates the kernel itself, which spares GPyTorch's overhead on small matrices."""
+    """A stationary kernel in closed form, which avoids GPyTorch's overhead on small matrices."""
 
     def __init__(
         self, modules: SideModules, units: Units, dim: int, values: tuple[Tensor, Tensor, float]
     ) -> None:
         lengthscale, outputscale, self.nu = values
         super().__init__(modules, units, outputscale.item(), dim)
-        # A model with modules of its own has no logarithmic inputs, so the units only stretch.
+        # A model with the user's modules has no log-scaled inputs, so a change of units is affine.
         self._stretch = to_numpy(units.x_scale.cpu() / lengthscale)
 
     def stretched(self, X: Any, train_X: Array, xp: Any = np) -> Any:
-        """In lengthscales, from the first training point."""
+        """The inputs in lengthscales, with the first training point as the origin."""
         return (X - in_backend(train_X[0], xp)) * in_backend(self._stretch, xp)
 
     def between(self, X: Array, train_X: Array) -> tuple[Array, Array, Array]:
@@ -61,7 +61,7 @@ class StationaryPrior(AutogradPrior):
     def at(self, X: Tensor, train_X: Array) -> tuple[Tensor, Tensor, Tensor]:
         Z, own = self.stretched(X, train_X, torch), self.stretched(train_X, train_X)
         if self.nu == 0.5:
-            # The roughest kernel would take the square root of a matrix product's rounding.
+            # The Matérn 1/2 kernel's square root would magnify a matrix product's rounding.
             return super().at(X, train_X)
         squares = distances_among(Z), squared_distances(Z, torch.from_numpy(own))
         among, cross = (self.signal * correlation(each, self.nu, torch) for each in squares)
@@ -69,8 +69,9 @@ class StationaryPrior(AutogradPrior):
 
 
 class StationarySolver(AutogradSolver):
-    """With W the likelihood's gradient in the covariance K, its gradient in a value v is Σ W ∘ ∂K /
-    ∂v.
+    """Fits a user's Matérn or RBF kernel, with the covariance's derivatives in closed form.
+
+    With W the likelihood's gradient in the covariance K, that in a parameter v is Σ W ∘ ∂K/∂v.
     """
 
     # With so few parameters the objective is well conditioned.

@@ -54,7 +54,7 @@ class OutputWarp:
         return cls(skew, tail_weight, center, width, float(u.min()), float(u.max()), gain)
 
     def derivatives(self, points: Points) -> tuple[Array, Array]:
-        """Of z and of its log slope at the training points, in ε and in log δ: ``n x 2`` each."""
+        """The derivatives of z and of its log slope in ε and in log δ, each ``n x 2``."""
         stretch, weight = np.asinh((points.y - self.center) / self.width), _counts(points)
         angle = (self.tail_weight * stretch + self.skew)[:, None]
         moves = np.stack([np.ones(len(points)), self.tail_weight * stretch], 1)
@@ -99,7 +99,7 @@ class OutputWarp:
         return y @ weights, slope @ weights
 
     def moments(self, mean: Any, variance: Any, noise: float, xp: Any = torch) -> tuple[Any, ...]:
-        """Of y = g⁻¹(f + e), for independent normal f and e, by Gauss–Hermite quadrature.
+        """The moments of y = g⁻¹(f + e), for independent normal f and e, by Gauss–Hermite.
 
         The function that users see is E[y | f], so that it has the mean of the observations.
 
@@ -115,7 +115,7 @@ class OutputWarp:
         errors, deviations = y - average[..., None, None], function - average[..., None]
         second = xp.stack([deviations**2, errors**2 @ e_weights], -2) @ f_weights
         second = second + 1e-12 * variance[..., None]
-        # Standardised first, as the cubes of extreme responses are beyond a float.
+        # Standardise first, as the cubes of extreme responses would overflow.
         unit = 1 / xp.sqrt(second)
         deviations, errors = deviations * unit[..., :1], errors * unit[..., 1:, None]
         cubes = deviations**2 * deviations, (errors**2 * errors) @ e_weights
@@ -128,6 +128,6 @@ def unwarped_derivatives(points: Points) -> tuple[Array, Array]:
 
 
 def _counts(points: Points) -> Array:
-    """How many observations each point's slope counts for in the likelihood. A limit has none."""
+    """The weight of each point's log slope in the likelihood's Jacobian; 0 if it is censored."""
     counts = 1 + points.freedom * (points.noise is None)
     return counts if points.censoring is None else counts * points.is_exact + 1e-300

@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Self
+from threading import Lock
+from typing import Any, Self
 
 import numpy as np
 import torch
+from cachetools import LRUCache
 from gpytorch.models import ExactGP
 from torch import Tensor
 
@@ -19,25 +21,15 @@ from ..budgets import (
     CHUNK_POINTS,
     CHUNK_VALUES,
     LARGE_SAMPLE,
-    TURNED_INPUTS,
+    ROTATED_INPUTS,
 )
-from ..data.points import (
-    Array,
-    Dataset,
-    Observations,
-    Points,
-    association,
-    outside_transforms,
-    snap,
-    to_numpy,
-)
-from ..data.transforms import Units, turned
-from ..defaults import DefaultKernel
-from ..gp.algebra import one_thread, weighted_median
+from ..data.points import Array, Points, association, outside_transforms, snap, to_numpy
+from ..data.rows import Rows
+from ..data.scaling import Units, rotated
+from ..gp.algebra import one_thread
 from ..gp.autograd_fit import AutogradSolver
-from ..gp.calibration import SidePosterior
-from ..gp.classifier import ProbitGP
 from ..gp.covariance import NUMERIC, Inputs
+from ..gp.default_modules import DefaultKernel
 from ..gp.exact import Side, Solver
 from ..gp.fast_fit import FastSolver
 from ..gp.numpy_autograd import is_differentiated
@@ -46,27 +38,24 @@ from ..neighborhoods.boxes import MOST_GATHERED, Box, Path, Refinement
 from ..neighborhoods.cover import Cover
 from ..neighborhoods.subsets import NeighborIndex
 from ..partition.dense import DenseSearch, SearchResult
-from ..partition.leaves import Leaf
 from ..partition.parametric import ParametricBoundary, ScaledBoundary, fit_parametric
 from ..partition.sharing import shared_parametric
 from ..partition.tree import Node, Split
 from ..posteriors.mixture import Mixture
-from .directions import choose_turn, placed
-from .engine import BoundedCache, EmpiricalPrior, Engine, Options, Progress
-from .fast_mixing import FastTree
+from .directions import choose_rotation, placed
+from .engine import EmpiricalPrior, Engine, Options, Progress
 from .input_selection import choose_log_rates
 from .local_model import local_model
 from .mixing import LocalPrediction, MixtureBuilder, TiledCorrelations
 from .modules import ModelSpec, in_units
+from .neighborhood import Neighborhood, initial_empirical_prior, typical_values
 
 # Under a fixed boundary, a neighbourhood has at least this many points of each side.
 _SIDE_POINTS = 32
 
 
 def solver_for(spec: ModelSpec, X: Array, empirical_prior: EmpiricalPrior | None = None) -> Solver:
-    """For training inputs X. With ``empirical_prior`` values, the modules' own are empirical-Bayes
-    ones too.
-    """
+    """For training inputs X. With ``empirical_prior``, the modules' values centre the prior."""
     kernel, mean, units = spec.modules.covar_module, spec.modules.mean_module, spec.units
     if spec.has_own_sides:
         kind = StationarySolver if is_stationary(kernel) else AutogradSolver
@@ -86,16 +75,18 @@ class BayesEngine(Engine):
     """
 
     chunk_size = CHUNK_POINTS
-    # The witness that has helped to place a user's boundary.
+    # The source of the regions that have helped to place a user's boundary.
     _parametric_source: int | None = None
 
     def __init__(
-        self, data: Dataset, options: Options, spec: ModelSpec, empirical_prior: EmpiricalPrior
+        self, data: Points, options: Options, spec: ModelSpec, empirical_prior: EmpiricalPrior
     ) -> None:
         super().__init__(data, options, spec, empirical_prior)
-        self._points, self._place = Points.merged(data)
+        self._points, self._place = data.merged()
         self._solvers: dict[bool, Solver] = {}
-        self._fits: BoundedCache[Neighborhood] = BoundedCache(CACHE_BYTES)
+        # However large, the latest fit stays in the cache.
+        self._fits = LRUCache[Any, Neighborhood](CACHE_BYTES, lambda f: min(f.nbytes, CACHE_BYTES))
+        self._lock = Lock()
         size = round(np.clip(256 * (data.X.shape[1] / 2) ** 1.5, 256, 1024))
         self.chunk_size = min(self.chunk_size, max(CHUNK_VALUES // data.X.shape[1], 1))
         self._size = options.num_neighbors or size
@@ -103,24 +94,24 @@ class BayesEngine(Engine):
 
     @classmethod
     def initial_empirical_prior(cls, dim: int) -> EmpiricalPrior:
-        return _initial_empirical_prior(dim)
+        return initial_empirical_prior(dim)
 
     @classmethod
-    def dataset(cls, rows: Observations) -> Dataset:
-        return Dataset.sorted(rows, is_canonical=True)
+    def dataset(cls, rows: Rows) -> Points:
+        return Points.sorted(rows, is_canonical=True)
 
     @classmethod
-    def choose_units(cls, rows: Observations, spec: ModelSpec) -> Units:
+    def choose_units(cls, rows: Rows, spec: ModelSpec) -> Units:
         if spec.has_own_sides:
             return spec.units
-        points = Points.merged(cls.dataset(spec.units.scale(rows)))[0]
+        points = cls.dataset(spec.units.scale(rows)).merged()[0]
         with one_thread():
             log_rates = choose_log_rates(points, spec.units, solver_for(spec, points.X))
         return replace(spec.units, x_log_rate=spec.units.x_low.new_tensor(log_rates))
 
     @classmethod
-    def fit(cls, data: Dataset, options: Options, spec: ModelSpec, progress: Progress) -> Self:
-        first = cls(data, options, spec, _initial_empirical_prior(data.X.shape[1]))
+    def fit(cls, data: Points, options: Options, spec: ModelSpec, progress: Progress) -> Self:
+        first = cls(data, options, spec, initial_empirical_prior(data.X.shape[1]))
         if isinstance(kernel := spec.modules.covar_module, DefaultKernel):
             kernel.frame(spec.units, Inputs.of(first._points.X, spec.categories))
         solver, samples = first._solver(has_empirical_prior=False), first._samples()
@@ -131,7 +122,7 @@ class BayesEngine(Engine):
             first._search(rows, solver, first.empirical_prior, spec.has_own_sides)
             for rows in progress(samples)
         ]
-        engine = cls(data, options, spec, _empirical_prior([each.node for each in found], solver))
+        engine = cls(data, options, spec, typical_values([each.node for each in found], solver))
         if first.parametric is not None:
             spec.modules.boundary.load_state_dict(first.parametric[0].form.boundary.state_dict())
         elif len(samples[0]) == len(first._points) and not spec.has_own_sides:
@@ -140,25 +131,29 @@ class BayesEngine(Engine):
             engine.overview = found[0].node, first._points[samples[0]]
         return engine
 
-    def turned_units(self) -> Units | None:
+    def rotated_units(self) -> Units | None:
         spec, units = self.spec, self.spec.units
-        is_set = spec.given is not None and bool(spec.given[1].any())
+        is_set = spec.given is not None and bool(spec.given.is_set.any())
         if self._is_fixed or spec.has_own_sides or is_set or spec.modules.boundary is not None:
             return None
-        X, tree = self._points.X[:, :TURNED_INPUTS], self.overview[0]
-        columns = np.flatnonzero(spec.modules.covar_module.inputs.kind[:TURNED_INPUTS] == NUMERIC)
+        X, tree = self._points.X[:, :ROTATED_INPUTS], self.overview[0]
+        columns = np.flatnonzero(spec.modules.covar_module.inputs.kind[:ROTATED_INPUTS] == NUMERIC)
         with one_thread():
-            turn = choose_turn(tree, columns, self._solver(False), units.x_turn is not None)
-        if turn is None:
+            rotation = choose_rotation(
+                tree, columns, self._solver(False), units.x_rotation is not None
+            )
+        if rotation is None:
             return None
-        affine = units.x_low.new_tensor(placed(turn, columns, X))
-        if units.x_turn is not None:
-            affine = torch.cat([units.x_turn[:-1] @ affine[:-1], turned(units.x_turn[-1:], affine)])
-        return replace(units, x_turn=affine)
+        affine = units.x_low.new_tensor(placed(rotation, columns, X))
+        if units.x_rotation is not None:
+            affine = torch.cat(
+                [units.x_rotation[:-1] @ affine[:-1], rotated(units.x_rotation[-1:], affine)]
+            )
+        return replace(units, x_rotation=affine)
 
-    def mixture(self, X: Tensor, observed: Observations | None = None) -> Mixture:
+    def mixture(self, X: Tensor, observed: Rows | None = None) -> Mixture:
         is_constant, device = not is_differentiated(X), X.device
-        X, observed = X.cpu(), observed and observed.map(lambda tensor, _: tensor.cpu())
+        X, observed = X.cpu(), observed and observed.map(Tensor.cpu)
         if X.shape[1] > 2 * BLOCK_POINTS and observed is None and is_constant:
             mixture = Mixture.concatenate([self._tiled(points) for points in X])
         elif observed is None and (X.shape[1] > 1 or not is_constant) and (whole := self._whole):
@@ -226,7 +221,7 @@ class BayesEngine(Engine):
         for fit, rows, shares in self.shares(torch.from_numpy(X), is_left_out=False):
             yield *self.parts_of(fit), np.bincount(to_numpy(rows), to_numpy(shares), len(X))
 
-    def parts_of(self, fit: "Neighborhood") -> tuple[Node, Points, Solver]:
+    def parts_of(self, fit: Neighborhood) -> tuple[Node, Points, Solver]:
         return fit.tree, self._points[fit.rows], self._solver(has_empirical_prior=False)
 
     def data_rows(self, ids: Array) -> Array:
@@ -240,13 +235,13 @@ class BayesEngine(Engine):
         """One tree for the whole domain, and its points, which are a sample if there are many."""
         if len(rows := self._sample()) == len(self._points):
             return self._neighborhood((), lambda: rows).result.node, self._points
-        prior = _initial_empirical_prior(self._points.X.shape[1])
+        prior = initial_empirical_prior(self._points.X.shape[1])
         return self._search(rows, self._solver(False), prior).node, self._points[rows]
 
     @cached_property
-    def lenders(self) -> list[int]:
-        """The sources of the witnesses whose boundaries it probably shares, the likeliest first."""
-        if not self.spec.witnesses:
+    def boundary_sources(self) -> list[int]:
+        """The sources whose boundaries it probably shares, the likeliest first."""
+        if not self.spec.other_regions:
             return []
         if self.parametric is not None:
             return [] if self._parametric_source is None else [self._parametric_source]
@@ -255,16 +250,18 @@ class BayesEngine(Engine):
         return list(dict.fromkeys(split.shared.source for _, split in splits if split.shared))
 
     def _order_sides(self, tree: Node) -> None:
-        """Rank the sides as the first lender ranks their regions, so that their draws can agree."""
-        if not self.lenders:
+        """Rank the sides as their boundary's source does, so that the outcomes' draws agree."""
+        if not self.boundary_sources:
             return
-        witness = next(each for each in self.spec.witnesses if each.source == self.lenders[0])
+        source = next(
+            each for each in self.spec.other_regions if each.source == self.boundary_sources[0]
+        )
         points = self.overview[1]
-        # Within one region, and in a box too small for the witness's rows, the responses decide.
-        direction = np.sign(association(witness.regions_at(points.X)[None], points.y)[0]) or 1
+        # Within one region, and in a box too small for the source's rows, the responses decide.
+        direction = np.sign(association(source.regions_at(points.X)[None], points.y)[0]) or 1
         for leaf in tree.all_leaves():
             own = math.atan(direction * np.median(leaf.side.points.y)) / 8
-            leaf.rank = float(np.median(witness.regions_at(leaf.points.X))) + own
+            leaf.rank = float(np.median(source.regions_at(leaf.points.X))) + own
 
     def sides_at(self, x: Array) -> Iterator[list[Side]]:
         """The low and the high side of a user's boundary, in each neighbourhood with weight at
@@ -319,7 +316,7 @@ class BayesEngine(Engine):
             self._solvers[has_empirical_prior] = solver_for(
                 self.spec, self._points.X, empirical_prior
             )
-            self._solvers[has_empirical_prior].strangers = self.spec.strangers
+            self._solvers[has_empirical_prior].unrelated_sources = self.spec.unrelated_sources
         return self._solvers[has_empirical_prior]
 
     @cached_property
@@ -336,7 +333,7 @@ class BayesEngine(Engine):
         )
         with one_thread():
             own = fit_parametric(self._points, form, solver, explore)
-            if shared := shared_parametric(self._points, own, self.spec.witnesses, solver):
+            if shared := shared_parametric(self._points, own, self.spec.other_regions, solver):
                 own, self._parametric_source = shared[:2], shared[2]
         return own
 
@@ -348,16 +345,16 @@ class BayesEngine(Engine):
         empirical_prior: EmpiricalPrior,
         is_preliminary: bool = False,
     ) -> SearchResult:
-        everyone, known, witnesses = rows, None, self.spec.witnesses
-        if witnesses and len(rows) < len(self._points):
-            near = (each.around(self._points.X[rows]) for each in witnesses)
-            witnesses = tuple(each for each in near if each.has_boundary)
+        everyone, known, other_regions = rows, None, self.spec.other_regions
+        if other_regions and len(rows) < len(self._points):
+            near = (each.around(self._points.X[rows]) for each in other_regions)
+            other_regions = tuple(each for each in near if each.has_boundary)
         if self.parametric is not None:
             everyone = self._with_both_sides(rows) if self.parametric[0].is_fixed else rows
             known = self.parametric[0], self.parametric[1][everyone]
         with one_thread():
             search = DenseSearch(solver, self._size, self._points[everyone])
-            found = search.run(empirical_prior["relevance"], known, is_preliminary, witnesses)
+            found = search.run(empirical_prior["relevance"], known, is_preliminary, other_regions)
         return SearchResult(
             found.node, found.residuals[: len(rows)], found.is_misplaced[: len(rows)]
         )
@@ -373,39 +370,41 @@ class BayesEngine(Engine):
                 rows = np.r_[rows, others[np.argsort(distances, kind="stable")[:missing]]]
         return rows
 
-    def _neighborhood(self, key: Hashable, find_rows: Callable[[], Array]) -> "Neighborhood":
-        if (fit := self._fits.get(key)) is not None:
-            return fit
+    def _neighborhood(self, key: Hashable, find_rows: Callable[[], Array]) -> Neighborhood:
+        with self._lock:
+            if (fit := self._fits.get(key)) is not None:
+                return fit
         rows = find_rows()
         # A neighbourhood of all the data would borrow from itself, and so count its rows twice.
         has_empirical_prior = len(rows) < len(self._points)
         empirical_prior = (
             self.empirical_prior
             if has_empirical_prior
-            else _initial_empirical_prior(self._points.X.shape[1])
+            else initial_empirical_prior(self._points.X.shape[1])
         )
         return self._remember(
             key, rows, self._search(rows, self._solver(has_empirical_prior), empirical_prior)
         )
 
-    def _remember(self, key: Hashable, rows: Array, result: SearchResult) -> "Neighborhood":
-        turn_share = (
-            priors.TURNED_DIRECTIONS * max(self.spec.units.turned_count - 1, 0) / len(self.data.y)
+    def _remember(self, key: Hashable, rows: Array, result: SearchResult) -> Neighborhood:
+        rotation_share = (
+            priors.ROTATED_DIRECTIONS * max(self.spec.units.rotated_count - 1, 0) / len(self.data.y)
         )
-        fit = Neighborhood(rows, result, bool(np.ptp(self._points.y) == 0), turn_share)
-        self._fits.put(key, fit, fit.nbytes)
+        fit = Neighborhood(rows, result, bool(np.ptp(self._points.y) == 0), rotation_share)
+        with self._lock:
+            self._fits[key] = fit
         self._order_sides(result.node)
         return fit
 
     @property
-    def _whole(self) -> "Neighborhood | None":
+    def _whole(self) -> Neighborhood | None:
         """The neighbourhood of all the points, if one GP can hold them."""
         count = len(self._points)
         return self._neighborhood((), partial(np.arange, count)) if count <= self._size else None
 
     def shares(
         self, X: Tensor, is_left_out: bool, within: Path = ()
-    ) -> Iterator[tuple["Neighborhood", Tensor, Tensor]]:
+    ) -> Iterator[tuple[Neighborhood, Tensor, Tensor]]:
         """Neighbourhoods, each with the rows of X where it has weight, and its weights there."""
         if whole := self._whole:
             yield whole, torch.arange(len(X)), torch.ones_like(X[:, 0])
@@ -424,7 +423,7 @@ class BayesEngine(Engine):
                     weight,
                 )
 
-    def _mixture(self, X: Tensor, observed: Observations | None = None) -> Mixture:
+    def _mixture(self, X: Tensor, observed: Rows | None = None) -> Mixture:
         builder, shares = MixtureBuilder(X), self.shares(X.flatten(0, 1), is_left_out=False)
         for local, batches, columns, weight in self._local_predictions(X, shares, observed):
             builder.add(local, batches, columns, weight)
@@ -444,8 +443,8 @@ class BayesEngine(Engine):
     def _local_predictions(
         self,
         X: Tensor,
-        fits: Iterator[tuple["Neighborhood", Tensor, Tensor]],
-        observed: Observations | None = None,
+        fits: Iterator[tuple[Neighborhood, Tensor, Tensor]],
+        observed: Rows | None = None,
         left_out: Points | None = None,
     ) -> Iterator[tuple[LocalPrediction, Tensor, Tensor, Tensor]]:
         """Each tree of these `shares`, evaluated at the batches and columns where it has weight."""
@@ -476,84 +475,3 @@ class BayesEngine(Engine):
     @cached_property
     def _index(self) -> NeighborIndex:
         return NeighborIndex(snap(self._points.X) * self.empirical_prior["relevance"])
-
-
-class Neighborhood:
-    """Some of the points, and the tree that was found among them.
-
-    Args:
-        is_constant: Whether all the responses in the data are equal.
-        turn_share: The number of parameters that the turn of the inputs has, for each row.
-    """
-
-    def __init__(
-        self, rows: Array, result: SearchResult, is_constant: bool, turn_share: float
-    ) -> None:
-        self._turn_share = turn_share
-        self.rows, self.result, self._is_constant = rows, result, is_constant
-        for leaf in result.node.all_leaves():
-            leaf.side.trim()
-
-    @property
-    def nbytes(self) -> int:
-        sizes = [len(leaf.points) for leaf in self.result.node.all_leaves()]
-        return 200 * len(self.rows) + sum(20 * size**2 + 10_000 for size in sizes)
-
-    @cached_property
-    @outside_transforms()
-    def tree(self) -> Node:
-        """Its root, ready to predict."""
-        root = self.result.node
-        with one_thread():
-            for each, _ in root.walk():
-                if isinstance(each, Leaf):
-                    strays = each.strays if each.may_have_strays else None
-                    turns = self._turn_share * each.points.count.sum()
-                    each.posterior = SidePosterior(each.side, strays, self._is_constant, turns)
-        return root
-
-    @cached_property
-    def fast_tree(self) -> FastTree:
-        return FastTree(self.tree)
-
-
-def _initial_empirical_prior(dim: int) -> EmpiricalPrior:
-    return {"relevance": np.ones(dim), "noise": np.full((), 1e-4)}
-
-
-def _empirical_prior(trees: list[Node], solver: Solver) -> EmpiricalPrior:
-    """Give the modules the sides' typical values, and return the typical noise and relevances."""
-    empirical_prior = _initial_empirical_prior(trees[0].unsplit.points.X.shape[1])
-    explanations = [pair for tree in trees for pair in tree.walk()]
-    varying = [(e.side, p) for e, p in explanations if isinstance(e, Leaf) and e.side.varies]
-    relevances = []
-    if varying:
-        sides = [side for side, _ in varying]
-        weights = np.array(
-            [p * max(side.points.count @ side.points.is_exact - 1, 0) for side, p in varying]
-        )
-        solver.write_typical(sides, weights)
-        noises = [side.learned_noise + side.known_noise for side in sides]
-        empirical_prior["noise"] = weighted_median(noises, weights)
-        relevances.append(
-            weighted_median([_relevance(s.prior.lengthscale) for s in sides], weights)
-        )
-    boundaries = [
-        (split.boundary.lengthscale, probability * smaller)
-        for split, probability in explanations
-        if isinstance(split, Split)
-        and isinstance(split.boundary, ProbitGP)
-        and (smaller := min(split.is_high.sum(), (~split.is_high).sum())) > 3
-    ]
-    if sum(weight for _, weight in boundaries) > 2:
-        lengthscales, shares = zip(*boundaries, strict=True)
-        relevances.append(_relevance(np.exp(np.average(np.log(lengthscales), 0, shares))))
-    if relevances:
-        # An input counts if either the sides or the boundaries depend on it. The rounding keeps
-        # neighbourhoods exactly the same in any units.
-        empirical_prior["relevance"] = 2 ** (np.round(2 * np.log2(np.max(relevances, 0))) / 2)
-    return empirical_prior
-
-
-def _relevance(lengthscale: Array) -> Array:
-    return lengthscale.min() / lengthscale

@@ -1,13 +1,14 @@
-"""Turns the numeric inputs to the directions along which the response varies, if that pays.
+"""Rotates the numeric inputs to the directions along which the response varies, if that pays.
 
-The turn starts from the principal directions of the sides' gradients, which are the active subspace
-of Constantine, Dow and Wang (2014). Gauss–Newton steps on the sides' likelihood then refine its
-leading directions, as in projection pursuit. With z the turned inputs, a step adds a_jk z_k to z_j:
+The rotation starts from the principal directions of the sides' gradients, which are the active
+subspace of Constantine, Dow and Wang (2014). Gauss–Newton steps on the sides' likelihood then
+refine its leading directions, as in projection pursuit. With z the rotated inputs, a step adds a_jk
+z_k to z_j, and takes a_jk z_j from z_k:
 
-    a = (JᵀPJ + I / s²)⁻¹ Jᵀα,    J_jk = z_k ∂μ/∂z_j
+    a = (JᵀPJ + I / s²)⁻¹ Jᵀα,    J_jk = z_k ∂μ/∂z_j − z_j ∂μ/∂z_k
 
-The turn is taken if the sides and the boundaries gain more evidence than its Occam factor costs,
-which is log |I + s² JᵀPJ| / 2. The usual solver fits every side, in either frame.
+The rotation is accepted if the sides' gain in evidence, less any loss in the boundaries', exceeds
+its prior cost and its Occam factor, log |I + s² JᵀPJ| / 2.
 """
 
 from dataclasses import replace
@@ -22,67 +23,67 @@ from ..gp.exact import Side, Solver
 from ..partition.tree import Node, Split
 
 
-def choose_turn(tree: Node, columns: Array, solver: Solver, is_turned: bool) -> Array | None:
+def choose_rotation(tree: Node, columns: Array, solver: Solver, is_rotated: bool) -> Array | None:
     """An orthogonal matrix for these of the tree's inputs; None if they are best as they are.
 
     Args:
-        is_turned: Whether they have been turned already, so that only a refinement is sought.
+        is_rotated: Whether they have been rotated already, so that only a refinement is sought.
     """
     leaves = (leaf.side for leaf in tree.likeliest_leaves())
     sides = [s for s in leaves if s.varies and _informative_rows(s) > len(columns) + 2 * FEW_ROWS]
     if len(columns) < 2 or not sides:
         return None
-    start = np.eye(len(columns)) if is_turned else _first_turn(sides, columns)
+    start = np.eye(len(columns)) if is_rotated else _first_rotation(sides, columns)
     if start is None:
         return None
     X = tree.leaves[0].points.X
 
-    def fitted(turn: Array, like: list[Side] | None) -> list[Side]:
-        moved = (replace(s.points, X=_turned(s.points.X, columns, turn, X)) for s in sides)
-        if like is None:
+    def fitted(rotation: Array, warm_start: list[Side] | None) -> list[Side]:
+        moved = (replace(s.points, X=_rotated(s.points.X, columns, rotation, X)) for s in sides)
+        if warm_start is None:
             return [solver.fit(points) for points in moved]
-        return [solver.fit_part(p, side, side, 0.0) for p, side in zip(moved, like, strict=True)]
+        return [
+            solver.fit_part(p, side, side, 0.0) for p, side in zip(moved, warm_start, strict=True)
+        ]
 
-    turn, best = start, sides if is_turned else fitted(start, None)
+    rotation, best = start, sides if is_rotated else fitted(start, None)
     for _ in range(MOST_ROUNDS):
         step, occam = _refinement(best, columns)
-        cost = 0.0 if is_turned else occam - priors.TURN_LOG_ODDS
-        trial = fitted(turn @ step, best)
+        cost = 0.0 if is_rotated else occam - priors.ROTATION_LOG_ODDS
+        trial = fitted(rotation @ step, best)
         if (gain := _evidence(trial) - _evidence(best)) > 0:
-            turn, best = turn @ step, trial
+            rotation, best = rotation @ step, trial
         if gain < 1 or _evidence(best) + 3 * gain < _evidence(sides) + cost:
             break
-    lead = _evidence(best) - _evidence(sides) - cost - is_turned * NEGLIGIBLE
-    splits = [s for s, p in tree.walk() if isinstance(s, Split) and p > 0.5 and not is_turned]
+    lead = _evidence(best) - _evidence(sides) - cost - is_rotated * NEGLIGIBLE
+    splits = [s for s, p in tree.walk() if isinstance(s, Split) and p > 0.5 and not is_rotated]
     for split in splits if lead > 0 else ():
         if isinstance(split.boundary, ProbitGP) and split.shared is None:
-            places = _turned(split.points.X, columns, turn, X)
+            places = _rotated(split.points.X, columns, rotation, X)
             rival = learn_boundary(places, split.log_ratios, best[0].prior.lengthscale)
             lead += min(rival.log_evidence - split.boundary.log_evidence, 0)
     for side in sides:
         side.trim()
-    return turn if lead > 0 else None
+    return rotation if lead > 0 else None
 
 
-def placed(turn: Array, columns: Array, X: Array) -> Array:
-    """`Units.x_turn` for ``n x k`` points, which it centres at ½, with a range of 1 at most."""
-    low, high = (f(X[:, columns] @ turn, 0) for f in (np.min, np.max))
+def placed(rotation: Array, columns: Array, X: Array) -> Array:
+    """`Units.x_rotation` for ``n x k`` points, which it centres at ½, with a range of 1 at most."""
+    low, high = (f(X[:, columns] @ rotation, 0) for f in (np.min, np.max))
     affine, scale = np.eye(X.shape[1] + 1, X.shape[1]), (high - low).max()
-    affine[np.ix_(columns, columns)], affine[-1, columns] = (
-        turn / scale,
-        0.5 - (low + high) / 2 / scale,
-    )
+    affine[np.ix_(columns, columns)] = rotation / scale
+    affine[-1, columns] = 0.5 - (low + high) / 2 / scale
     return affine
 
 
-def _turned(points: Array, columns: Array, turn: Array, X: Array) -> Array:
+def _rotated(points: Array, columns: Array, rotation: Array, X: Array) -> Array:
     count = columns.max() + 1
-    affine = placed(turn, columns, X[:, :count])
+    affine = placed(rotation, columns, X[:, :count])
     return np.c_[points[:, :count] @ affine[:-1] + affine[-1], points[:, count:]]
 
 
 def _informative_rows(side: Side) -> int:
-    """Exact rows that the others do not fix to within the floor, as a tight cluster does."""
+    """The number of uncensored rows whose leave-one-out variance is well above the floor."""
     left_out_precision = side.precision.diagonal()
     return int((side.points.is_exact & (2 * side.prior.floor * left_out_precision < 1)).sum())
 
@@ -92,20 +93,20 @@ def _evidence(sides: list[Side]) -> float:
 
 
 def _gradients(side: Side, columns: Array, X: Array) -> Array:
-    """Of the GP's mean, ``n x m``, in the responses' units."""
+    """The gradients of the GP's mean in m columns, ``n x m``, in the responses' units."""
     moved = np.tile(X, (len(columns) + 1, 1, 1))
     moved[np.arange(len(columns)), :, columns] += DIFFERENCE
     means = side.centered_mean(moved.reshape(-1, X.shape[1])).reshape(len(moved), -1)
     return side.prior.scale * (means[:-1] - means[-1]).T / DIFFERENCE
 
 
-def _first_turn(sides: list[Side], columns: Array) -> Array | None:
-    """None unless the gradients vary together, or the response bends along its own trend."""
+def _first_rotation(sides: list[Side], columns: Array) -> Array | None:
+    """The gradients' principal directions; None unless they covary or the trend is curved."""
     stride = -(-sum(len(side.points) for side in sides) // (SAMPLE_ROWS // 2))
     each = [_gradients(side, columns, side.points.X[::stride]) for side in sides]
     whole, varying = np.concatenate(each), np.concatenate([own - own.mean(0) for own in each])
     moments, covariance = whole.T @ whole, varying.T @ varying
-    # An input of hardly any slope may follow another by chance.
+    # Floor the variances, as an input with hardly any slope may correlate with another by chance.
     variances = covariance.diagonal() + covariance.diagonal().max() / 50 + 1e-300
     correlations = np.triu(covariance, 1) / np.sqrt(variances) / np.sqrt(variances[:, None])
     trend = np.linalg.eigh(moments)[1][:, -1]
@@ -117,7 +118,7 @@ def _first_turn(sides: list[Side], columns: Array) -> Array | None:
 
 
 def _bend(side: Side, columns: Array, direction: Array) -> float:
-    """The nats that powers of the place along a direction would gain: Ramsey's RESET test."""
+    """Ramsey's RESET test: the nats gained by powers of the projection on a direction."""
     t = side.points.X[:, columns] @ direction
     powers = ((t - t.mean()) / (t.std() + 1e-300))[:, None] ** np.arange(2, 6)
     pull, information = side.alpha @ powers, powers.T @ side.precision @ powers
@@ -131,15 +132,15 @@ def _refinement(sides: list[Side], columns: Array) -> tuple[Array, float]:
     order = np.argsort(-energy, kind="stable")
     leading = int((energy[order[:FEW_ROWS]] > energy.max() / 50).sum())
     j, k = (order[each] for each in np.triu_indices(leading, 1, len(columns)))
-    information, pull = np.eye(len(j)) / priors.TURN_STEP**2, np.zeros(len(j))
+    information, pull = np.eye(len(j)) / priors.ROTATION_STEP**2, np.zeros(len(j))
     for side, slopes in zip(sides, gradients, strict=True):
         Z = side.points.X[:, columns] - 0.5
-        # A turn moves the other input too, by as much the other way.
+        # A rotation that adds z_k to z_j also subtracts z_j from z_k.
         J = (slopes[:, j] * Z[:, k] - slopes[:, k] * Z[:, j]) / side.prior.scale
         information, pull = information + J.T @ side.precision @ J, pull + side.alpha @ J
     skew = np.zeros((len(columns),) * 2)
     skew[k, j] = np.linalg.solve(information, pull)
-    occam = np.linalg.slogdet(information * priors.TURN_STEP**2)[1] / 2
+    occam = np.linalg.slogdet(information * priors.ROTATION_STEP**2)[1] / 2
     # Cayley's transform of a skew matrix is orthogonal.
     half, identity = (skew - skew.T) / 2, np.eye(len(columns))
     return np.linalg.solve(identity - half, identity + half), float(occam)

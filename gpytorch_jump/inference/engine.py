@@ -2,11 +2,9 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from threading import Lock
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 from gpytorch.kernels import Kernel
@@ -14,8 +12,9 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from ..data.checks import check_choice, check_count
-from ..data.points import Array, Dataset, Observations
-from ..data.transforms import Units
+from ..data.points import Array, Points
+from ..data.rows import Rows
+from ..data.scaling import Units
 from ..posteriors.mixture import Mixture
 from .modules import ModelSpec
 
@@ -23,7 +22,6 @@ from .modules import ModelSpec
 MAX_NEIGHBORS = 2048
 EmpiricalPrior = dict[str, Array]
 Progress = Callable[[Iterable[Any]], Iterable[Any]]
-Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -69,6 +67,16 @@ class Options:
             )
         return cls(inference, num_neighbors, neighborhood, copy.deepcopy(base_kernel), degree, rule)
 
+    def describe(self) -> str:
+        """Saved models hold its digest: never reword it."""
+        kernel = self.base_kernel
+        name = None if kernel is None else f"{type(kernel).__name__}{getattr(kernel, 'nu', '')}"
+        return (
+            f"(inference={self.inference}, num_neighbors={self.num_neighbors}, "
+            f"neighborhood={self.neighborhood}, base_kernel={name}, "
+            f"boundary_degree={self.boundary_degree}, split_rule={self.split_rule})"
+        )
+
     def require_bayes(self, option: str) -> None:
         if self.inference != "bayes":
             raise NotImplementedError(
@@ -88,7 +96,7 @@ class Engine(ABC):
     chunk_size: int
 
     def __init__(
-        self, data: Dataset, options: Options, spec: ModelSpec, empirical_prior: EmpiricalPrior
+        self, data: Points, options: Options, spec: ModelSpec, empirical_prior: EmpiricalPrior
     ) -> None:
         self.data = data
         self.options = options
@@ -101,28 +109,28 @@ class Engine(ABC):
         """The empirical-Bayes values before fitting: all positive, and one of them ``noise``."""
 
     @classmethod
-    def dataset(cls, rows: Observations) -> Dataset:
+    def dataset(cls, rows: Rows) -> Points:
         """The scaled rows, in the order that its fits rely on."""
-        return Dataset.sorted(rows)
+        return Points.sorted(rows)
 
     @classmethod
-    def choose_units(cls, rows: Observations, spec: ModelSpec) -> Units:
+    def choose_units(cls, rows: Rows, spec: ModelSpec) -> Units:
         """The units to fit in, given a spec with the linear ones."""
         return spec.units
 
     @classmethod
     @abstractmethod
-    def fit(cls, data: Dataset, options: Options, spec: ModelSpec, progress: Progress) -> Self:
+    def fit(cls, data: Points, options: Options, spec: ModelSpec, progress: Progress) -> Self:
         """An engine whose modules and empirical-Bayes values are learned from a bounded sample of
         the data.
         """
 
-    def turned_units(self) -> Units | None:
-        """Units whose inputs are turned to follow the response better than these do; or None."""
+    def rotated_units(self) -> Units | None:
+        """Units whose inputs are rotated to follow the response better than these do; or None."""
         return None
 
     @abstractmethod
-    def mixture(self, X: Tensor, observed: Observations | None = None) -> Mixture:
+    def mixture(self, X: Tensor, observed: Rows | None = None) -> Mixture:
         """The joint mixture at each of b batches of q points, ``b x q x d``."""
 
     @abstractmethod
@@ -140,26 +148,3 @@ class Engine(ABC):
     def __reduce__(self) -> tuple[Any, ...]:
         # Indexes and caches are cheaper to build again than to send.
         return type(self), (self.data, self.options, self.spec, self.empirical_prior)
-
-
-class BoundedCache(Generic[Value]):
-    """Forgets the least recently used values once their sizes pass a total."""
-
-    def __init__(self, max_bytes: int) -> None:
-        self._free = max_bytes
-        self._entries: OrderedDict[Hashable, tuple[Value, int]] = OrderedDict()
-        self._lock = Lock()
-
-    def get(self, key: Hashable) -> Value | None:
-        with self._lock:
-            if key not in self._entries:
-                return None
-            self._entries.move_to_end(key)
-            return self._entries[key][0]
-
-    def put(self, key: Hashable, value: Value, size: int) -> None:
-        with self._lock:
-            self._free -= size - self._entries.get(key, (None, 0))[1]
-            self._entries[key] = value, size
-            while self._free < 0 and len(self._entries) > 1:
-                self._free += self._entries.popitem(last=False)[1][1]

@@ -34,7 +34,8 @@ _FIELDS = [field.name for field in fields(Mixture)]
 class FastTree:
     """A calibrated tree, laid out flat.
 
-    A side's log weight is a constant, plus the log probabilities of the turns that lead to it.
+    A side's log weight is ``log_reach`` plus the log probabilities of the branches that lead to it.
+    ``turns``, ``sides x 2 splits``, marks those branches.
     """
 
     def __init__(self, root: Node) -> None:
@@ -46,23 +47,23 @@ class FastTree:
         turns = [(split, side) for split in splits for side in (0, 1)]
         self.turns = np.array([[turn in taken for turn in turns] for _, _, taken in paths], float)
         self.split_probability = _split_probability(root)
-        # The roughest kernel has no slope at its own points.
+        # The pullbacks need ν > 1, as the Matérn 1/2 kernel is not differentiable at zero.
         priors, boundaries = [s.side.prior for s in self.sides], [g.boundary for g in self.gates]
         self._is_default = all(isinstance(p, FastPrior) and p.family.nu > 1 for p in priors)
         self._is_default &= all(isinstance(b, ProbitGP) and b.nu > 1 for b in boundaries)
 
-    def mixture(self, X: Tensor, plain: Callable[[Tensor], Mixture]) -> Mixture:
-        """At ``b x q x d`` points. ``plain`` is the same in torch, for any kernel and boundary."""
+    def mixture(self, X: Tensor, in_torch: Callable[[Tensor], Mixture]) -> Mixture:
+        """The mixture at ``b x q x d`` points. ``in_torch`` is the general fallback."""
         if not self._is_default:
-            return plain(X)
+            return in_torch(X)
         fast = partial(_mixture, self, needs_gradient=is_recorded(X))
-        return Mixture(*through_numpy(fast, lambda X: list(vars(plain(X)).values()), X))
+        return Mixture(*through_numpy(fast, lambda X: list(vars(in_torch(X)).values()), X))
 
 
 def _paths(
     node: Node, log_reach: float, taken: list[tuple[Split, int]]
 ) -> Iterator[tuple[Leaf, float, list[tuple[Split, int]]]]:
-    """Each leaf, its log weight but for the gates, and the turns on its way."""
+    """Each leaf, its log weight without the gates, and the branches that lead to it."""
     for each, weight in node.rivals:
         if isinstance(each, Leaf):
             yield each, log_reach + math.log(weight), taken
@@ -81,7 +82,7 @@ class _Term(NamedTuple):
 
     Attributes:
         table: ``b x q x m``: a side's mean, shares and sizes, or a gate's two log probabilities.
-        floor: What covers rounding in a variance.
+        floor: The jitter that is added to each variance.
     """
 
     table: Array
@@ -91,7 +92,7 @@ class _Term(NamedTuple):
 
 
 def _diagonal(matrices: Array) -> Array:
-    """A view that can be written to."""
+    """A writable view of the diagonals."""
     view = matrices.diagonal(0, -2, -1)
     view.setflags(write=True)
     return view
@@ -128,7 +129,7 @@ def _gate(gate: Gate, X: Array, needs_gradient: bool) -> _Term:
     squared = cdist(places, own, "sqeuclidean") + 1e-18
     of_sides = [np.where(side, squared, np.inf).argmin(1) for side in gate.members]
     nearest = np.vstack([*of_sides, squared.argsort().T[: len(gate.rank_weights)]])
-    # From each of those points to the three distances that the gate reads.
+    # A linear map from those points' squared distances to the three that the gate reads.
     loadings = np.eye(3, len(nearest))
     loadings[2, 2:] = gate.rank_weights
     distances = (loadings @ squared[np.arange(len(places)), nearest]).reshape(3, *X.shape[:2])
@@ -172,7 +173,7 @@ def _weighted_sum(terms: list[_Term], log_weights: Array) -> tuple[Array, Any]:
 
 
 def _side_correlation(gates: list[_Term], shape: tuple[int, ...]) -> tuple[Array, Any]:
-    """It pulls back to each gate's log probabilities, which share a gradient, and covariance."""
+    """The correlation of the side choices, ``b x q x q``, and its pullback to the gates."""
     if not gates:
         return np.ones((*shape, shape[-1])), lambda gradient: ((), ())
     uncertainties = np.array([gate.table.sum(-1) for gate in gates])

@@ -14,7 +14,7 @@ from torch.distributions import Gamma
 
 from ..budgets import SAMPLE_ROWS
 from ..data.points import Array
-from ..data.transforms import Units
+from ..data.scaling import Units
 from ..gp.classifier import OFFSET, ProbitGP
 from ..gp.covariance import RBF
 from ..gp.exact import Prior, Side
@@ -28,9 +28,9 @@ FREQUENCIES = 512
 
 
 class Field:
-    """``count`` draws of loadings(x) · ε / |loadings(x)|.
+    """``count`` draws of the unit-variance random field loadings(x) · ε / |loadings(x)|.
 
-    The division leaves only the correlations approximate: means and widths come from the engine.
+    After the division, only the correlations are approximate. The engine gives means and variances.
     """
 
     def __init__(self, loadings: Loadings, dim: int, count: int) -> None:
@@ -39,7 +39,7 @@ class Field:
         self._normals = torch.randn(count, size, dtype=torch.float64)
 
     def __call__(self, X: Tensor, draws: Tensor) -> Tensor:
-        """At ``m x d`` points, the draws that each row of the ``m x r`` indices names."""
+        """Evaluate the draws with these ``m x r`` indices at ``m x d`` points, ``m x r``."""
         loadings = self._loadings(X)
         if draws.shape[1] == 1:
             values = (loadings * self._normals[draws[:, 0]]).sum(-1, keepdim=True)
@@ -49,7 +49,7 @@ class Field:
 
 
 def fourier_features(lengthscale: Tensor, nu: float, variance: float = 1.0) -> Loadings:
-    """Of a Matérn prior, or of an RBF if ν is infinite."""
+    """Random Fourier features of a Matérn prior, or of an RBF if ν is infinite."""
     frequencies = draw_sobol_normal_samples(len(lengthscale), FREQUENCIES, dtype=torch.float64)
     if nu != RBF:
         order = frequencies.new_tensor(nu)
@@ -63,7 +63,7 @@ def fourier_features(lengthscale: Tensor, nu: float, variance: float = 1.0) -> L
 
 
 def _anchored_features(covariance: Callable[[Tensor, Array], Tensor], X: Array) -> Loadings:
-    """Of any prior, by Nyström's method: exact at the rows of X, and close in the box around."""
+    """Nyström features of any prior: exact at the rows of X, and close in the box around them."""
     spread = torch.quasirandom.SobolEngine(X.shape[1], scramble=True).draw(2 * FREQUENCIES)
     anchors = np.r_[X, 1.5 * spread.double().numpy() - 0.25]
     basis = _whitening(covariance(torch.from_numpy(anchors), anchors))
@@ -71,7 +71,7 @@ def _anchored_features(covariance: Callable[[Tensor, Array], Tensor], X: Array) 
 
 
 def correlated_features(correlation: Callable[[Tensor], Tensor], X: Tensor) -> Loadings:
-    """The same for a GP of which only the correlation among ``q x d`` points can be had."""
+    """Nyström features of a GP that gives only its correlation among ``q x d`` points."""
     low, high = X.aminmax(dim=0)
     count = SAMPLE_ROWS // 2
     spread = torch.quasirandom.SobolEngine(X.shape[1], scramble=True).draw(count).to(X)
@@ -108,12 +108,12 @@ def conditioned(
 
 
 def with_offset(loadings: Loadings, stddev: float) -> Loadings:
-    """With an unknown constant added."""
+    """The loadings, with one more feature for a random constant of this deviation."""
     return lambda X: torch.nn.functional.pad(loadings(X), (0, 1), value=stddev)
 
 
 def side_loadings(side: Side, units: Units) -> Loadings:
-    """Of a side's deviation from its posterior mean."""
+    """The loadings of a side's deviation from its posterior mean."""
     prior, X = side.prior, side.points.X
 
     def covariance(points: Tensor, others: Array) -> Tensor:
@@ -154,7 +154,7 @@ def _default_features(prior: FastPrior) -> Loadings:
 
 
 def boundary_loadings(boundary: ProbitGP | ParametricBoundary) -> Loadings:
-    """Of the deviation of a boundary's latent function from its posterior mean."""
+    """The loadings of a boundary's latent function's deviation from its posterior mean."""
     noise = boundary.probit_noise / 10
     if isinstance(boundary, ParametricBoundary):
         return with_offset(lambda X: boundary.at(X)[1], noise)

@@ -18,7 +18,7 @@ from .. import priors
 from ..budgets import SAMPLE_ROWS
 from ..data.encoding import FEWEST_FOR_FAMILIES
 from ..data.points import Array, Points, association, snap, to_numpy
-from ..data.transforms import Units, log_warp
+from ..data.scaling import Units, log_warp
 from ..gp.algebra import one_thread
 from ..gp.exact import Side, Solver
 
@@ -52,19 +52,20 @@ def choose_log_rates(points: Points, units: Units, solver: Solver) -> Array:
             replace(points, X=X)
         ).log_evidence + priors.LOG_SCALE_LOG_ODDS * np.count_nonzero(log_rates)
 
-    # One input that is left on the wrong scale can hide the gain from another. So start from all.
+    # Start with every candidate on a log scale, as one input on the wrong scale can hide the gain
+    # from another.
     log_rates[columns] = candidates[columns]
     best = evidence(log_rates)
     for column in columns if len(columns) <= _TRIED_ALONE else ():
         trial = np.where(np.arange(len(log_rates)) == column, 0.0, log_rates)
         if (score := evidence(trial)) > best:
             log_rates, best = trial, score
-    is_plain_better = np.count_nonzero(log_rates) > 1 and evidence(0 * log_rates) > best
-    return 0 * log_rates if is_plain_better else log_rates
+    is_linear_better = np.count_nonzero(log_rates) > 1 and evidence(0 * log_rates) > best
+    return 0 * log_rates if is_linear_better else log_rates
 
 
 def _candidates(medians: Array, crowded: Array, units: Units) -> Array:
-    """The logarithm itself, if that evens the values out; else what centres their median."""
+    """Each input's log rate: the logarithm's if that evens the values, else one to centre them."""
     low, span = to_numpy(units.x_low), to_numpy(units.x_scale)
     from_zero = np.where(medians < 0.5, low, -low - span)
     logarithmic = span / np.maximum(from_zero, 1e-18 * span)
@@ -89,9 +90,10 @@ def choose_embedding(points: Points, blocks: tuple[list[int], ...], solver: Solv
     """
     everywhere = [slot for slots in blocks for slot in slots]
     embedding = np.eye(len(everywhere))
-    # Rows come sorted by their levels, so even steps could keep in time with a factorial design.
+    # Subsample by an irrational stride: rows are sorted by level, so an even one could alias with a
+    # factorial design.
     points = points[np.sort(np.argsort(np.arange(len(points)) * math.sqrt(2) % 1)[:SAMPLE_ROWS])]
-    # Each category's families start from the last one's, so the order is set by the data.
+    # Each category's fit starts from the previous one's, so order them by the data.
     strength = association(points.X.T, points.y)
     with one_thread():
         best = solver.fit(points)
@@ -119,7 +121,7 @@ def _regrouped(slots: list[int], start: Side, solver: Solver) -> _Trial:
     best = max(map(tried, _groupings(start, slots)), key=score)
     if best.score <= start.log_evidence:
         return _Trial(start.log_evidence, np.arange(len(slots)), identity, start)
-    # A level with few rows is predicted halfway between the families, and so was left on its own.
+    # A level with few rows is predicted between the families, and so left alone. Try it in each.
     for level in np.flatnonzero(np.bincount(best.family)[best.family] == 1):
         others = np.flatnonzero(np.bincount(best.family) > 1)
         moves = [np.where(np.arange(len(slots)) == level, other, best.family) for other in others]
@@ -128,7 +130,7 @@ def _regrouped(slots: list[int], start: Side, solver: Solver) -> _Trial:
 
 
 def _groupings(side: Side, slots: list[int]) -> Iterator[Array]:
-    """Labels for the levels, by what the side predicts if every row had that level."""
+    """Candidate families, by Ward clustering of the side's predictions at each level."""
     rows, profiles = side.points[:: -(-len(side.points) // 64)], []
     for slot in slots:
         X = rows.X.copy()

@@ -13,7 +13,7 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from ..boundaries import Boundary, LinearBoundary
-from ..data.transforms import Units
+from ..data.scaling import Units
 from ..gp.calibration import FLAT, SidePosterior, SideValues
 from ..gp.classifier import ProbitGP
 from ..gp.warping import OutputWarp

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from ..budgets import BLOCK_POINTS
-from ..data.points import Array, Observations, Points, to_numpy
+from ..data.points import Array, Points, to_numpy
+from ..data.rows import Rows
 from ..gp.algebra import standardize
 from ..gp.calibration import KEPT_BY_FLAT, RowNoise, SidePosterior, SideValues
 from ..gp.classifier import ProbitGP
@@ -23,7 +24,7 @@ from ..posteriors.mixture import Mixture
 
 # Below this log weight a component is dropped; only a side that was ruled out falls so low.
 DROPPED = -1e3
-# The least that a boundary's uncertainty, the log product of its two probabilities, counts for.
+# The floor on a boundary's uncertainty, which is the log product of its two probabilities.
 LEAST_UNCERTAINTY = -30.0
 # A term is left out at points where it has less weight than this.
 _SLIGHT = 1e-16
@@ -38,7 +39,7 @@ class LocalSide:
     values: SideValues
 
     def log_likelihood(self, y: Tensor, noise: RowNoise) -> Tensor:
-        """Of the first point's response."""
+        """The log likelihood of the first point's response, ``b``."""
         return self.posterior.residual(self.values, y, noise)[2]
 
     def absorb(self, y: Tensor, noise: RowNoise, share: Tensor) -> Self:
@@ -56,13 +57,13 @@ class LocalSplit:
     children: list["LocalPrediction"]
 
     def log_likelihood(self, y: Tensor, noise: RowNoise) -> Tensor:
-        """Of the first point's response."""
+        """The log likelihood of the first point's response, ``b``."""
         return torch.stack(self._terms(y, noise)).sum(0).logsumexp(0)
 
     def _terms(self, y: Tensor, noise: RowNoise) -> tuple[Tensor, Tensor]:
         """Each side's log likelihood and log probability, ``2 x b``."""
         likelihoods = torch.stack([child.log_likelihood(y, noise) for child in self.children])
-        # A response that fits one side overrules a boundary that had ruled that side out.
+        # Floor the log probabilities, so that a response can overrule the boundary.
         return likelihoods, torch.stack(self.gate.log_probabilities)[..., 0].clamp_min(-30)
 
     def absorb(self, y: Tensor, noise: RowNoise, share: Tensor) -> Self:
@@ -100,7 +101,7 @@ class LocalPrediction:
 
     @classmethod
     def marginal(cls, node: Node, X: Tensor, is_reached: Array) -> "LocalPrediction":
-        """The same for q = 1 and no gradient. A side is evaluated only where it is not dropped."""
+        """`of` for q = 1 and no gradient. A side is evaluated only where it is not dropped."""
 
         def evaluated(each: Leaf | Split) -> LocalSide | LocalSplit:
             if isinstance(each, Leaf):
@@ -130,13 +131,13 @@ class LocalPrediction:
                 yield from child.sides(log_reach + log_weight + log_side)
 
     def gates(self) -> list[GateValues]:
-        """Of every split, in the order of `Node.walk`."""
+        """The gate of every split, in the order of `Node.walk`."""
         splits = [each for each in self.rivals if isinstance(each, LocalSplit)]
         return [g for s in splits for g in (s.gate, *s.children[0].gates(), *s.children[1].gates())]
 
     @property
     def split_probability(self) -> Tensor:
-        """That a boundary divides it into regions, which scattered ties do not."""
+        """The probability of a split into regions, ``b x 1``. Scattered ties are no region."""
         total = torch.zeros_like(self.log_weights[0])
         for each, weight in zip(self.rivals, self.log_weights.exp(), strict=True):
             if isinstance(each, LocalSplit):
@@ -144,17 +145,17 @@ class LocalPrediction:
                 total = total + weight * (1 if is_region else each.children[0].split_probability)
         return total
 
-    def condition(self, observed: Observations, is_near: Tensor) -> Self:
+    def condition(self, observed: Rows, is_near: Tensor) -> Self:
         """Condition on the first points, which are observed. Those not near have no effect."""
         local = self
         for i in range(observed.y.shape[1]):
-            noise = None if observed.noise is None else observed.noise[:, i]
-            excess = 0.0 if observed.excess is None else observed.excess[:, i]
+            noise = None if observed.Yvar is None else observed.Yvar[:, i, 0]
+            excess = 0.0 if observed.excess is None else observed.excess[:, i, 0]
             local = local.absorb(observed.y[:, i], (noise, excess), is_near[:, i])
         return local
 
     def log_likelihood(self, y: Tensor, noise: RowNoise) -> Tensor:
-        """Of the first point's response."""
+        """The log likelihood of the first point's response, ``b``."""
         each = torch.stack([rival.log_likelihood(y, noise) for rival in self.rivals])
         return (each + self.log_weights[..., 0]).logsumexp(0)
 
@@ -255,7 +256,7 @@ class MixtureBuilder:
 
 
 def padding(width: int) -> list[float]:
-    """The log weight, the mean, the shares and the four sizes of a side that a point lacks."""
+    """The row for a side that a point lacks: its log weight, mean, shares and four sizes."""
     count = (width - 2) // 5
     return [-math.inf, 0.0, *np.repeat([1 / count, 0.0, 1.0, 0.0, 1.0], count)]
 
@@ -268,9 +269,7 @@ def _side_terms(gates: list[GateValues], log_weight: Tensor) -> list[tuple[Tenso
 
 
 def _boundary_weights(gates: list[GateValues]) -> Tensor:
-    """The log of each boundary's weight: a point's side follows those that are uncertain about
-    it.
-    """
+    """Each boundary's log weight in the side correlation, in proportion to p(low) p(high)."""
     uncertainties = torch.stack([torch.add(*gate.log_probabilities) for gate in gates])
     return uncertainties.clamp_min(LEAST_UNCERTAINTY).log_softmax(0)
 
@@ -306,7 +305,7 @@ class _Covariance:
         return cls(_nothing, loadings, loadings)
 
     def add_to(self, total: Array, X: Array, places: Array, factors: Array) -> None:
-        """Add it, times each pair's factors, to the lower triangle. ``places`` must increase."""
+        """Add the covariance, scaled by ``factors``, to the lower triangle at sorted ``places``."""
         tiles = [slice(start, start + BLOCK_POINTS) for start in range(0, len(X), BLOCK_POINTS)]
         for count, rows in enumerate(tiles, 1):
             for columns in tiles[:count]:
@@ -361,14 +360,14 @@ class TiledCorrelations:
 
 
 def _factors(log_weight: Tensor, variance: Tensor) -> tuple[Array, Array]:
-    """Where a term counts, and there the root of its weight over its standard deviation."""
+    """Where a term has weight, and sqrt(weight / variance) at those points."""
     weight = to_numpy(log_weight.exp())[:, 0]
     kept = weight > _SLIGHT
     return kept, np.sqrt(weight[kept] / to_numpy(variance)[kept, 0])
 
 
 def _completed(lower: Array) -> Tensor:
-    """Mirrored in place, with ones on its diagonal."""
+    """The symmetric matrix with this lower triangle and a unit diagonal, built in place."""
     for start in range(0, len(lower), BLOCK_POINTS):
         rows = slice(start, start + BLOCK_POINTS)
         lower[:start, rows] = lower[rows, :start].T

@@ -1,10 +1,12 @@
 """The engine of Park's estimator and its baseline: a maximum-likelihood GP for each point."""
 
 from functools import cached_property
+from threading import Lock
 from typing import Self
 
 import numpy as np
 import torch
+from cachetools import LRUCache
 from gpytorch.constraints import Positive
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.models import ExactGP
@@ -12,14 +14,15 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from ..budgets import BLOCK_VALUES
-from ..data.points import Array, Dataset, Observations, outside_transforms, snap, to_numpy
+from ..data.points import Array, Points, outside_transforms, snap, to_numpy
+from ..data.rows import Rows
 from ..gp.algebra import absorb, standardize
 from ..gp.covariance import squared_distances
 from ..kernel import JumpKernel
 from ..local import LocalExactGP, RescaledKernel, assign, fixed_noise
 from ..neighborhoods.subsets import GREEDY_POOL, NeighborIndex, greedy_subset
 from ..posteriors.mixture import Mixture
-from .engine import BoundedCache, EmpiricalPrior, Engine, Options, Progress
+from .engine import EmpiricalPrior, Engine, Options, Progress
 from .mle_fit import Neighborhoods, build_batch, fit_batch, noise_of, pack, unpack
 from .modules import ModelSpec
 
@@ -31,19 +34,22 @@ class LikelihoodEngine(Engine):
     """Serves ``inference="mle"``, and `LocalGP`, whose options have no boundary."""
 
     def __init__(
-        self, data: Dataset, options: Options, spec: ModelSpec, empirical_prior: EmpiricalPrior
+        self, data: Points, options: Options, spec: ModelSpec, empirical_prior: EmpiricalPrior
     ) -> None:
         super().__init__(data, options, spec, empirical_prior)
         self._size = min(options.num_neighbors or _DEFAULT_NEIGHBORS, len(data.y))
         self.chunk_size = max(BLOCK_VALUES // self._size**2, 1)
-        self._fits: BoundedCache[Array] = BoundedCache(max_bytes=2**25)
+        size = self._size
+        # A key has 8 bytes for each neighbour, and Python's objects about 400 more.
+        self._fits = LRUCache[bytes, Array](2**25, lambda v: v.nbytes + 8 * size + 400)
+        self._lock = Lock()
 
     @classmethod
     def initial_empirical_prior(cls, dim: int) -> EmpiricalPrior:
         return {name: np.ones(()) for name in ("noise", "spacing", "variation")}
 
     @classmethod
-    def fit(cls, data: Dataset, options: Options, spec: ModelSpec, progress: Progress) -> Self:
+    def fit(cls, data: Points, options: Options, spec: ModelSpec, progress: Progress) -> Self:
         engine = cls(data, options, spec, {})
         sample = np.linspace(0, len(data.y) - 1, min(_EMPIRICAL_SAMPLE, engine.chunk_size)).astype(
             int
@@ -59,7 +65,7 @@ class LikelihoodEngine(Engine):
         }
         return engine
 
-    def mixture(self, X: Tensor, observed: Observations | None = None) -> Mixture:
+    def mixture(self, X: Tensor, observed: Rows | None = None) -> Mixture:
         q = X.shape[1]
         X = X if observed is None else torch.cat([observed.X, X], 1)
         chunks = X.flatten(0, 1).split(self.chunk_size)
@@ -69,7 +75,7 @@ class LikelihoodEngine(Engine):
         if observed is not None:
             covariance = variance.sqrt().unsqueeze(-1) * correlation * variance.sqrt().unsqueeze(-2)
             for i in range(observed.y.shape[1]):
-                known = noise if observed.noise is None else observed.noise
+                known = noise if observed.Yvar is None else observed.Yvar[..., 0]
                 shrink = 1 / (covariance[:, 0, 0] + known[:, i] + 1e-9 * variance[:, i])
                 pull = (observed.y[:, i] - mean[:, 0]) * shrink
                 mean, covariance = absorb(mean, covariance, pull, shrink)
@@ -138,13 +144,14 @@ class LikelihoodEngine(Engine):
         rows = np.sort(rows, 1)
         sets, which = np.unique(rows, axis=0, return_inverse=True)
         keys = [members.tobytes() for members in sets]
-        fits = {key: self._fits.get(key) for key in keys}
+        with self._lock:
+            fits = {key: self._fits.get(key) for key in keys}
         if new := [i for i, key in enumerate(keys) if fits[key] is None]:
             with outside_transforms():
                 packed = to_numpy(fit_batch(self._gather(sets[new], device), self.options))
-            for i, values in zip(new, packed, strict=True):
-                fits[keys[i]] = values = values.copy()
-                self._fits.put(keys[i], values, len(keys[i]) + values.nbytes + 400)
+            with self._lock:
+                for i, values in zip(new, packed, strict=True):
+                    fits[keys[i]] = self._fits[keys[i]] = values.copy()
         local = self._gather(rows, device)
         parameters = local.y.new_tensor(np.array(list(fits.values()))[which.ravel()])
         gp = unpack(build_batch(local, self.options, split=True), parameters)

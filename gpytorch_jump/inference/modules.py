@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -19,13 +19,12 @@ from torch import Tensor
 from ..boundaries import Boundary
 from ..data.checks import check_variance
 from ..data.points import to_numpy
-from ..data.sources import Alignment
-from ..data.transforms import Units
-from ..defaults import DefaultKernel, DefaultMean, theta_of
+from ..data.scaling import Units
 from ..gp.covariance import STRETCH, Inputs
+from ..gp.default_modules import DefaultKernel, DefaultMean, theta_of
 from ..gp.fast_fit import Given
 from ..local import assign
-from ..partition.sharing import Witnesses
+from ..partition.sharing import OtherRegions
 
 _KINDS = {
     "covar_module": Kernel,
@@ -78,16 +77,8 @@ class Modules:
         modules = copy.deepcopy((self.covar_module, self.mean_module, learned, self.boundary))
         return type(self)(*(module and module.to("cpu", torch.float64) for module in modules))
 
-    # Modules that were made in inference mode can be written only there.
-    @torch.inference_mode()
-    def take_values(self, fitted: Self) -> None:
-        for name, module in fitted.named().items():
-            getattr(self, name).load_state_dict(module.state_dict())
-
-    def completed(
-        self, X: Tensor, units: Units, categories: tuple[list[int], ...], base_kernel: Kernel | None
-    ) -> Self:
-        """The user's modules, checked on inputs like X, with a default for each missing one."""
+    def checked(self, X: Tensor, base_kernel: Kernel | None) -> Self:
+        """The user's modules with X's type, if they work on such inputs. The boundary is copied."""
         if self.covar_module is not None and base_kernel is not None:
             raise ValueError("covar_module and base_kernel both name the sides' kernel. Pass one.")
         for name, module in self.named().items():
@@ -96,18 +87,29 @@ class Modules:
         for name, rank in (("covar_module", 2), ("mean_module", 1)):
             if name in self.named():
                 _check_output(name, self.named()[name], X[:3], rank)
-        kernel, mean = (module and module.to(X) for module in (self.covar_module, self.mean_module))
-        if isinstance(self.likelihood, GaussianLikelihood):
-            likelihood = self.likelihood.to(X)
-        else:
-            likelihood = default_likelihood(self.has_own_sides).to(X.device)
+        learned = self.likelihood if isinstance(self.likelihood, GaussianLikelihood) else None
+        sides = (m and m.to(X) for m in (self.covar_module, self.mean_module, learned))
+        boundary = self.boundary and copy.deepcopy(self.boundary).to(X.device, torch.float64)
+        return type(self)(*sides, boundary)  # type: ignore[call-arg]
+
+    def completed(
+        self,
+        X: Tensor,
+        units: Units,
+        categories: tuple[list[int], ...],
+        base_kernel: Kernel | None = None,
+        has_own_sides: bool = False,
+    ) -> Self:
+        """With a default for each missing module but the boundary, for training inputs X."""
+        kernel, likelihood = self.covar_module, self.likelihood
+        if not isinstance(likelihood, GaussianLikelihood):
+            likelihood = default_likelihood(has_own_sides).to(X.device)
         if kernel is None:
             inputs = Inputs.of(to_numpy(units.scale_inputs(X)), categories)
-            y_scale = 1.0 if self.has_own_sides else units.y_scale.item()
+            y_scale = 1.0 if has_own_sides else units.y_scale.item()
             kernel = DefaultKernel.like(base_kernel, units, inputs, y_scale)
-        mean = mean or DefaultMean().to(units.x_scale)
-        boundary = self.boundary and copy.deepcopy(self.boundary).to(units.x_scale)
-        return type(self)(kernel, mean, likelihood, boundary)
+        mean = self.mean_module or DefaultMean().to(units.x_scale)
+        return type(self)(kernel, mean, likelihood, self.boundary)
 
     def known_noise(self, rows: int, has_Yvar: bool) -> Tensor | None:
         """The variances of a fixed-noise likelihood; any that is not Gaussian is refused."""
@@ -140,11 +142,10 @@ class ModelSpec:
         has_own_sides: Whether the user gave a kernel, a mean or a likelihood.
         input_transform: Leads from the boundary's units to the other modules', if they differ.
         categories: For each categorical column, where its indicators are among the inputs.
-        given: What the user has set on the default modules, from `GivenValues.current`.
+        given: What the user has set on the default modules.
         nu: The Matérn order that ``base_kernel`` names.
-        witnesses: The other outcomes and the labels, whose boundaries it may share.
-        alignment: The sources' units, which the engine's rows are in.
-        strangers: For each source that may be a side of its own, an input that tells its rows.
+        other_regions: The other outcomes and the labels, whose boundaries it may share.
+        unrelated_sources: An indicator of each source that may be a side of its own.
     """
 
     modules: Modules
@@ -152,11 +153,10 @@ class ModelSpec:
     has_own_sides: bool
     input_transform: InputTransform | None
     categories: tuple[list[int], ...] = ()
-    given: tuple[Tensor, ...] | None = None
+    given: "UserValues | None" = None
     nu: float | None = None
-    witnesses: Witnesses = ()
-    alignment: Alignment | None = None
-    strangers: tuple[int, ...] = ()
+    other_regions: OtherRegions = ()
+    unrelated_sources: tuple[int, ...] = ()
 
 
 def default_likelihood(for_own_sides: bool = False) -> GaussianLikelihood:
@@ -190,11 +190,12 @@ def _check_output(name: str, module: Any, X: Tensor, rank: int) -> None:
         )
 
 
-class GivenValues(torch.nn.Module):
+@dataclass(frozen=True)
+class UserValues:
     """Tells the values that a user gave the default modules from those that a fit wrote there.
 
     Local fits are made again after loading, so they need the user's values as `fit` saw them. Each
-    buffer has the kernel's raw parameters, then the noise, then the mean's constant.
+    tensor has the kernel's raw parameters, then the noise, then the mean's constant.
 
     Attributes:
         written: The raw values that the package last left in the modules.
@@ -206,34 +207,30 @@ class GivenValues(torch.nn.Module):
     is_set: Tensor
     is_frozen: Tensor
 
-    def __init__(self, modules: Modules) -> None:
-        super().__init__()
-        raw = _read(modules)[0]
-        self._keep(raw, torch.zeros_like(raw), *torch.zeros(2, len(raw), dtype=torch.bool))
+    @classmethod
+    def none(cls, modules: Modules) -> Self:
+        raw = _read(modules)[0].cpu()
+        return cls(raw, torch.zeros_like(raw), *torch.zeros(2, len(raw), dtype=torch.bool))
 
-    def record(self, before: tuple[Tensor, ...], modules: Modules) -> None:
-        """After a fit, which was made under what `current` gave ``before`` it."""
-        self._keep(_read(modules)[0], *before)
+    def after_fit(self, modules: Modules) -> Self:
+        return replace(self, written=_read(modules)[0])
 
-    def current(self, modules: Modules, is_fitting: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """``values``, ``is_set`` and ``is_frozen``, with what the user has done since.
+    def current(self, modules: Modules, is_fitting: bool) -> Self:
+        """With what the user has done to the modules since.
 
-        Turning gradients off after a fit freezes nothing until the next one.
+        Turning gradients off after a fit freezes nothing until the next one, and a cast to
+        float32 sets nothing.
         """
         raw, values, is_frozen = _read(modules)
-        is_new = (raw != self.written.to(raw)) | (is_frozen & is_fitting)
+        is_new = ((raw != self.written) & (raw != self.written.float())) | (is_frozen & is_fitting)
         is_frozen = is_frozen.where(is_new | is_fitting, self.is_frozen)
-        return values.where(is_new, self.values), is_new | self.is_set, is_frozen
-
-    def _keep(self, *tensors: Tensor) -> None:
-        for name, tensor in zip(("written", "values", "is_set", "is_frozen"), tensors, strict=True):
-            self.register_buffer(name, tensor.to(tensors[0].device, copy=True))
+        return type(self)(raw, values.where(is_new, self.values), is_new | self.is_set, is_frozen)
 
 
 def in_units(
-    given: tuple[Tensor, ...] | None, units: Units, kernel: DefaultKernel, nu: float | None
+    given: UserValues | None, units: Units, kernel: DefaultKernel, nu: float | None
 ) -> Given:
-    """What `GivenValues.current` gave, for the fast solver. None stands for no values at all.
+    """What the user has set, for the fast solver. None stands for no values at all.
 
     Args:
         nu: The Matérn order that ``base_kernel`` names.
@@ -241,7 +238,8 @@ def in_units(
     dim = len(units.x_scale)
     if given is None:
         return Given(np.full(3 * dim + 5, np.nan), np.zeros(3 * dim + 5, bool), None, nu)
-    (values, is_set, is_frozen), y_scale = map(to_numpy, given), units.y_scale.item()
+    (_, values, is_set, is_frozen) = map(to_numpy, vars(given).values())
+    y_scale = units.y_scale.item()
     # A lengthscale means something only under one order, so giving one keeps the kernel's.
     nu = kernel.nu if is_set[:dim].any() else nu
     values = np.where(is_set, values.astype(float), np.nan)
@@ -253,7 +251,7 @@ def in_units(
 
 @torch.no_grad()
 def _read(modules: Modules) -> tuple[Tensor, Tensor, Tensor]:
-    """The raw values, those that `GivenValues.values` would hold, and which are frozen."""
+    """The raw values, those that `UserValues.values` would hold, and which are frozen."""
     constant, likelihood = modules.mean_module.raw_constant, modules.likelihood
     # Known noise leaves the likelihood no parameter.
     noise = getattr(likelihood, "raw_noise", None)

@@ -2,20 +2,23 @@
 
 import hashlib
 from collections.abc import Callable
+from operator import attrgetter, itemgetter
+from threading import Lock
 from typing import Any, NamedTuple
 
 import torch
 from botorch.utils.sampling import manual_seed
+from cachetools import LRUCache, cachedmethod
 from torch import Tensor
 from torch.special import log_ndtr
 
 from ..budgets import CACHE_BYTES, PLAIN_DEVIATIONS
-from ..data.transforms import Units
+from ..data.scaling import Units
 from ..gp.covariance import RBF
 from ..partition.leaves import Leaf
 from ..partition.tree import Node
 from .bayes import BayesEngine
-from .engine import BoundedCache, Engine
+from .engine import Engine
 from .features import FREQUENCIES, Field, boundary_loadings, fourier_features, side_loadings
 from .mixing import LocalPrediction, LocalSide
 
@@ -87,10 +90,8 @@ class TreePaths:
             # A boundary that is in doubt where the leader's is, is taken for the same one.
             doubt = torch.add(*each.gate.log_probabilities).detach().exp()
             follows = (lead.doubt > 1e-4) & (doubt > lead.doubt / 10)
-            rest, pairs = (
-                lead._replace(doubt=lead.doubt * ~follows),
-                zip(choices, each.children, strict=True),
-            )
+            rest = lead._replace(doubt=lead.doubt * ~follows)
+            pairs = zip(choices, each.children, strict=True)
             low, high = (paths.at(child, X, draws, rest) for paths, child in pairs)
             sign = torch.where(high.rank < low.rank, -1, 1)
             latent = (sign * lead.latent).where(follows, field(X.detach(), draws))
@@ -121,7 +122,7 @@ class BayesPaths:
         assert isinstance(engine, BayesEngine)
         self._engine, self._uniforms = engine, torch.rand(count, dtype=torch.float64)
         self._seed = torch.randint(256, (16,), dtype=torch.uint8).numpy().tobytes()
-        self._drawn: BoundedCache[tuple[TreePaths, Tensor]] = BoundedCache(CACHE_BYTES)
+        self.__setstate__({})
 
     def __call__(self, X: Tensor, draws: Tensor) -> Tensor:
         return self.following(X, draws, None)[0]
@@ -134,7 +135,7 @@ class BayesPaths:
         lead = lead or Lead(doubt.clone(), latent.clone())
         for key, (tree, size, weights) in self._neighborhoods(X).items():
             rows = weights.nonzero()[:, 0]
-            paths, exponentials = self._drawn_tree(key, tree, size)
+            paths, exponentials, _ = self._drawn_tree(key, tree, size)
             local = LocalPrediction.of(tree, X[rows].unsqueeze(1))
             side = paths.at(local, X[rows], draws[rows], Lead(*(part[rows] for part in lead)))
             candidates.append((rows, weights[rows, None], side))
@@ -156,21 +157,22 @@ class BayesPaths:
             found[key] = fit.tree, fit.nbytes, so_far.index_add(0, rows, weight)
         return found
 
+    @cachedmethod(attrgetter("_drawn"), lambda _, key, *__: key, attrgetter("_lock"))
     @torch.inference_mode(False)
-    def _drawn_tree(self, key: bytes, tree: Node, size: int) -> tuple[TreePaths, Tensor]:
-        if (part := self._drawn.get(key)) is None:
-            with manual_seed(int.from_bytes(key)):
-                exponentials = torch.empty_like(self._uniforms).exponential_()
-                part = TreePaths(tree, self._engine.spec.units, self._uniforms), exponentials
-            features = sum(len(each.points) + len(exponentials) for each, _ in tree.walk())
-            self._drawn.put(key, part, size + 48 * FREQUENCIES * features)
-        return part
+    def _drawn_tree(self, key: bytes, tree: Node, size: int) -> tuple[TreePaths, Tensor, int]:
+        """A tree's paths, each one's exponential for the race among trees, and their bytes."""
+        with manual_seed(int.from_bytes(key)):
+            exponentials = torch.empty_like(self._uniforms).exponential_()
+            paths = TreePaths(tree, self._engine.spec.units, self._uniforms)
+        features = sum(len(each.points) + len(exponentials) for each, _ in tree.walk())
+        return paths, exponentials, min(size + 48 * FREQUENCIES * features, CACHE_BYTES)
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_drawn": None}
+        """The seed stands for the cached paths."""
+        return {name: vars(self)[name] for name in ("_engine", "_uniforms", "_seed")}
 
     def __setstate__(self, attributes: dict[str, object]) -> None:
-        vars(self).update(attributes, _drawn=BoundedCache(CACHE_BYTES))
+        vars(self).update(attributes, _drawn=LRUCache(CACHE_BYTES, itemgetter(2)), _lock=Lock())
 
 
 def _blend(

@@ -1,13 +1,10 @@
 """Runs an engine over many points a chunk at a time, here or through joblib."""
 
-import ctypes
 import hashlib
-import os
 import pickle
 import uuid
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -20,7 +17,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ..budgets import BLOCK_POINTS
-from ..data.points import Array, Observations, to_numpy
+from ..data.points import Array, to_numpy
+from ..data.rows import Rows
 from ..gp.numpy_autograd import is_differentiated
 from ..neighborhoods.boxes import Path
 from ..posteriors.mixture import Mixture
@@ -30,9 +28,6 @@ from .mixing import MixtureBuilder, Terms
 
 # Work shorter than this shows no progress bar.
 QUIET_SECONDS = 3.0
-
-# The numbers of two of glibc's malloc parameters.
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 
 # A function of the engine. It holds its own arrays, as joblib would scatter a bare one to a single
 # Dask worker, and lose it with that worker.
@@ -49,7 +44,7 @@ def progress_bar(description: str, progress: bool, items: Any = None, **options:
 
 
 def joint_mixture(
-    engine: Engine, X: Tensor, observed: Observations | None, progress: bool = False
+    engine: Engine, X: Tensor, observed: Rows | None, progress: bool = False
 ) -> Mixture:
     """The mixture at ``b x q x d`` points, differentiably."""
     if X.numel() == 0:
@@ -196,29 +191,4 @@ def _work(key: str, payload: tuple[Any], task: Task) -> Any:
         engine = pickle.loads(payload[0].result() if hasattr(payload[0], "result") else payload[0])
         _received.clear()
         _received[key] = engine
-    with _memory_kept():
-        return task(engine)
-
-
-@contextmanager
-def _memory_kept() -> Iterator[None]:
-    """Let glibc keep freed matrices for a while, in a process that was told not to.
-
-    Dask tells its workers so, and fetching each matrix afresh then costs a third of the time.
-    """
-    limit = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
-    mallopt = (
-        getattr(ctypes.CDLL(None), "mallopt", None)
-        if limit.isdigit() and os.name == "posix"
-        else None
-    )
-    if mallopt is None:
-        yield
-        return
-    mallopt(_TRIM_THRESHOLD, 2**28)
-    mallopt(_MMAP_THRESHOLD, 2**25)
-    try:
-        yield
-    finally:
-        mallopt(_TRIM_THRESHOLD, int(limit))
-        mallopt(_MMAP_THRESHOLD, int(os.environ.get("MALLOC_MMAP_THRESHOLD_", 2**17)))
+    return task(engine)

@@ -20,10 +20,10 @@ from .ramps import transition
 
 # Past this share of the inputs' ranges beyond the data, nothing is known of any boundary.
 _MARGIN = 0.25
-# How many equally likely positions stand for a crossing's.
+# The number of equally likely positions that represent a crossing's posterior.
 _POSITIONS = 32
-# A boundary may bend more than its fitted lengthscales allow, and they were fitted to the very
-# observations that place it. So its position has heavy tails, and a wider scale.
+# The scale of the Student-t that widens a crossing's position. The boundary may bend more than its
+# lengthscales allow, and those were fitted to the same observations.
 _WIDER = 1.3
 # For each place, the probability that it is past the crossing.
 Passage = Callable[[Array], Array]
@@ -46,7 +46,7 @@ class Path:
         return self.conversion.inputs(self.points(t))
 
     def steps(self, data: Array) -> Array:
-        """Values of t over the part that is near the data, even in the engine's units."""
+        """Values of t over the part near the data, evenly spaced in the engine's units."""
         low, high = data.min(0) - _MARGIN, data.max(0) + _MARGIN
         t = np.linspace(0, 1, LARGE_SAMPLE + 1)
         for _ in range(4):
@@ -72,8 +72,8 @@ class Crossing:
     Attributes:
         span: t at its interval's start, at its median, and at its interval's end.
         positions: Equally likely values of t.
-        sides: Those before and after it.
-        strips: The leaves that are only parts of its slope.
+        sides: The GPs before and after the crossing.
+        strips: The leaves that are strips of one ramp, and no regions of their own.
     """
 
     probability: float
@@ -96,7 +96,7 @@ class Crossing:
 def crossings(
     partition: Partition, path: Path, t: Array, level: float, has_weight: Array
 ) -> list[Crossing]:
-    """In order, near those of the steps t where it has weight. A ramp's strips make one."""
+    """The crossings in order of t, where ``has_weight``. A ramp's strips count as one."""
     search = _Search(partition, path, t, path.places(t), level, has_weight)
     found: list[Crossing] = []
     for crossing in sorted(search.under(0, 1.0, np.ones(len(t), bool)), key=lambda c: c.span[1]):
@@ -119,7 +119,7 @@ class _Search:
     has_weight: Array
 
     def under(self, node: int, reach: float, is_inside: Array) -> Iterator[Crossing]:
-        """Those of a node's boundary and of its descendants', at the steps that are inside it."""
+        """The crossings of a node's boundary and of its descendants', at the steps inside it."""
         tree = self.partition.nodes[node]
         if tree.split is None or not is_inside.any():
             return
@@ -183,14 +183,14 @@ def _passage(partition: Partition, node: int, before: int, after: int, around: A
 def _position_quantiles(
     passed: Callable[[Array], Array], t: Array, probabilities: Array
 ) -> tuple[Array, float]:
-    """Of the crossing's t, given that it is among these; and the probability that it is.
+    """Quantiles of the crossing's position, given that it is in t's range; and that probability.
 
-    Those below the median are rounded down, and the others up.
+    Quantiles below the median are rounded down, and the others up.
     """
     values = passed(t)
     start = values[: values.argmax() + 1].argmin()
     t, values = t[start:], values[start:]
-    # A place that is surely before the crossing rules out all earlier ones, and likewise after it.
+    # Make the distribution function monotone, working outwards from its middle.
     middle = np.argmax(values >= (values[0] + values.max()) / 2)
     values = np.r_[
         np.minimum.accumulate(values[:middle][::-1])[::-1], np.maximum.accumulate(values[middle:])
@@ -209,7 +209,7 @@ def _position_quantiles(
 def _among_readings(
     partition: Partition, node: int, before: int, after: int, around: Array
 ) -> Passage:
-    """With one input, every gap between observations can be weighed, and needs no approximation."""
+    """With one input: the change point's posterior over all the gaps between observations."""
     sign, points = np.sign(around[1, 0] - around[0, 0]), partition.inliers
     points = points[np.argsort(sign * points.X[:, 0])]
     x, is_high = sign * points.X[:, 0], high_log_odds(partition.nodes[node], points.X) > 0
@@ -228,7 +228,7 @@ def _among_readings(
         log_density(points, *partition.side(leaf).predict(points)) for leaf in (before, after)
     )
     log_ratio = first - second
-    # Noise may be far from Gaussian. No observation is surer than the others prove to be.
+    # The noise may be far from Gaussian, so cap the ratios by the observed rate of wrong ones.
     if (misled := np.sum(np.where(is_before, log_ratio, -log_ratio) < -1)) > 2:
         log_ratio = log_ratio.clip(-np.log(len(x) / misled), np.log(len(x) / misled))
     gaps = softmax(np.cumsum(log_ratio)[:-1] + np.log(np.diff(x) + 1e-300))

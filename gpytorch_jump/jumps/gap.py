@@ -15,8 +15,9 @@ from .. import priors
 from ..budgets import LARGE_SAMPLE
 from ..data.points import Array, to_numpy
 from ..data.responses import Bounds
+from ..data.scaling import Units
 from ..data.sources import Alignment
-from ..data.transforms import Transforms, Units
+from ..data.transforms import Transforms
 from ..gp.calibration import inflation
 from ..gp.exact import Side
 

@@ -9,10 +9,11 @@ from typing import Any
 from torch import Tensor
 
 from ..data.columns import TimeAxis
+from ..saving import Record, Recorded, updated
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Jump:
+class Jump(Recorded, saved_as="Jump"):
     """A jump on a path or between two regions, in the units of the data.
 
     Between two regions, its position and size are those of a typical crossing. The edge of failure
@@ -80,9 +81,13 @@ class Jump:
             f"{100 * self.level:g}% intervals"
         )
 
-    def __setstate__(self, attributes: dict[str, Any]) -> None:
-        # Format 2 had no times.
-        vars(self).update({"input_times": {}} | attributes)
+    def _record(self) -> Record:
+        return vars(self) | {"input_times": {i: tuple(v) for i, v in self.input_times.items()}}
+
+    @classmethod
+    def _from_record(cls, record: Record) -> Any:
+        times = {i: TimeAxis(*axis) for i, axis in record["input_times"].items()}
+        return cls(**updated(record, input_times=times))
 
 
 def _estimate(value: float, start: float, end: float, sign: str = "") -> str:

@@ -96,11 +96,10 @@ class Partition:
         return leaves
 
     def side(self, leaf: int) -> Side:
-        """The leaf's GP. Where sides overlap, it is fitted again to all the observations in its
-        place.
+        """The leaf's GP. If sides overlap, it is refitted to all the inliers within its boundaries.
 
-        The search sorts such observations by their responses, which makes a gap where there is
-        none.
+        The search assigns overlapping observations by their responses, which would create a false
+        gap.
         """
         if leaf not in self._sides:
             side, line = self.nodes[leaf].unsplit, self.ancestry(leaf)
@@ -111,31 +110,31 @@ class Partition:
                     points = points[self._is_high(node, points) == wanted] if points else points
                 side = self._fitted(points) if points else side
             elif side.prior.warp is not None and side.points.count.max() > 1:
-                # A size is a difference of means, and a warp of averaged rows would bias those.
+                # Refit without the warp: a jump is a difference of means, which warping averaged
+                # rows would bias.
                 side = self.solver.unwarped().fit(side.points)
             self._sides[leaf] = side
         return self._sides[leaf]
 
     @cached_property
     def inliers(self) -> Points:
-        """The points, less strays and scattered ties."""
+        """The points, less outliers and scattered ties."""
         leaves = self.nodes[0].likeliest_leaves()
-        is_stray = np.any([leaf.has_as_strays(self.points) for leaf in leaves], 0)
-        return self.points[~is_stray & ~np.isin(self.points.y, self._ties)]
+        is_outlier = np.any([leaf.has_as_outliers(self.points) for leaf in leaves], 0)
+        return self.points[~is_outlier & ~np.isin(self.points.y, self._ties)]
 
     @cached_property
     def resolution(self) -> float:
-        """The least gap that counts. Far below any side's own variation, a fading tail looks like
-        a staircase.
-        """
+        """The smallest gap that counts as a jump. Below it, a decaying tail looks like steps."""
         return max(leaf.side.resolution for leaf in self.nodes[0].likeliest_leaves())
 
     def jump_probability(
         self, node: int, sides: tuple[Side, Side], X: Array, weights: Array
     ) -> Array:
-        """That two sides are apart where they touch on a node's boundary; see `Gap.probability`.
+        """The probability of a gap between two sides on a node's boundary; see `Gap.probability`.
 
-        Two constants are, and their split has paid for the gap; unless rounding a slope made them.
+        Two constant sides count as a gap, as their split's score has paid for it, unless they
+        differ by about one rounding step.
         """
         apart = Gap.between(*sides, X).widened(self.resolution).probability(weights)
         first, second = (np.median(side.points.y) for side in sides)
@@ -157,7 +156,8 @@ class Partition:
         solver = self.solver.unwarped()
         if len(points) <= SAMPLE_ROWS:
             return solver.fit(points)
-        # Repeats may agree far better than neighbours do, which would pass for endless detail.
+        # Fit the guide without replicates: if they agree far better than neighbours do, the GP
+        # would take the noise for fine detail.
         subset = points[spread_subset(points.X, SAMPLE_ROWS)]
         none = np.zeros(len(subset))
         guide = solver.fit(replace(subset, count=none + 1, scatter=none, freedom=none))
@@ -165,7 +165,7 @@ class Partition:
 
 
 def high_log_odds(node: Node, X: Array) -> Array:
-    """Of the high side of the node's boundary, as predictions take them."""
+    """The log odds of the high side of the node's boundary at ``m x d`` points, ``m``."""
     assert node.split is not None
     return to_numpy(_high_log_odds(node.split, torch.from_numpy(X)))
 
@@ -175,7 +175,8 @@ def _high_log_odds(split: Split, X: Tensor) -> Tensor:
         if not split.overlaps:
             low, high = split.gate.at(block, None).log_probabilities
             return high - low
-        # Where sides overlap, an observation does not settle the side of its own place.
+        # Where sides overlap, a training point does not settle the side at its input, so skip the
+        # gate's correction.
         latent, noise = split.boundary.latent(block), split.boundary.probit_noise
         z = latent.mean / (latent.covariance[..., 0].relu() + noise**2).sqrt()
         return log_ndtr(z) - log_ndtr(-z)
@@ -186,7 +187,7 @@ def _high_log_odds(split: Split, X: Tensor) -> Tensor:
 @torch.inference_mode(False)
 @torch.enable_grad()
 def tangents(tree: Node, X: Array) -> tuple[Array, Array]:
-    """For points near the tree's first boundary: their signed distances, and its normals."""
+    """Signed distances, ``m``, and normals, ``m x d``, of the root's linearised boundary."""
     assert tree.split is not None
     points = torch.tensor(X, requires_grad=True)
     mean = tree.split.boundary.latent(points.unsqueeze(1)).mean[:, 0]

@@ -15,7 +15,7 @@ from ..data.points import Array
 from ..data.schema import Schema
 from ..gp.algebra import one_thread
 from ..inference.bayes import BayesEngine
-from ..surrogate.predictor import Predictor
+from ..surrogate.outcome_fit import OutcomeFit
 from .crossings import Crossing, Path, crossings
 from .gap import Gap, UnitConversion, edge
 from .jump import Jump
@@ -31,26 +31,24 @@ _TOLERANCE = 1e-4
 class JumpQueries:
     """Answers ``jumps_between`` and ``jump_at`` for one fitted outcome."""
 
-    predictor: Predictor
+    fit: OutcomeFit
     engine: BayesEngine
     conversion: UnitConversion
     names: tuple[Hashable, ...] | None
     schema: Schema
 
     @classmethod
-    def of(
-        cls, predictor: Predictor, names: tuple[Hashable, ...] | None, schema: Schema, method: str
-    ) -> Self:
-        engine, data = predictor.fitted_engine(method), predictor.data
+    def of(cls, fit: OutcomeFit, method: str) -> Self:
+        engine = fit.fitted_engine(method)
         if not isinstance(engine, BayesEngine):
             raise NotImplementedError(
                 f'{method} does not work with inference="mle", which fits another boundary at '
                 "each point and has no posterior over any. Use the default inference."
             )
         conversion = UnitConversion(
-            data.transforms, engine.spec.units, data.X, data.bounds, data.alignment
+            fit.transforms, engine.spec.units, fit.X, fit.bounds, fit.alignment
         )
-        return cls(predictor, engine, conversion, names, schema)
+        return cls(fit, engine, conversion, fit.config.columns, fit.config.schema)
 
     def jumps_between(self, a: Tensor, b: Tensor, level: Any, min_probability: Any) -> list[Jump]:
         level = checked_level(level)
@@ -94,16 +92,14 @@ class JumpQueries:
 
     def is_failing(self, X: Tensor) -> Tensor:
         """Whether a run at each of ``q x d`` points is likelier to fail than not."""
-        if (failures := self.predictor.feasibility) is None:
+        if (failures := self.fit.feasibility) is None:
             return X.new_zeros(len(X), dtype=torch.bool)
         inputs = self.conversion.transforms.training_indicators(X.to(self.conversion.like))
         return failures.model.probability(inputs) > 0.5
 
     def _check_levels(self, X: Tensor, name: str) -> None:
-        level_counts, categories = (
-            self.predictor.level_counts,
-            self.conversion.transforms.categories,
-        )
+        level_counts = self.fit.level_counts
+        categories = self.conversion.transforms.categories
         if level_counts and categories and (is_unseen := level_counts.is_unseen(X)).any():
             column = list(categories.codes)[int(is_unseen.any(0).int().argmax())]
             raise ValueError(

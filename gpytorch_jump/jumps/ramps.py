@@ -29,14 +29,14 @@ from .partition import Partition, tangents
 _BANDS = (5, 10, 20, 40, 80, 160)
 # A side of at most this many points for each input, or this share of all, may be a strip of a ramp.
 _THIN, _THIN_SHARE = 8, 0.1
-# This many places stand for a boundary.
+# The number of points on a boundary from which distances to it are measured.
 _ANCHORS = 80
 # Ramps' widths and positions, in units of a band's half width. A ramp is expit(distance / width).
 _WIDTHS, _OFFSETS = np.array([0.04, 0.07, 0.11, 0.16, 0.22]), np.linspace(-0.6, 0.6, 25)
-# A ramp's shape and place are not exact. This is the error at its middle, as a share of its height;
-# and the part of it that is left to chance once both have been fitted.
+# The model discrepancy at a ramp's middle, as a share of its height: for a fixed ramp, and for one
+# whose shape and position have been fitted.
 _ROUGHNESS, _FITTED_ROUGHNESS = 0.06, 0.015
-# How far a ramp's middle may wander from the boundary, in the same units as its width.
+# The prior deviation of a ramp's middle from the boundary, in the same units as its width.
 _WANDER = 0.7
 
 
@@ -45,8 +45,8 @@ class Transition:
     """The passage across a boundary from one broad side to another.
 
     Attributes:
-        leaves: Those that it passes through, from the boundary's low side to its high side.
-        log_odds: That it is sharp, as far as the data can resolve.
+        leaves: The leaves that it crosses, from the boundary's low side to its high side.
+        log_odds: The log odds that it is a step, or a ramp too narrow to resolve.
         ends: The surfaces before and after it, if one ramp explains it better than the leaves do.
     """
 
@@ -64,11 +64,11 @@ _TRANSITIONS: "WeakKeyDictionary[Partition, dict[tuple[int, ...], Transition]]" 
 
 
 def transition(partition: Partition, node: int, low: int, high: int, x: Array) -> Transition:
-    """That between two leaves, which touch at x on this node's boundary."""
+    """The transition between two leaves, which touch at x on this node's boundary."""
     leaves = _through_strips(partition, node, low, high, x)
     if len(leaves) == 2:
         return _weighed(partition, leaves, x)
-    # Every boundary between a ramp's strips gets the same verdict.
+    # Cache the result, so that every boundary between a ramp's strips gets the same one.
     known = _TRANSITIONS.setdefault(partition, {})
     if leaves[::-1] in known:
         return known[leaves[::-1]].reversed()
@@ -83,7 +83,7 @@ def _weighed(partition: Partition, leaves: tuple[int, ...], x: Array) -> Transit
     center = np.median(np.concatenate(across[1:-1])) if len(leaves) > 2 else 0.0
     most = SAMPLE_ROWS // 2
     windows = [np.sort(np.argsort(np.abs(each - center))[:most]) for each in across]
-    # The strips share one window's worth of points.
+    # Thin the strips, so that together they have no more points than one window.
     stride = max(-(-sum(map(len, windows[1:-1])) // most), 1)
     windows[1:-1] = [window[::stride] for window in windows[1:-1]]
     points = reduce(Points.joined, (s.points[w] for s, w in zip(sides, windows, strict=True)))
@@ -133,9 +133,7 @@ def _weighed(partition: Partition, leaves: tuple[int, ...], x: Array) -> Transit
 def _distances(
     partition: Partition, leaves: tuple[int, ...], x: Array
 ) -> tuple[list[Array], list[Array]]:
-    """Of each leaf's points from the boundary that parts the first leaf from the last, and their
-    nearest places on it.
-    """
+    """Each leaf's signed distances from the end leaves' boundary, and its projections onto it."""
     node = partition.fork(leaves[0], leaves[-1])
     places = [partition.side(leaf).points.X for leaf in leaves]
     anchors, normals = _anchors(partition, node, np.concatenate(places), x)
@@ -150,7 +148,7 @@ def _distances(
 
 
 def _further_boundaries(partition: Partition, leaves: tuple[int, ...]) -> float:
-    """The log evidence of the boundaries between these leaves, less the one a ramp needs too."""
+    """The log evidence of the boundaries between these leaves, less the one that a ramp needs."""
     splits = [partition.nodes[k].split for k in {partition.fork(*p) for p in pairwise(leaves)}]
     boundaries = [split.boundary for split in splits if split is not None]
     each = [min(b.log_evidence, 0) for b in boundaries if isinstance(b, ProbitGP)]
@@ -226,7 +224,7 @@ class Band:
         return logsumexp(self._likelihood(shares, _ROUGHNESS)) + math.log(np.diff(_OFFSETS)[0])
 
     def ramps(self) -> tuple[Array, Array]:
-        """That integral's terms for ramps that follow the boundary, and which are resolved."""
+        """The terms of `step`'s integral for logistic ramps, and whether each ramp is resolved."""
         shares = expit((self._distance - _OFFSETS[:, None]) / _WIDTHS[:, None, None])
         terms = self._likelihood(shares, _ROUGHNESS) + math.log(np.diff(_OFFSETS)[0] / len(_WIDTHS))
         return terms.ravel(), self._is_resolved(shares).ravel()
@@ -240,7 +238,8 @@ class Band:
         Z = (feet - feet.mean(0)) / (np.linalg.norm(np.ptp(self._points.X, axis=0)) / 2 + 1e-12)
         prior, offset = _WANDER**2 * correlation_between(Z, Z, 2.5), np.zeros(len(Z))
         terms, resolved = [], []
-        # Each ramp starts from the wider one before it, which feels observations from farther away.
+        # Go from wide ramps to narrow ones: a wide ramp converges from farther off, and warm-starts
+        # the next.
         for width in (2 * _WIDTHS[-1], *_WIDTHS[::-1]):
             for _ in range(MOST_ROUNDS):
                 along = (self._distance + offset) / width
@@ -274,7 +273,7 @@ class Band:
         residual = self._rise - shares * self._height + shift
         likelihood: Any = 0
         if (sign := points.censoring) is not None:
-            # Limits count one at a time, each by its own chance.
+            # Treat the censored rows as independent, each with its marginal probability.
             margin = -sign * residual / np.sqrt(covariance.diagonal(0, -2, -1))
             likelihood, exact = log_ndtr(margin) @ (points.count * (sign != 0)), sign == 0
             residual, covariance = residual[..., exact], covariance[..., exact, :][..., exact]
@@ -286,7 +285,7 @@ class Band:
         return likelihood
 
     def _is_resolved(self, shares: Array) -> Array:
-        """Whether a ramp is plainly no step, even without its most telling observation."""
+        """Whether a ramp is distinguishable from a step, even without its most informative row."""
         variance = self._noise(shares) + (_ROUGHNESS * self._height / 4) ** 2
         telling = (np.minimum(shares, 1 - shares) * self._height) ** 2 / variance
         telling = telling * self._points.is_exact
@@ -294,7 +293,7 @@ class Band:
 
 
 def _noises(side: Side, points: Points, means: Array) -> Array:
-    """In the responses' units, where the side has these means."""
+    """The noise variances in the responses' units, with any warp linearised at ``means``."""
     latent, slope = side.prior.warped(replace(points, y=means))
     return side.prior.scale**2 * side.noises_at(latent) / slope**2 + side.resolution**2
 

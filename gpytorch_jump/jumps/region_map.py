@@ -26,7 +26,7 @@ class RegionMap:
     among several names. Cells of one name are one region, and a cell with no label is its own.
 
     Args:
-        outcomes: Those of one data set, with a lender before those that share its boundaries.
+        outcomes: Those of one data set, with a boundary's source before those that share it.
         X: The training inputs, in the user's units.
         connected: As in `JumpGP.regions`.
 
@@ -80,10 +80,8 @@ class RegionMap:
         for outcome, overlaps in zip(self._outcomes[1:], self._overlaps, strict=True):
             if overlaps.sum() > len(overlaps):
                 cells = _refined(cells, self._own(outcome, X), overlaps)
-        places, total = (
-            self._outcomes[0].conversion.scaled(X),
-            cells.new_zeros(len(X), len(self.names)),
-        )
+        places = self._outcomes[0].conversion.scaled(X)
+        total = cells.new_zeros(len(X), len(self.names))
         for chance, naming in zip(cells.T, self._namings, strict=True):
             shares = chance[:, None] * naming.probabilities(places)
             total = total.index_add(1, torch.tensor(naming.columns), shares)

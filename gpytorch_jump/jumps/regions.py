@@ -53,9 +53,9 @@ _MAPS: "WeakKeyDictionary[BayesEngine, _Map]" = WeakKeyDictionary()
 
 
 def region_probabilities(X: Tensor, engine: BayesEngine, connected: bool) -> Tensor:
-    """``q x regions`` at ``q x d`` places, given the likeliest trees.
+    """Each region's probability at ``q x d`` points, ``q x regions``, under the likeliest trees.
 
-    The region of the most observations is first. The regions depend on the fit alone.
+    The region with the most observations is first. The regions depend on the fit alone.
     """
     if engine not in _MAPS:
         with outside_transforms(), one_thread():
@@ -81,11 +81,11 @@ class _Map:
     Attributes:
         neighborhoods: For each, the number of its first piece, and its pieces.
         X, owners: The distinct inputs, and the piece of each where it has the most weight.
-        labels: Each piece's region: with those that are alike joined, and then without.
+        labels: Each piece's region, twice: with similar disconnected regions merged, then unmerged.
     """
 
     def __init__(self, engine: BayesEngine) -> None:
-        self.X = Points.merged(engine.data)[0].X
+        self.X = engine.data.merged()[0].X
         self.neighborhoods: dict[int, tuple[int, Pieces]] = {}
         self.owners, best = np.zeros(len(self.X), int), np.zeros(len(self.X))
         count, borders, claims = 0, [], []
@@ -143,12 +143,12 @@ def _between(regions: DisjointSet, borders: list[Border]) -> dict[tuple[int, int
 
 
 def _is_smooth(links: float, jumps: float) -> bool:
-    """One link that jumps may be chance, unless there are hardly any others."""
+    """Whether a border's links jump too seldom to matter. One may by chance, except among few."""
     return jumps < min(_JUMPING * links + 1, links / 2)
 
 
 def _join_smooth(regions: DisjointSet, borders: list[Border]) -> None:
-    """Remove the longest borders first. One that is partly a jump stays, also where it fades."""
+    """Merge regions across smooth borders, longest first. A border that partly jumps stays."""
     while True:
         totals = _between(regions, borders)
         smooth = [(n, pair) for pair, (n, jumps, _) in totals.items() if _is_smooth(n, jumps)]
@@ -163,7 +163,7 @@ def _join_smooth(regions: DisjointSet, borders: list[Border]) -> None:
 
 
 def _join_alike(regions: DisjointSet, borders: list[Border]) -> None:
-    """Join regions that do not touch, and stand off a neighbour by much the same jump."""
+    """Merge regions that do not touch, but differ from a common neighbour by a similar jump."""
     totals = _between(regions, borders)
     steps: dict[int, dict[int, float]] = defaultdict(dict)
     for (first, second), (_, jumps, step) in totals.items():
@@ -247,20 +247,21 @@ class Pieces:
 
 
 def _links(X: Array, leaves: Array) -> Array:
-    """Pairs of near observations, ``2 x links``. They join all of them, and all those of each
-    leaf.
+    """The edges of a k-nearest-neighbour graph, ``2 x links``.
+
+    Minimum spanning trees are added, so that the whole and each leaf are connected.
     """
     count = min(2 * X.shape[1], 6, len(X) - 1)
     nearest = cKDTree(X).query(X, range(2, count + 2))[1]
     links = [np.stack([np.repeat(np.arange(len(X)), count), nearest.ravel()])]
     for rows in (np.arange(len(X)), *(np.flatnonzero(leaves == k) for k in np.unique(leaves))):
-        # The addend keeps the shortest links from being read as none.
+        # Add 1, as SciPy reads a distance near zero as no edge.
         links.append(rows[np.stack(minimum_spanning_tree(cdist(X[rows], X[rows]) + 1).nonzero())])
     return np.unique(np.sort(np.concatenate(links, 1), 0), axis=1)
 
 
 def _share_of_jumps(partition: Partition, leaves: Array, ends: Array) -> float:
-    """Of the links from one leaf to another, with these ``ends``, on which a jump is likely."""
+    """The share of links between two leaves that likely jump. ``ends`` is ``2 x links x d``."""
     node = partition.fork(*leaves)
     starts_low = partition.children(node)[0] in partition.ancestry(leaves[0])
     low, high = leaves if starts_low else leaves[::-1]
@@ -279,5 +280,5 @@ def _share_of_jumps(partition: Partition, leaves: Array, ends: Array) -> float:
         surest = jumps.argmax()
         x = places[surest * _PLACES + weights[surest].argmax()]
         jumps *= expit(transition(partition, node, low, high, x).log_odds)
-    # Among many links, a few are likely jumps by chance. A minority counts only if it is sure.
+    # Among many links, a few look like jumps by chance, so a minority must exceed 0.95.
     return float(np.mean(jumps > (0.5 if np.median(jumps) > 0.5 else 0.95)))

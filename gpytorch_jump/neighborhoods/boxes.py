@@ -13,7 +13,7 @@ from ..budgets import FEW_ROWS, SAMPLE_ROWS
 from ..data.points import Array, snap
 from .subsets import NeighborIndex, spread_subset
 
-# A box with more rows for each point of a GP is halved without a fit, which bounds a fit's cost.
+# A box with more rows than this for each point of a GP is halved without a fit, to bound the cost.
 MOST_GATHERED = 128
 # Neighbouring residuals must agree by this many standard errors to count as unexplained detail.
 # Within a box that is known to have detail, fewer standard errors are enough.
@@ -25,11 +25,11 @@ Path = tuple[int, ...]
 
 
 class Box:
-    """A node of a k-d tree whose halves overlap. They are made when first asked for.
+    """A node of a k-d tree whose halves overlap. The halves are built lazily.
 
     Attributes:
-        rows: Those inside it, sorted.
-        path: The turns that lead to it from the outermost box.
+        rows: The sorted indices of the training rows inside it.
+        path: The half, 0 or 1, that is taken at each level from the root box.
     """
 
     def __init__(
@@ -54,7 +54,7 @@ class Box:
 
     @cached_property
     def _coarse(self) -> tuple[Array, Array]:
-        """A spread sample of its neighbourhood, and each one's nearest others in that sample."""
+        """A spread sample of the neighbourhood's rows, and their nearest neighbours within it."""
         pool = self.neighborhood
         coarse = pool[spread_subset(self._X.take(pool, 0) * self._relevance, SAMPLE_ROWS)]
         places = snap(self._X[coarse]) * self._relevance
@@ -79,7 +79,7 @@ class Box:
 
     @cached_property
     def _cut(self) -> tuple[int, float, float, float, float]:
-        """The input to cut, where the weight passes over, and the range that the halves share."""
+        """The cut's axis, the start and end of the blend, and the ends of the halves' overlap."""
         n = len(self.rows)
         margin = int(n * np.clip(2 / n**0.5, 0.02, 0.1))
         best, best_score = (0, 0.0, 0.0, 0.0, 0.0), -1.0
@@ -97,7 +97,7 @@ class Box:
                 )
             )
             extent, gap = values[-1] - values[0], values[rank] - values[rank - 1]
-            # A cut between a few levels would hide each from the others.
+            # Discount an input of few levels, as a cut there would stop them sharing information.
             score = (
                 relevance * (extent - 0.9 * gap) * min(rank, n - rank) * (1 - 0.9 * gap / extent)
             )
@@ -109,7 +109,7 @@ class Box:
 
 @dataclass(frozen=True)
 class _Fit:
-    """What a box's fit leaves to explain, in an order that keeps neighbours together.
+    """A box's residuals, in k-d tree order, so that neighbouring rows are adjacent.
 
     Attributes:
         beside: The residual of each row's nearest neighbour.
@@ -129,7 +129,7 @@ class _Fit:
 
 
 class Refinement:
-    """Says which boxes predict where.
+    """Adaptive refinement: chooses the boxes that predict at each point, fitting them lazily.
 
     Args:
         relevance: A factor for each input, by which distances are measured.
@@ -159,7 +159,7 @@ class Refinement:
             fit = self._fit(top := pending[0][0])
             while pending:
                 box, rows, weight = entry = pending.pop()
-                # A fit at every second level wastes less than one at each.
+                # Fit only every second level, which wastes fewer fits than fitting each.
                 is_due = len(box.path) >= len(top.path) + 2 or len(box.rows) <= self._size
                 if fit is not None and self._serves(fit, box):
                     served.append((rows, weight))
@@ -205,7 +205,7 @@ class Refinement:
         return key
 
     def _serves(self, fit: _Fit, box: Box) -> bool:
-        """Whether a box needs nothing finer than this fit, its own or that of a box around it."""
+        """Whether this fit, the box's own or an ancestor's, leaves no pattern in the box."""
         if (key := (fit.box.path, box.path)) not in self._is_served:
             is_own = box is fit.box
             self._is_served[key] = (is_own and len(box.rows) <= self._size) or fit.explains(
@@ -214,7 +214,7 @@ class Refinement:
         return self._is_served[key]
 
     def _fit(self, box: Box) -> _Fit | None:
-        """None if the box is too large to fit."""
+        """The box's cached fit, or None if the box is too large to fit."""
         if box.path not in self._fits and len(box.rows) <= MOST_GATHERED * self._size:
             (residuals, is_misplaced), rows = self._search(box), box.neighborhood
             index = cKDTree(snap(self._X[rows]) * self._relevance, 2)
@@ -230,13 +230,13 @@ def _has_pattern(residuals: Array, beside: Array, errors: float) -> bool:
     """Whether pairs or runs of neighbouring residuals agree by this many standard errors."""
     residuals = residuals.clip(-4, 4)
     products = residuals * beside.clip(-4, 4)
-    # Most pairs are counted twice.
+    # The factor 1.6 allows for mutual nearest neighbours, whose product is counted twice.
     if products.sum() > errors * np.sqrt(1.6 * (products**2 + 0.02**2).sum()):
         return True
     for length in (4, 16, 64, 256):
         runs = residuals[: len(residuals) // length * length].reshape(-1, length)
         agreement = (runs.sum(1) ** 2 - (runs**2).sum(1)).sum()
-        # The addend spares residuals that are far below even the least noise.
+        # The constant stops residuals far below the noise floor from counting as a pattern.
         squares = runs**2 + 0.02
         error = np.sqrt(2 * (squares.sum(1) ** 2 - (squares**2).sum(1)).sum())
         if len(runs) >= 8 and agreement > errors * error:

@@ -15,7 +15,7 @@ _VOTERS = 8
 
 
 class Cover:
-    """Nearby test points share a neighbourhood, and so its fit.
+    """Fixed-size neighbourhoods around disjoint cores, so that nearby test points share a fit.
 
     Args:
         X: Distinct training inputs.
@@ -74,7 +74,7 @@ class Cover:
             self.index.points[rows]
         )
         closeness = (offsets.square().sum(-1) + 1e-18).rsqrt()
-        # The addend settles the case of equally distant voters.
+        # The 1e-6 keeps the weights defined when all the voters are equally distant.
         weights = ((closeness[:, :-1] / closeness[:, -1:] - 1).relu() + 1e-6).square()
         return self.owner[rows[:, :-1]], weights / weights.sum(-1, keepdim=True)
 

@@ -10,7 +10,7 @@ from ..data.points import Array, snap
 _MAX_TREE_DIM = 12
 # Among more rows than this many for each one wanted, only a thinned set is searched.
 _CANDIDATES = 16
-# A subset is chosen from the nearest points, of which there are this many times its size.
+# A greedy subset is chosen from a pool of the nearest points, this many times its size.
 GREEDY_POOL = 4
 
 
@@ -35,7 +35,8 @@ class NeighborIndex:
         for start in range(0, len(self.points), width):
             block = self.points[start : start + width]
             found = (block**2).sum(1) - 2 * X @ block.T
-            # Spare candidates absorb the product's rounding, which varies with the batch.
+            # Keep twice the candidates and rank them exactly, as the product's rounding varies with
+            # the batch.
             keep = np.argpartition(found, min(2 * count, len(block)) - 1, axis=1)[:, : 2 * count]
             exact = ((block[keep] - X[:, None]) ** 2).sum(-1)
             rows, distances = np.hstack([rows, keep + start]), np.hstack([distances, exact])

@@ -15,7 +15,7 @@ from .score import Candidate, log_posterior, weighed
 
 
 def with_boundaries(pairs: PairSearch, proposals: list[Array]) -> Iterator[Candidate]:
-    """For the best pair that the proposals lead to, and for others that might overtake it."""
+    """Candidate splits for the best refined proposal, and for others that might overtake it."""
     graph, found = pairs.graph, pairs.refined(proposals, screens=True)
     if graph.has_many_pieces:
         found = _intact(pairs, found)
@@ -25,11 +25,11 @@ def with_boundaries(pairs: PairSearch, proposals: list[Array]) -> Iterator[Candi
         is_step &= min(len(pair.low.points), len(pair.high.points)) > 1
         if is_step or (is_near and not pairs.is_hopeless(pair)):
             holds_jumps = graph.is_intact(pair.is_high) and graph.leaves_jumps(pair.is_high)
-            yield _drawn(pairs, pair if holds_jumps else pairs.with_strays(pair), holds_jumps)
+            yield _drawn(pairs, pair if holds_jumps else pairs.with_outliers(pair), holds_jumps)
 
 
 def with_ties(pairs: PairSearch) -> list[Candidate]:
-    """A point mass whose rows lie among the others, and the same rows as a plateau."""
+    """Two candidates for tied responses: a point mass that overlaps the rest, and a plateau."""
     points, is_tied = pairs.parent.points, point_mass(pairs.parent.points)
     # Ties that fill a well-separated region are found as any other side is.
     if is_tied is None or pairs.graph.mixing(is_tied) < 0.1:
@@ -41,29 +41,29 @@ def with_ties(pairs: PairSearch) -> list[Candidate]:
     return [scattered, *filter(has_two_regions, [plateau])]
 
 
-def with_a_stranger(pairs: PairSearch, indicators: tuple[int, ...]) -> list[Candidate]:
-    """One source against the others. It may differ in shape alone, and show no step to propose."""
+def with_unrelated_source(pairs: PairSearch, indicators: tuple[int, ...]) -> list[Candidate]:
+    """Split one source from the rest. It may differ only in shape, so no step would propose it."""
     X = pairs.parent.points.X
     for column in indicators:
         if np.ptp(X[:, column]) > 0.5:
-            pair = pairs.with_strays(
+            pair = pairs.with_outliers(
                 pairs.fit(oriented(X[:, column] > X[:, column].max() - 0.1, pairs.graph.y))
             )
             hint = np.where(np.arange(X.shape[1]) == column, 1.0, 100.0)
             log_ratio = np.where(pair.is_high, np.inf, -np.inf)
             split = _candidate(pair, learn_boundary(X, log_ratio, hint), log_ratio)
-            return [replace(split, log_odds=priors.STRANGER_LOG_ODDS)]
+            return [replace(split, log_odds=priors.UNRELATED_SOURCE_LOG_ODDS)]
     return []
 
 
 def has_two_regions(candidate: Candidate) -> bool:
-    """A side with most of its rows past the boundary has no place. Those are strays or ties."""
+    """Whether most of each side's rows lie on that side. Otherwise they are outliers or ties."""
     is_high, is_misplaced = candidate.pair.is_high, candidate.split.is_misplaced
     return all(is_misplaced[side].mean() < 0.5 for side in (is_high, ~is_high))
 
 
 def _intact(pairs: PairSearch, found: list[Pair]) -> list[Pair]:
-    """While each side still holds jumps, its evidence is a poor guide. So keep pieces uncut."""
+    """Prefer labels that cut no connected piece: evidence misleads while the sides hold jumps."""
     intact = {}
     for pair in found:
         is_high = pairs.graph.smoothed(pair.is_high)
@@ -74,16 +74,16 @@ def _intact(pairs: PairSearch, found: list[Pair]) -> list[Pair]:
 
 
 def _drawn(pairs: PairSearch, pair: Pair, holds_jumps: bool) -> Candidate:
-    """With a boundary, which has the last word on points that could be on either side.
+    """Fit a boundary to the pair, and let it relabel the points whose side is uncertain.
 
-    Judging points one at a time fails where a side still holds a jump, so its labels then stay.
+    If a side still holds a jump, its leave-one-out densities are unreliable, so the labels stay.
     """
     boundary = learn_boundary(pair.points.X, pair.log_ratio, pair.parent.lengthscale)
     if ((is_high := boundary.is_high) == pair.is_high).all():
         return _candidate(pair, boundary, pair.log_ratio)
     if holds_jumps or is_high.all() or not is_high.any():
         return _as_labelled(pair)
-    moved = _candidate(pairs.with_strays(pairs.fit(is_high, pair)), boundary, pair.log_ratio)
+    moved = _candidate(pairs.with_outliers(pairs.fit(is_high, pair)), boundary, pair.log_ratio)
     predicted = pair.log_evidence() + pair.log_ratio @ (1.0 * is_high - pair.is_high)
     if moved.pair.log_evidence() > predicted - NEGLIGIBLE / 2:
         return moved

@@ -19,22 +19,22 @@ from .leaves import Leaf, rival_leaves
 from .pairs import Pair
 from .parametric import ParametricBoundary
 from .search import grow
-from .sharing import Witnesses, on_side
+from .sharing import OtherRegions, on_side
 from .tree import Node, Split
 
 _MAX_DEPTH = 3
-# Gathering pays only with this many times more rows than groups.
+# Rows are averaged in groups only if they outnumber the groups by this factor.
 _GATHERED = 1.5
-# In standard deviations of the boundary: a row's side is uncertain within the first, the boundary
-# has much to learn from a row within the second, and it misplaces one within the third.
+# Thresholds on a row's margin, in standard deviations of the latent GP. Below the first its side is
+# uncertain, below the second it is informative, and below the third it is misplaced.
 _UNCERTAIN_Z, _INSTRUCTIVE, _MISPLACED = 2.5, 1.0, 0.3
-# Past this many standard deviations, a row that its side explains is settled.
+# The standard deviations past which a residual stands out, or a row is far from a boundary.
 _WATCHED = 5.0
 
 
 @dataclass(frozen=True)
 class SearchResult:
-    """A tree, and for each row that it was fitted to, what is left to explain.
+    """A tree, with diagnostics for each of the n rows that it was fitted to.
 
     Attributes:
         residuals: Leave-one-out, and in standard deviations.
@@ -60,25 +60,25 @@ class DenseSearch:
         relevance: Array,
         known: tuple[ParametricBoundary, Array] | None,
         is_preliminary: bool = False,
-        witnesses: Witnesses = (),
+        other_regions: OtherRegions = (),
     ) -> SearchResult:
         """``known`` is a user's boundary, and its high side. `grow` describes the last two."""
         points, rows = self._points, np.arange(len(self._points))
         if known is not None:
             node = self._split_at(*known, relevance)
         elif len(points) <= self._size:
-            node = grow(points, self._solver, None, is_preliminary, witnesses)
+            node = grow(points, self._solver, None, is_preliminary, other_regions)
         else:
             subset = spread_subset(points.X * relevance, self._subset_size)
-            node = grow(points[subset], self._solver, None, True, witnesses)
-            node = self._extended(node, rows, 0, witnesses)
+            node = grow(points[subset], self._solver, None, True, other_regions)
+            node = self._extended(node, rows, 0, other_regions)
         return SearchResult(node, self._residuals, self._is_misplaced)
 
-    def _extended(self, node: Node, rows: Array, depth: int, witnesses: Witnesses) -> Node:
-        """A tree like this one, which has seen all these rows."""
+    def _extended(self, node: Node, rows: Array, depth: int, other_regions: OtherRegions) -> Node:
+        """Extend a tree that was found on a subset or on groups to all these rows."""
         points, split, guide = self._points[rows], node.likeliest_split, node.leaves[0]
         if split is not None and split.tie is not None:
-            low = self._extended(split.low, rows[points.y != split.tie], depth, witnesses)
+            low = self._extended(split.low, rows[points.y != split.tie], depth, other_regions)
             return Node.certain(guide, replace(split, low=low))
         if split is not None and node.is_surely_split and not split.is_random:
             redrawn, is_high, is_misplaced = redraw(
@@ -87,34 +87,36 @@ class DenseSearch:
             self._is_misplaced[rows] |= is_misplaced
             if is_high.any() and not is_high.all():
                 low, high = (
-                    self._extended(child, rows[is_high == k], depth, on_side(witnesses, redrawn, k))
+                    self._extended(
+                        child, rows[is_high == k], depth, on_side(other_regions, redrawn, k)
+                    )
                     for k, child in ((False, split.low), (True, split.high))
                 )
                 return Node.certain(guide, replace(redrawn, low=low, high=high))
         if len(points) <= _GATHERED * self._size:
             if not np.array_equal(points.ids, guide.points.ids):
-                node = grow(points, self._solver, guide, False, witnesses)
+                node = grow(points, self._solver, guide, False, other_regions)
             self._judge(node, rows)
             return node
-        groups, is_stray = gather(points, guide.side, self._size)
-        node = grow(groups, self._solver, guide, False, witnesses)
-        self._ungather(node, rows, is_stray)
+        groups, is_outlier = gather(points, guide.side, self._size)
+        node = grow(groups, self._solver, guide, False, other_regions)
+        self._ungather(node, rows, is_outlier)
         if node.is_surely_split and not node.splits[0].is_random and depth < _MAX_DEPTH:
-            return self._extended(node, rows, depth + 1, witnesses)
+            return self._extended(node, rows, depth + 1, other_regions)
         self._judge(node, rows)
         return node
 
-    def _ungather(self, node: Node, rows: Array, is_stray: Array) -> None:
+    def _ungather(self, node: Node, rows: Array, is_outlier: Array) -> None:
         """Give the leaves of a tree of groups the rows behind them, for their calibration."""
         points = self._points[rows]
         for leaf in node.all_leaves():
-            leaf.side.rows = points[~is_stray & ~leaf.has_as_strays(points)]
-            leaf.add_strays(points[is_stray])
+            leaf.side.rows = points[~is_outlier & ~leaf.has_as_outliers(points)]
+            leaf.add_outliers(points[is_outlier])
 
     def _judge(self, node: Node, rows: Array) -> None:
-        """Note each row's residual under the side that predicts it best.
+        """Record each row's standardised residual under the side that predicts it best.
 
-        Where the sides are unclear, that choice would hide a pattern. So the unsplit GP is judged.
+        Where the sides are unclear, that choice would hide a pattern, so the unsplit GP is used.
         """
         points = self._points[rows]
         is_clear = node.is_surely_split and not node.splits[0].overlaps
@@ -130,7 +132,7 @@ class DenseSearch:
         rows = np.arange(len(is_high))
         if is_high.all() or not is_high.any():
             return self._unsplit(rows, relevance, boundary.is_fixed)
-        low, high = self.sides(is_high, relevance, keeps_strays=boundary.is_fixed)
+        low, high = self.sides(is_high, relevance, keeps_outliers=boundary.is_fixed)
         near = np.union1d(
             *(
                 side[np.argsort(np.abs(boundary.z(self._points.X[side])))[: self._size]]
@@ -146,32 +148,33 @@ class DenseSearch:
             np.where(is_high[near], np.inf, -np.inf),
         )
         if len(rows) > self._size or boundary.is_fixed:
-            # With so many rows, a split that is not needed costs next to nothing.
+            # Take the split as certain: the user has fixed it, or the rows are so many that a
+            # needless one costs little.
             return Node.certain(low.leaves[0], split)
         whole = self._unsplit(rows, relevance, False).leaves[0]
         pair = Pair(whole, is_high, low.leaves[0], high.leaves[0])
         return Node([whole], [split], np.array([whole.log_evidence, pair.log_evidence()]))
 
-    def sides(self, is_high: Array, relevance: Array, keeps_strays: bool) -> list[Node]:
+    def sides(self, is_high: Array, relevance: Array, keeps_outliers: bool) -> list[Node]:
         """One GP for the rows of the low side, and one for those of the high side."""
         members = np.flatnonzero(~is_high), np.flatnonzero(is_high)
-        return [self._unsplit(rows, relevance, keeps_strays) for rows in members]
+        return [self._unsplit(rows, relevance, keeps_outliers) for rows in members]
 
-    def _unsplit(self, rows: Array, relevance: Array, keeps_strays: bool) -> Node:
+    def _unsplit(self, rows: Array, relevance: Array, keeps_outliers: bool) -> Node:
         points = self._points[rows]
         side = self._solver.fit(points[spread_subset(points.X * relevance, self._size)])
         if len(points) <= self._size:
             leaf = Leaf.of(side)
-            return Node.certain(leaf if keeps_strays else rival_leaves(leaf, self._solver.fit)[0])
-        groups, is_stray = gather(points, side, self._size, keeps_strays)
+            return Node.certain(leaf if keeps_outliers else rival_leaves(leaf, self._solver.fit)[0])
+        groups, is_outlier = gather(points, side, self._size, keeps_outliers)
         node = Node.certain(Leaf.of(self._solver.fit(groups, side)))
-        self._ungather(node, rows, is_stray)
+        self._ungather(node, rows, is_outlier)
         self._judge(node, rows)
         return node
 
 
 def _is_too_coarse(side: Side) -> bool:
-    """Whether its groups are too far apart to predict each other, and noise is not the reason."""
+    """Whether the GP's leave-one-out variance at a side's groups mostly exceeds their noise."""
     if len(side.points) < 32 or not side.varies or np.mean(side.points.ids < 0) < 0.2:
         return False
     between = side.predict_latent(side.latent)[1] / side.prior.scale**2 - side.noises
@@ -179,9 +182,9 @@ def _is_too_coarse(side: Side) -> bool:
 
 
 def gather(
-    points: Points, guide: Side, count: int, keeps_strays: bool = False
+    points: Points, guide: Side, count: int, keeps_outliers: bool = False
 ) -> tuple[Points, Array]:
-    """About ``count`` groups, and which points were left out as strays.
+    """About ``count`` groups, and which points were left out as outliers.
 
     A group's mean response is not the function at its mean input. So the groups average the
     residuals from a guide that knows the curvature, and the guide's value is added back. A point
@@ -190,30 +193,30 @@ def gather(
     mean, variance = guide.predict(points, is_rough=True)
     residual, places = expected_errors(points, mean, variance), points.X * guide.prior.relevance
     stands_out = residual**2 > _WATCHED**2 * variance + (2 * points.step) ** 2
-    stands_out &= not keeps_strays
-    is_stray = np.zeros(len(points), bool)
+    stands_out &= not keeps_outliers
+    is_outlier = np.zeros(len(points), bool)
     if stands_out.sum() > min(count // 4, len(points) // 2):
-        # Too many to keep apart. Those with no neighbours like them are strays, and the rest are
-        # detail, for a finer neighbourhood.
+        # Too many rows stand out for each to be a group. The isolated ones are outliers, and the
+        # rest are detail for a finer neighbourhood.
         nearest = cKDTree(places).query(places[stands_out], min(5, len(points)))[1]
-        is_stray[stands_out] = stands_out[nearest].sum(1) < 4
+        is_outlier[stands_out] = stands_out[nearest].sum(1) < 4
         stands_out[:] = False
-    is_plain = ~stands_out & ~is_stray
-    plain = points[is_plain]
-    group = spread_groups(places[is_plain], count)
-    if not plain.is_plain:
-        plain, group = _as_weighted(plain, group, guide, mean[is_plain], variance[is_plain])
-    if np.ptp(plain.y) == 0:
+    is_regular = ~stands_out & ~is_outlier
+    regular = points[is_regular]
+    group = spread_groups(places[is_regular], count)
+    if not regular.is_plain:
+        regular, group = _as_weighted(regular, group, guide, mean[is_regular], variance[is_regular])
+    if np.ptp(regular.y) == 0:
         # Equal responses must stay exactly equal.
-        groups = plain.grouped(group, np.zeros(len(plain)))
-        groups = replace(groups, y=groups.y + plain.y[0], scatter=0 * groups.scatter)
+        groups = regular.grouped(group, np.zeros(len(regular)))
+        groups = replace(groups, y=groups.y + regular.y[0], scatter=0 * groups.scatter)
     else:
-        means = mean[is_plain] if guide.prior.warp is None else guide.mean(plain.X)
-        groups = _averaged(plain, group, guide, means)
-        # The groups know the curvature better than the guide did.
+        means = mean[is_regular] if guide.prior.warp is None else guide.mean(regular.X)
+        groups = _averaged(regular, group, guide, means)
+        # Average again under a GP of the groups, which estimates the curvature better.
         better = guide.on(groups) if guide.varies else guide
-        groups = _averaged(plain, group, better, better.mean(plain.X))
-    return replace(groups.joined(points[stands_out]), step=0.0), is_stray
+        groups = _averaged(regular, group, better, better.mean(regular.X))
+    return replace(groups.joined(points[stands_out]), step=0.0), is_outlier
 
 
 def _as_weighted(
@@ -233,7 +236,7 @@ def _as_weighted(
         shift, share = truncation(sign * (mean - y) / np.sqrt(variance))
         y = np.where(is_site, mean + sign * np.sqrt(variance) * shift / share, y)
         weight, sign = np.where(is_site, weight * share, weight), sign * ~is_site
-        # Groups of limits may have both kinds, and must count for one row at least.
+        # Separate left-censored from right-censored rows, and give each limit its full weight.
         group = np.unique(3 * group + sign, return_inverse=True)[1]
         weight = np.where(sign, 1.0, weight)
     known = None if points.noise is None else points.noise / weight
@@ -247,7 +250,7 @@ def _averaged(points: Points, group: Array, guide: Side, means: Array) -> Points
 
 
 def redraw(split: Split, points: Points, hint: Array, size: int) -> tuple[Split, Array, Array]:
-    """Fit a split's boundary again, to the ``size`` points that tell most about it.
+    """Refit a split's boundary to the ``size`` most informative points.
 
     Returns:
         The new split; each point's side; and whether its response gives its side, while the
@@ -287,19 +290,19 @@ def _learn_near(
     hint: Array,
     size: int,
 ) -> tuple[Split, Array]:
-    """Learn from the anchors and the most uncertain points, in rounds. Also gives the new z."""
+    """Active learning from the anchors and the most uncertain points. Returns the split and z."""
     boundary, chosen, room = _learned(split), np.empty(0, int), size - len(anchors)
     places, shared = points.X / boundary.lengthscale, split.shared
     for _ in range(MOST_ROUNDS):
         odds = _posterior_odds(log_ratio, z)
         margin = np.where(odds > 0, z, -z)
         uncertain = np.flatnonzero(margin < _UNCERTAIN_Z)
-        # The means of groups place a faint jump better than a few of its rows could.
+        # Group means locate a faint jump better than a subset of rows, so keep that boundary.
         is_faint = len(uncertain) > room and np.median(np.abs(log_ratio[uncertain])) < 2
         if is_faint or not (margin[np.setdiff1d(uncertain, chosen)] < _INSTRUCTIVE).any():
             break
         chosen = np.union1d(anchors, _most_instructive(chosen, margin, places, room))
-        # Where the boundary was sure, the rows that it no longer sees made it so.
+        # Confident points keep their posterior odds, which stand in for the rows left out.
         given = np.where(margin > _UNCERTAIN_Z, odds, log_ratio)[chosen]
         X, ratios = points.X[chosen], given
         if shared is not None:
@@ -319,7 +322,7 @@ def _posterior_odds(log_ratio: Array, z: Array) -> Array:
 
 
 def _most_instructive(chosen: Array, margin: Array, places: Array, room: int) -> Array:
-    """The nearest of the rows that it has, and new ones that are spread along the boundary."""
+    """The chosen rows of least margin, and new uncertain ones spread along the boundary."""
     kept = chosen[np.argsort(margin[chosen], kind="stable")[: room // 2]]
     kept = kept[margin[kept] < 2 * _UNCERTAIN_Z]
     new, free = np.setdiff1d(np.flatnonzero(margin < _UNCERTAIN_Z), kept), room - len(kept)

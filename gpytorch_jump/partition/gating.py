@@ -22,10 +22,10 @@ from .parametric import ParametricBoundary
 # A side is ruled out where it owns none of this many nearest points, and is unlikely. Otherwise its
 # tiny weight, times the jump, would distort the mean and the variance everywhere.
 _NEAREST, _UNLIKELY = 16, 1e-3
-# Across a penalty, a jump of this many times the sides' own variation, an unlikely side is ruled
-# out even if it owns near points. One that owns none is ruled out up to this larger probability.
+# A penalty is a jump of this many times the sides' own deviation. Across one, an unlikely side is
+# ruled out even if it owns near points; if it owns none, up to this larger probability.
 _PENALTY_JUMP, _UNLIKELY_PENALTY = 1e3, 0.02
-# Nearer to a training point than this share of the way to the other side, that point's side holds.
+# A training point fixes the side within this share of the distance to the other side.
 _PINNED = 0.2
 
 
@@ -33,11 +33,11 @@ class Gate:
     """A boundary's probit probability, corrected by the training points nearest to a test point.
 
     Args:
-        is_sure: Whether each point's response settles the side of its own place.
+        is_sure: Whether each training point's response settles the side at its input, ``n``.
 
     Attributes:
         members: Marks those points, on the low side and on the high side.
-        rank_weights: Average the nearest squared distances, in order, into the reach.
+        rank_weights: Triangular weights on the sorted squared distances, which give the reach.
     """
 
     @outside_transforms()
@@ -55,14 +55,14 @@ class Gate:
         self.middle, self._lengthscale = X.mean(0), torch.tensor(boundary.lengthscale)
         self.places = (X - self.middle) / self._lengthscale
         count = min(_NEAREST, len(X) - 1)
-        # At a single rank, the reach would have a kink wherever two points change places, and an
-        # optimiser would stall there.
+        # Average over ranks: one order statistic has a kink wherever two points swap, which would
+        # stall an optimiser.
         width = min(_NEAREST // 2, len(X) - count)
         self.rank_weights = positive(width - np.abs(np.arange(1, count + width) - count)) / width**2
         sides = points.y[~is_high], points.y[is_high]
         jump = abs(np.median(sides[1]) - np.median(sides[0])) / max(1.0, *map(np.std, sides))
         self._nearness = max(1 - jump / _PENALTY_JUMP, 0.0)
-        # A boundary cannot tell a lone point or two from a small chance of more anywhere.
+        # A side with very few points leaves a small probability everywhere, so raise its threshold.
         unlikely = [_UNLIKELY + 0.2 / len(y) ** 2 for y in sides]
         self._constants = np.array([[-1, 1], unlikely])[..., None, None]
 
@@ -96,11 +96,11 @@ class Gate:
     def log_probabilities(
         self, mean: Any, variance: Any, nearest: Any, reach: Any, xp: Any = torch
     ) -> Any:
-        """Of the two sides, ``2 x b x q``, from the latent function's marginals.
+        """The log probabilities of the two sides, ``2 x b x q``, from the latent marginals.
 
         Args:
             nearest: The squared distance to the nearest point of each side, ``2 x b x q``.
-            reach: That to the last of the nearest few.
+            reach: The squared distance to about the `_NEAREST`-th nearest point, ``b x q``.
         """
         signs, unlikely = in_backend(self._constants, xp)
         z = mean / xp.sqrt(positive(variance) + self.boundary.probit_noise**2)
@@ -133,7 +133,7 @@ class GateValues:
     Attributes:
         places: The test points, in the boundary's lengthscales.
         to_low, to_high: The squared distance to the nearest point of each side.
-        reach: That to the last of the nearest few.
+        reach: The squared distance to about the `_NEAREST`-th nearest point, ``b x q``.
     """
 
     latent: Gaussian
@@ -149,7 +149,7 @@ class GateValues:
 
     @cached_property
     def log_probabilities(self) -> tuple[Tensor, Tensor]:
-        """Of the low side and of the high side."""
+        """The log probabilities of the low side and of the high side, each ``b x q``."""
         variance = self.latent.covariance.diagonal(dim1=-2, dim2=-1)
         nearest = torch.stack([self.to_low, self.to_high])
         return tuple(self.gate.log_probabilities(self.latent.mean, variance, nearest, self.reach))

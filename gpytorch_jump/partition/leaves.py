@@ -16,9 +16,9 @@ from ..budgets import FEW_ROWS, MOST_ROUNDS, NEGLIGIBLE
 from ..data.points import Array, Points
 from ..gp.calibration import SidePosterior
 from ..gp.exact import Side, log_density
-from ..gp.strays import Strays
+from ..gp.outliers import Outliers
 
-# Fits a GP to some points, from one like it or afresh.
+# Fits a GP to some points, from an optional warm start.
 SideFitter = Callable[[Points, Side | None], Side]
 
 
@@ -26,9 +26,9 @@ class WorkingResiduals(NamedTuple):
     """The quadratic approximation of a side's log likelihood, in a shift of its n responses.
 
     Attributes:
-        responses: With each stray replaced by its prediction, each limit by the value that is
+        responses: With each outlier replaced by its prediction, each limit by the value that is
             expected beyond it, and any further noise shrunk away.
-        gradient, precision: α, ``n``, and P, ``n x n``. A stray has no part in either.
+        gradient, precision: α, ``n``, and P, ``n x n``. An outlier has no part in either.
         misfit: The sum of the squared whitened residuals.
     """
 
@@ -40,78 +40,78 @@ class WorkingResiduals(NamedTuple):
 
 @dataclass(eq=False)
 class Leaf:
-    """Points that are one side: a GP, and the strays that it leaves out.
+    """Points that are one side: a GP, and the outliers that it leaves out.
 
     Attributes:
-        side: The GP of the points that are no strays.
-        offset_evidence: In place of the GP's own, if some levels have an offset of any size.
-        posterior: How it predicts, once its tree is calibrated.
+        side: The GP of the points that are no outliers.
+        offset_evidence: Replaces the GP's evidence, if some levels' offset has a flat prior.
+        posterior: The predictive distribution, which is set when the tree is calibrated.
     """
 
     points: Points
-    is_stray: Array
+    is_outlier: Array
     side: Side
     offset_evidence: float | None = None
     posterior: SidePosterior = field(init=False)
 
     @classmethod
     def of(cls, side: Side) -> Self:
-        """With no strays."""
+        """The leaf of this side's points, with no outliers."""
         return cls(side.points, np.zeros(len(side.points), bool), side)
 
     def refitted(self, points: Points, fit: SideFitter) -> "Leaf":
-        """A leaf like this one for these points, which keeps any of its strays among them."""
-        is_stray = self.has_as_strays(points)
-        if 0 < is_stray.mean() <= 0.25:
-            leaf = Leaf(points, is_stray, fit(points[~is_stray], self.side))
+        """Fit a leaf to these points, warm-started from this one and keeping its outliers."""
+        is_outlier = self.has_as_outliers(points)
+        if 0 < is_outlier.mean() <= 0.25:
+            leaf = Leaf(points, is_outlier, fit(points[~is_outlier], self.side))
             if leaf.is_possible:
                 return leaf
         return Leaf.of(fit(points, self.side))
 
     @cached_property
     def log_evidence(self) -> float:
-        """log p(y, which rows are strays), summed over a GP and a constant plus noise."""
+        """log p(y, which rows are outliers), summed over a GP and a constant plus noise."""
         side, chance = self.side, priors.CONSTANT_CHANCE
         evidence = side.log_evidence if self.offset_evidence is None else self.offset_evidence
         if side.may_be_constant and len(side.points) > 1:
             constant = constant_evidence([side.points], self.resolution)
             evidence = np.logaddexp(evidence + math.log1p(-chance), constant + math.log(chance))
-        return float(evidence + self.stray_evidence)
+        return float(evidence + self.outlier_evidence)
 
     @cached_property
-    def stray_evidence(self) -> float:
-        """log p(which rows are strays, their responses | the other rows)."""
-        if not self.is_stray.any():
-            return Strays(np.empty(0), self.points.count.sum(), 1.0).log_evidence
-        # Repeats of a stray may scatter as the noise does, or as wildly as they like.
-        own = self.points[self.is_stray]
+    def outlier_evidence(self) -> float:
+        """log p(which rows are outliers, their responses | the other rows)."""
+        if not self.is_outlier.any():
+            return Outliers(np.empty(0), self.points.count.sum(), 1.0).log_evidence
+        # An outlier's replicates have their own variance, which is at least the side's noise.
+        own = self.points[self.is_outlier]
         variance = np.maximum(own.scatter / own.freedom.clip(1), self.side.learned_noise)
         repeats = np.sum(own.scatter / variance + own.freedom * np.log(variance)) / 2
-        further = (own.count - 1).sum() * math.log(self.strays.rate)
-        further += _log_widths(own, self.strays.errors[: len(own)]).sum()
-        return self.strays.log_evidence + further - repeats * (own.noise is None)
+        further = (own.count - 1).sum() * math.log(self.outliers.rate)
+        further += _log_widths(own, self.outliers.errors[: len(own)]).sum()
+        return self.outliers.log_evidence + further - repeats * (own.noise is None)
 
     @cached_property
-    def strays(self) -> Strays:
+    def outliers(self) -> Outliers:
         errors, deviations = self.errors
         rows = self.points.count.sum()
-        deviation = np.median((deviations * self.points.count**0.5)[~self.is_stray])
-        return Strays(errors[self.is_stray], rows, float(deviation))
+        deviation = np.median((deviations * self.points.count**0.5)[~self.is_outlier])
+        return Outliers(errors[self.is_outlier], rows, float(deviation))
 
     @cached_property
     def errors(self) -> tuple[Array, Array]:
         """Each response less its leave-one-out median, and the deviation expected of that."""
         errors, deviations = np.empty((2, len(self.points)))
-        errors[~self.is_stray], deviations[~self.is_stray] = self.side.errors(self.side.points)
-        if self.is_stray.any():
-            own = self.points[self.is_stray]
-            errors[self.is_stray], deviations[self.is_stray] = self.side.errors(own)
+        errors[~self.is_outlier], deviations[~self.is_outlier] = self.side.errors(self.side.points)
+        if self.is_outlier.any():
+            own = self.points[self.is_outlier]
+            errors[self.is_outlier], deviations[self.is_outlier] = self.side.errors(own)
         return errors, deviations
 
     def log_density(self, points: Points, members: Array | None = None) -> Array:
-        """Each response's log density on this side, given the side's other rows.
+        """Each response's leave-one-out log density on this side, ``n``.
 
-        Strays have their prior law here, so that some mislabelled rows cannot excuse others.
+        The outlier component uses its prior, so that mislabelled rows cannot support each other.
 
         Args:
             members: Which of the points are the side's own, in its order. A group has no id.
@@ -119,7 +119,7 @@ class Leaf:
         side, (mean, variance) = self.side, np.empty((2, len(points)))
         is_regular = np.zeros(len(points), bool)
         if members is not None:
-            is_regular[members] = ~self.is_stray
+            is_regular[members] = ~self.is_outlier
             mean[is_regular], variance[is_regular] = side.predict_latent(side.latent)
         latent, slope = side.prior.warped(points)
         rest = latent if members is None else latent[~is_regular]
@@ -127,23 +127,23 @@ class Leaf:
         if len(side.points) == 1:
             variance[is_regular] = np.ptp(points.y) ** 2 / (2 * math.pi) + side.resolution**2
         regular = log_density(latent, mean, variance) + np.log(slope) * points.is_exact
-        if not self.may_have_strays:
+        if not self.may_have_outliers:
             return regular
         errors = points.y - side.unwarped(mean)[0]
-        law = replace(self.strays, errors=np.empty(0))
-        stray = law.log_density(errors) + (points.count - 1) * math.log(law.rate)
-        stray += _log_widths(points, errors)
-        return np.logaddexp(regular + math.log1p(-law.rate), stray)
+        law = replace(self.outliers, errors=np.empty(0))
+        outlier = law.log_density(errors) + (points.count - 1) * math.log(law.rate)
+        outlier += _log_widths(points, errors)
+        return np.logaddexp(regular + math.log1p(-law.rate), outlier)
 
-    def has_as_strays(self, points: Points) -> Array:
-        """Whether each of the points is one of its strays."""
-        if not self.is_stray.any():
+    def has_as_outliers(self, points: Points) -> Array:
+        """Whether each of the points is one of its outliers."""
+        if not self.is_outlier.any():
             return np.zeros(len(points), bool)
-        return np.isin(points.ids, self.points.ids[self.is_stray]) & (points.ids >= 0)
+        return np.isin(points.ids, self.points.ids[self.is_outlier]) & (points.ids >= 0)
 
     @property
     def residuals(self) -> WorkingResiduals:
-        side, n, regular = self.side, len(self.points), np.flatnonzero(~self.is_stray)
+        side, n, regular = self.side, len(self.points), np.flatnonzero(~self.is_outlier)
         responses, points = self.points.y, self.points
         if not points.is_plain:
             errors, deviations = self.errors
@@ -155,7 +155,7 @@ class Leaf:
             return WorkingResiduals(responses, side.alpha, side.precision, side.misfit)
         gradient, precision = np.zeros(n), np.zeros((n, n))
         gradient[regular], precision[np.ix_(regular, regular)] = side.alpha, side.precision
-        responses = responses - self.is_stray * self.errors[0]
+        responses = responses - self.is_outlier * self.errors[0]
         return WorkingResiduals(responses, gradient, precision, side.misfit)
 
     @property
@@ -165,10 +165,10 @@ class Leaf:
 
     @cached_property
     def resolution(self) -> float:
-        """The least noise that its parts may claim while they compete with it.
+        """The noise floor, as a standard deviation, for the sides that compete with this leaf.
 
-        With less than it can have itself, any tight cluster would earn a split. And a rounded
-        response has a probability of at most 1: a density of 1 / step, as of noise of 0.4 steps.
+        With a lower floor than the leaf's own, any tight cluster would earn a split. Also, a
+        rounded response has a density of at most 1 / step, as under normal noise of 0.4 steps.
         """
         prior = self.side.prior
         noise = prior.scale * prior.noise**0.5
@@ -176,41 +176,42 @@ class Leaf:
 
     @cached_property
     def rank(self) -> float:
-        """Orders the sides of a mixture. Outcomes that share boundaries take their lender's."""
+        """The sort key of a mixture's sides. Outcomes that share a boundary take its source's."""
         return float(np.median(self.side.points.filled))
 
     @property
-    def may_have_strays(self) -> bool:
-        """Equal responses have no noise to stray from, and a frozen GP is to be taken as it is."""
+    def may_have_outliers(self) -> bool:
+        """False for equal responses, for a frozen GP, and for too few uncensored rows."""
         side = self.side
         is_free = side.varies and side.effective_parameters is not None
         return is_free and side.points.is_exact.sum() > FEW_ROWS
 
     @property
     def is_possible(self) -> bool:
-        """Whether any strays stand out from noise, and not from values that dwindle by decades.
+        """Whether the outliers, if any, are admissible: they must stand out from noise.
 
-        A narrow peak's tails do that, as no measurement can, and its top is no stray.
+        If the other rows' largest deviations fall by decades, they are a narrow peak's tails and
+        not noise, so the peak's top is no outlier.
         """
-        if not self.is_stray.any():
+        if not self.is_outlier.any():
             return True
-        if not self.may_have_strays:
+        if not self.may_have_outliers:
             return False
         y = self.side.points.y[self.side.points.is_exact]
         sizes = np.sort(np.abs(y - np.median(y)))[-5:]
         return bool(sizes[-1] < 30 * sizes[0])
 
-    def add_strays(self, strays: Points) -> None:
-        """Record further strays, which the search has not seen, for its predictions."""
-        if len(strays) and self.may_have_strays:
-            own, errors = self.strays, strays.y - self.side.mean(strays.X)
-            self.strays = replace(
+    def add_outliers(self, outliers: Points) -> None:
+        """Record further outliers, which the search has not seen, for its predictions."""
+        if len(outliers) and self.may_have_outliers:
+            own, errors = self.outliers, outliers.y - self.side.mean(outliers.X)
+            self.outliers = replace(
                 own, errors=np.r_[own.errors, errors], rows=own.rows + len(errors)
             )
 
 
 def _log_widths(points: Points, errors: Array) -> Array:
-    """A censored stray has a probability: about its error's density, times that error."""
+    """log |error| for each censored outlier, whose probability is about density × |error|."""
     return (
         np.zeros(len(points))
         if points.censoring is None
@@ -219,14 +220,14 @@ def _log_widths(points: Points, errors: Array) -> Array:
 
 
 def rival_leaves(start: Leaf, fit: SideFitter) -> list[Leaf]:
-    """The leaves that differ in their strays, from this one to the likeliest, which comes first."""
+    """Leaves with other sets of outliers, by greedy search from ``start``. The best is first."""
     leaves = [start]
     for _ in range(MOST_ROUNDS):
-        proposed = _likely_strays(leaves[-1])
-        if proposed is None or any((proposed == each.is_stray).all() for each in leaves):
+        proposed = _likely_outliers(leaves[-1])
+        if proposed is None or any((proposed == each.is_outlier).all() for each in leaves):
             break
-        # A GP that has bent to follow many strays is a poor start.
-        is_alike = np.sum(proposed != leaves[-1].is_stray) <= leaves[-1].is_stray.sum() / 2
+        # A GP that has bent to follow many outliers is a poor start.
+        is_alike = np.sum(proposed != leaves[-1].is_outlier) <= leaves[-1].is_outlier.sum() / 2
         side = fit(start.points[~proposed], leaves[-1].side if is_alike else None)
         if not (leaf := Leaf(start.points, proposed, side)).is_possible:
             break
@@ -236,33 +237,36 @@ def rival_leaves(start: Leaf, fit: SideFitter) -> list[Leaf]:
     return sorted(leaves, key=lambda leaf: -leaf.log_evidence)
 
 
-def _likely_strays(leaf: Leaf) -> Array | None:
-    """The rows of the k largest residuals, for the likeliest k but the present one; if it rivals.
+def _likely_outliers(leaf: Leaf) -> Array | None:
+    """Mark the k largest residuals as outliers, for the likeliest k that gives a new set.
 
-    The residuals stand for independent draws, whose scale is fitted again without those k.
+    The residuals are treated as independent, with their scale refitted without those k. Returns
+    None if the new set is far less likely than the present one.
     """
-    if not leaf.may_have_strays:
+    if not leaf.may_have_outliers:
         return None
     (errors, deviations), n = leaf.errors, len(leaf.points)
     residuals = errors / deviations
     if leaf.points.censoring is not None:
-        # A limit that is no surprise says nothing of the noise, so it stands for a usual residual.
-        usual = np.sqrt(np.mean(residuals[leaf.points.is_exact & ~leaf.is_stray].clip(-3, 3) ** 2))
+        # A limit with a small residual says nothing of the noise, so give it the typical residual.
+        usual = np.sqrt(
+            np.mean(residuals[leaf.points.is_exact & ~leaf.is_outlier].clip(-3, 3) ** 2)
+        )
         residuals = np.where(leaf.points.is_exact | (np.abs(residuals) > usual), residuals, usual)
     order = np.argsort(-np.abs(residuals) * (leaf.points.count < FEW_ROWS), kind="stable")
     most = min(n // 4, int(np.sum(leaf.points.count < FEW_ROWS)))
-    if not leaf.is_stray.any() and abs(residuals[order[0]]) < 3.5 * np.median(np.abs(residuals)):
+    if not leaf.is_outlier.any() and abs(residuals[order[0]]) < 3.5 * np.median(np.abs(residuals)):
         return None
     kept = n - np.arange(most + 1)
     variances = np.cumsum(residuals[order[::-1]] ** 2)[kept - 1] / kept + 1e-12
-    strays = Strays(residuals[order[:most]], n, math.sqrt(variances[most // 2]))
-    none = replace(strays, errors=residuals[:0]).log_evidence
-    scores = np.r_[none, strays.log_evidence_of_first()]
+    outliers = Outliers(residuals[order[:most]], n, math.sqrt(variances[most // 2]))
+    none = replace(outliers, errors=residuals[:0]).log_evidence
+    scores = np.r_[none, outliers.log_evidence_of_first()]
     scores -= kept * np.log(2 * math.pi * math.e * variances) / 2
     for count in np.argsort(-scores)[:2]:
-        is_stray = np.isin(np.arange(n), order[:count])
-        if (is_stray != leaf.is_stray).any():
-            return is_stray if scores[count] > scores.max() - NEGLIGIBLE / 2 else None
+        is_outlier = np.isin(np.arange(n), order[:count])
+        if (is_outlier != leaf.is_outlier).any():
+            return is_outlier if scores[count] > scores.max() - NEGLIGIBLE / 2 else None
     return None
 
 

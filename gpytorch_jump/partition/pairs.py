@@ -46,14 +46,14 @@ class Pair:
         return float(evidence - parent.prior.has_constant * math.log(spread))
 
     def constant_probability(self, gain: float) -> float:
-        """That its sides are two constants. ``gain`` is as in `log_evidence`."""
+        """The probability that both sides are constants. ``gain`` is as in `log_evidence`."""
         return float(softmax(self._cases + np.array([gain, 0, 0]))[2])
 
     @cached_property
     def _cases(self) -> Array:
-        """The log prior times the evidence of own hyperparameters, of shared ones, of constants."""
+        """The log joint of three cases: separate hyperparameters, shared ones, and constants."""
         few, many = sorted((self.low.side, self.high.side), key=lambda side: len(side.points))
-        # Each side's evidence takes its scale as known, so their ratio has yet to pay its prior.
+        # Each side's evidence takes its scale as known, so add the prior on the scales' ratio.
         ratio = np.log(few.prior.scale / many.prior.scale) * (few.varies and many.varies)
         width = priors.SIDE_SCALES.scale
         scales = log_prior(ratio, width)[0] + math.log(priors.AMPLITUDE.scale / width)
@@ -63,7 +63,7 @@ class Pair:
             cases[1] = many.log_evidence + many.on(few.points).log_likelihood
         if many.may_be_constant and few.points.is_plain:
             cases[2] = constant_evidence([few.points, many.points], self.resolution)
-        cases[1:] += self.low.stray_evidence + self.high.stray_evidence
+        cases[1:] += self.low.outlier_evidence + self.high.outlier_evidence
         chance = priors.CONSTANT_CHANCE
         return cases + np.log([(1 - chance) / 2, (1 - chance) / 2, chance])
 
@@ -81,43 +81,43 @@ class PairSearch:
         self.parent, self._solver = parent, solver
         points, relevance = parent.points, parent.side.prior.relevance
         self.graph = Graph(points.X, parent.residuals.responses, relevance, points.censoring)
-        # A side that was screened may be asked for again.
+        # Cache the leaves, as a screened side may be fitted again.
         self._leaf = lru_cache(maxsize=3)(self._fit_leaf)
 
     @cached_property
     def proposals(self) -> list[Array]:
         return propose(self.parent, self.graph)
 
-    def fit(self, is_high: Array, like: Pair | Leaf | None = None) -> Pair:
-        """It starts from a pair like it; from one leaf, which serves the larger side; or afresh."""
+    def fit(self, is_high: Array, warm_start: Pair | Leaf | None = None) -> Pair:
+        """Fit both sides. A pair warm-starts both, and a leaf only the larger side."""
         starts: tuple[Leaf | None, Leaf | None]
-        if isinstance(like, Pair):
-            starts = like.low, like.high
+        if isinstance(warm_start, Pair):
+            starts = warm_start.low, warm_start.high
         else:
             # The smaller side may have fine detail that the parent took for noise.
-            starts = (like, None) if is_high.mean() < 0.5 else (None, like)
+            starts = (warm_start, None) if is_high.mean() < 0.5 else (None, warm_start)
         low, high = map(self._leaf, ((~is_high).tobytes(), is_high.tobytes()), starts)
         return Pair(self.parent, is_high, low, high)
 
     def leaf(self, members: Array, noise: float) -> Leaf:
         """One side for these of the parent's points, with at least this deviation of noise."""
         parent, points = self.parent, self.parent.points[members]
-        is_stray = parent.is_stray[members]
-        side = self._solver.fit_part(points[~is_stray], parent.side, None, noise)
-        return Leaf(points, is_stray, side)
+        is_outlier = parent.is_outlier[members]
+        side = self._solver.fit_part(points[~is_outlier], parent.side, None, noise)
+        return Leaf(points, is_outlier, side)
 
-    def _fit_leaf(self, members: bytes, like: Leaf | None) -> Leaf:
+    def _fit_leaf(self, members: bytes, warm_start: Leaf | None) -> Leaf:
         points = self.parent.points[np.frombuffer(members, bool)]
-        if like is None and not self.parent.is_stray.any():
+        if warm_start is None and not self.parent.is_outlier.any():
             return Leaf.of(self._fit_side(points, None))
-        leaf = (like or self.parent).refitted(points, self._fit_side)
-        return rival_leaves(leaf, self._fit_side)[0] if leaf.is_stray.any() else leaf
+        leaf = (warm_start or self.parent).refitted(points, self._fit_side)
+        return rival_leaves(leaf, self._fit_side)[0] if leaf.is_outlier.any() else leaf
 
-    def _fit_side(self, points: Points, like: Side | None) -> Side:
-        return self._solver.fit_part(points, self.parent.side, like, self.parent.resolution)
+    def _fit_side(self, points: Points, warm_start: Side | None) -> Side:
+        return self._solver.fit_part(points, self.parent.side, warm_start, self.parent.resolution)
 
-    def with_strays(self, pair: Pair) -> Pair:
-        """Its sides find their strays. Done any sooner, that would hide mislabelled rows."""
+    def with_outliers(self, pair: Pair) -> Pair:
+        """The pair with each side's outliers marked. Any sooner, they would hide wrong labels."""
         low, high = (rival_leaves(leaf, self._fit_side)[0] for leaf in (pair.low, pair.high))
         return pair if (low, high) == (pair.low, pair.high) else replace(pair, low=low, high=high)
 
@@ -143,14 +143,14 @@ class PairSearch:
         return [oriented(np.where(is_far, distance > 0, odds > 0), points.y)]
 
     def leaves_like(self, pair: Pair) -> list[Leaf]:
-        """Leaves of the parent's points that would explain this pair without a boundary."""
+        """Rival leaves that explain the pair by a category's offset or by outliers, not a split."""
         parent, is_high = self.parent, pair.is_high.mean() > 0.5
-        has_rows = 0 < pair.is_high[~parent.is_stray].mean() < 1
+        has_rows = 0 < pair.is_high[~parent.is_outlier].mean() < 1
         if has_rows and parent.side.prior.has_offset_for(pair.points.X, pair.is_high):
             return [self._with_free_offset(pair)]
-        many, is_stray = pair.high if is_high else pair.low, pair.is_high != is_high
-        is_stray[~is_stray] = many.is_stray
-        leaf = Leaf(pair.points, is_stray, many.side)
+        many, is_outlier = pair.high if is_high else pair.low, pair.is_high != is_high
+        is_outlier[~is_outlier] = many.is_outlier
+        leaf = Leaf(pair.points, is_outlier, many.side)
         return [leaf] if self.graph.is_scattered(pair.is_high) and leaf.is_possible else []
 
     def _with_free_offset(self, pair: Pair) -> Leaf:
@@ -159,7 +159,7 @@ class PairSearch:
         Such levels may share a shape. The parent's GP can say so, but its prior charges more for a
         huge offset than a split's does.
         """
-        side, step = self.parent.side, 1.0 * pair.is_high[~self.parent.is_stray]
+        side, step = self.parent.side, 1.0 * pair.is_high[~self.parent.is_outlier]
         points = side.points
         offset = np.median(pair.high.points.y) - np.median(pair.low.points.y)
         if side.prior.warp is None:
@@ -169,15 +169,15 @@ class PairSearch:
         precision = step @ level.precision @ step
         gain = ((step @ level.alpha) ** 2 / precision - math.log(precision / (2 * math.pi))) / 2
         evidence = level.log_evidence + gain + math.log(level.prior.scale / np.ptp(points.y))
-        return Leaf(pair.points, self.parent.is_stray, side, evidence)
+        return Leaf(pair.points, self.parent.is_outlier, side, evidence)
 
     def lead(self, pair: Pair, share: float = 1.0) -> float:
-        """A guess at the pair's log odds against the parent, at this share of its labels' cost."""
+        """Approximate log odds of the pair against its parent, at this share of the Ising cost."""
         cost = share * self.graph.cost(pair.is_high)
         return pair.log_evidence() - cost - self.parent.log_evidence
 
     def is_hopeless(self, pair: Pair) -> bool:
-        """A boundary seldom explains the labels at under half of the graph's cost."""
+        """Whether the pair loses even at half the Ising cost, which a boundary seldom beats."""
         return self.lead(pair, 0.5) < 0
 
     def refined(self, proposals: list[Array], screens: bool = False) -> list[Pair]:

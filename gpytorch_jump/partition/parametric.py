@@ -16,7 +16,7 @@ from torch import Tensor
 from ..boundaries import Boundary, is_fixed
 from ..budgets import DIFFERENCE, MOST_ROUNDS, OVERRULES, PLAIN_DEVIATIONS, SAMPLE_ROWS
 from ..data.points import Array, Points, to_numpy
-from ..data.transforms import Units
+from ..data.scaling import Units
 from ..gp.algebra import Gaussian, gram
 from ..gp.autograd_fit import Parameters
 from ..gp.classifier import Sites, log_odds
@@ -26,7 +26,7 @@ from ..neighborhoods.subsets import spread_subset
 from .leaves import Leaf
 from .pairs import PairSearch
 
-# The latent noise, as a share of B's spread over the data, from soft to hard.
+# The annealing schedule of the probit noise, as a share of B's spread over the data.
 PROBIT_NOISES = np.geomspace(0.5, 1e-4, 9)
 # A finite difference, in standard deviations of the posterior.
 _NUDGE = 1e-3
@@ -78,12 +78,12 @@ class ParametricBoundary:
 
     @property
     def is_fixed(self) -> bool:
-        """Whether it has nothing to learn, and so decides the sides alone."""
+        """Whether the boundary has no free parameter, and so decides the sides alone."""
         return is_fixed(self.form.boundary)
 
     @property
     def lengthscale(self) -> Array:
-        """It has none, so distances from it compare in the inputs' ranges."""
+        """Ones: this boundary has no lengthscale, so distances are in the inputs' ranges."""
         return np.ones(len(self.form.units.x_scale))
 
     def latent(self, X: Tensor, own: Tensor | None = None) -> Gaussian:
@@ -129,14 +129,14 @@ def fit_form(
         best_score, chosen = max(score, best_score), (line, step, root, probit_noise)
     line, step, root, probit_noise = chosen
     if probit_noise == probit_noises[0] == PROBIT_NOISES[0]:
-        # The form may be so wrong that it says next to nothing about the sides.
+        # The softest boundary won, so the form may be wrong. Try still larger probit noises.
         return fit_form(form, X, log_ratio, probit_noise * np.array([9, 3, 1]))
     mean, *nudged = (line.moved(step + _NUDGE * axis)[0] for axis in [0 * step, *root.T])
     return ParametricBoundary(mean, nudged, float(probit_noise))
 
 
 def approach(form: ScaledBoundary, X: Array, is_high: Array) -> ScaledBoundary:
-    """The form that is nearest to ±1 on these sides. Far from the data, EP would feel no pull."""
+    """Fit B to labels of ±1 by least squares, as EP's gradient vanishes far from the data."""
     line = _Linearized(form, X)
     for _ in range(30):
         step = (np.where(is_high, 1.0, -1.0) - line.values) @ line.features / len(X)
@@ -173,13 +173,13 @@ class _Linearized:
         kept = singular > 1e-4
         self.features = left[:, kept] * len(X) ** 0.5
         self._to_theta = right[kept].T / singular[kept] / lengths[:, None]
-        # The unit precision keeps a step to what a linearisation can predict.
+        # The identity damps each step, so that the linearisation stays valid.
         stiff = np.nan_to_num(stiffness, posinf=0).clip(0)
         self._precision = np.eye(kept.sum()) + (self._to_theta.T * stiff) @ self._to_theta
         self._pull = np.nan_to_num(pull, posinf=0, neginf=0) @ self._to_theta
 
     def _slope(self, free: Parameters, axis: Array) -> tuple[float, Array]:
-        """A step that barely moves B, whatever the parameter's units and origin; and B's slope."""
+        """A finite-difference step that barely moves B, in any units; and B's slope, ``n``."""
         size = DIFFERENCE * max(abs(self._theta @ axis), 1e-2)
         for _ in range(6):
             free.set(self._theta + size * axis)
@@ -211,7 +211,7 @@ class _Linearized:
         return self._form.moved(self._after(step), self._X)
 
     def advanced(self, step: Array, least: float) -> "_Linearized | None":
-        """Linearised anew, as far along as B changes as predicted; None if by under ``least``."""
+        """Backtrack until B moves as predicted; relinearise. None if it moves under ``least``."""
         for _ in range(12):
             predicted = self._slopes @ (self._after(step) - self._theta)
             if np.abs(predicted).max() < least:
@@ -263,7 +263,7 @@ def fit_parametric(
         distance = np.abs(fitted.z(points.X))
         if is_judged[distance < PLAIN_DEVIATIONS].all():
             break
-        # Those not yet judged come first, but only where they are uncertain.
+        # Take the rows nearest the boundary, preferring uncertain ones that have no ratio yet.
         rows = np.sort(
             np.argsort(distance + PLAIN_DEVIATIONS * is_judged, kind="stable")[:SAMPLE_ROWS]
         )
@@ -277,7 +277,7 @@ def fit_parametric(
 
 
 def _refined_log_ratio(points: Points, is_high: Array, solver: Solver) -> Array | None:
-    """That of the best pair near this labelling, with its sides the same way round."""
+    """The log-likelihood ratios of the best pair near this labelling, oriented as it is."""
     pairs = PairSearch(Leaf.of(solver.fit(points)), solver)
     alike = [labels ^ ((labels == is_high).mean() < 0.5) for labels in pairs.proposals]
     found = pairs.refined([is_high, *alike])
@@ -287,9 +287,7 @@ def _refined_log_ratio(points: Points, is_high: Array, solver: Solver) -> Array 
 def _first_guess(
     points: Points, form: ScaledBoundary, solver: Solver, explore: bool
 ) -> tuple[ParametricBoundary, Array]:
-    """The posterior and the log-likelihood ratios, from the start whose sides fit best in the
-    end.
-    """
+    """The boundary's posterior and the log-likelihood ratios, from the best of several starts."""
     form, values = form.measured(points.X)
     best = ParametricBoundary(form, [], PROBIT_NOISES[-1]), np.zeros(len(points))
     if len(points) < 4 or np.ptp(points.y) == 0:
@@ -297,9 +295,9 @@ def _first_guess(
     pairs = PairSearch(Leaf.of(solver.fit(points)), solver)
     starts = [(form, values > 0)]
     for found in pairs.refined(pairs.proposals)[:1]:
-        # Either side may be the base side: the one nearer to the user's start has the first try.
+        # Either side may be the high one. Try first the orientation nearer to the user's start.
         alike = found.is_high ^ (values[found.is_high].mean() < values[~found.is_high].mean())
-        # Where the form is a little wrong, only the responses give sides that are pure.
+        # If the form is slightly wrong, only labels from the responses give unmixed sides.
         starts.append((form, alike))
         for labels in (alike, ~alike) if explore else ():
             near = approach(form, points.X, labels)
@@ -315,7 +313,7 @@ def _first_guess(
             log_ratio = pair.log_ratio
             fitted = fit_form(start, points.X, log_ratio)
             start, is_high = fitted.form, fitted.sides(points.X, log_ratio)
-            # A side that the form cannot hold has a price, or a noisy boundary would do as well.
+            # Penalise labels that contradict the boundary, or a noisy boundary would score as well.
             evidence = pair.log_evidence() - 2 * np.sum(pair.is_high != (fitted.z(points.X) > 0))
             if evidence > best_evidence + 1:
                 best, best_evidence = (fitted, log_ratio), evidence

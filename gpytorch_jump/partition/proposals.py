@@ -50,7 +50,7 @@ class Graph:
 
     @cached_property
     def slope(self) -> Array:
-        """That of the responses' least-squares plane."""
+        """The slope of the responses' least-squares plane, ``d``."""
         X = self.points - self.points.mean(0)
         return ridge_slope(X, self.y - self.y.mean(), 1e-9 * (X**2).sum() + 1e-30)
 
@@ -118,7 +118,8 @@ class Graph:
         """y's change along each link, allowing for more along a longer one."""
         sizes, sign = np.abs(y[:, None] - y[self.links]) / self._allowance, self._censoring
         if sign is not None and not (is_blind := sign[:, None] * sign[self.links] > 0).all():
-            # Such links would otherwise make every change among the exact rows look unusual.
+            # A link between like limits shows no change. Raise it to the median, or every change
+            # among the uncensored rows would look unusual.
             sizes[is_blind] = np.maximum(sizes[is_blind], np.median(sizes[~is_blind]))
         return sizes
 
@@ -148,7 +149,7 @@ def propose(parent: Leaf, graph: Graph) -> list[Array]:
         is_high = rank > score.round(6).argmax()
         is_scattered = graph.is_scattered(is_high) or min(is_high.sum(), n - is_high.sum()) == 1
         if is_scattered and score.max() < 1.5 * NEGLIGIBLE:
-            # Every neighbourhood has a few extremes of noise, and fitting them takes most time.
+            # Skip weak, scattered proposals: noise always gives some, and fitting them is costly.
             continue
         if score.max() > 0 or (score.max() > -3 and graph.shows_jump(is_high)):
             scored.append((round(score.max(), 6), oriented(is_high, y)))
@@ -161,13 +162,13 @@ def oriented(labels: Array, y: Array) -> Array:
     return labels ^ (y[labels].mean() < y[~labels].mean())
 
 
-def strays_as_region(parent: Leaf, graph: Graph) -> list[Array]:
-    """The strays on the side of most of them, which may be a small region.
+def outliers_as_region(parent: Leaf, graph: Graph) -> list[Array]:
+    """Propose the outliers of the commoner sign as a small region.
 
-    Where strays of both signs crowd together, the region is that whole rough patch instead.
+    Where outliers of both signs crowd together, propose that whole rough patch instead.
     """
-    errors = parent.errors[0] * parent.is_stray
-    is_rough = parent.is_stray + parent.is_stray[graph.links].sum(1) > 1
+    errors = parent.errors[0] * parent.is_outlier
+    is_rough = parent.is_outlier + parent.is_outlier[graph.links].sum(1) > 1
     if min(np.sum(errors[is_rough] > 0), np.sum(errors[is_rough] < 0)) > 1 and not is_rough.all():
         return [oriented(is_rough, parent.points.y)]
     is_alike = errors * np.sign(np.sign(errors).sum() + 0.5) > 0
@@ -187,7 +188,7 @@ def largest_gap(y: Array) -> list[Array]:
 
 
 def point_mass(points: Points) -> Array | None:
-    """The rows of the value that is most in excess of what rounding explains."""
+    """Mark the rows of the value whose count most exceeds what rounding explains, or None."""
     values, counts = np.unique(points.y, return_counts=True)
     if len(values) < 6 or counts.max() < 3 or points.y.std() <= points.step:
         return None

@@ -1,4 +1,11 @@
-"""A tree's log posterior, as docs/method.md states it. Nothing else accepts or weighs a split."""
+"""The log posterior of a tree, as docs/method.md states it.
+
+`partition.search` weighs its splits by this score. Other modules decide some splits without it:
+`partition.dense` makes a sure split certain when it extends a tree to more rows, and weighs a
+user's boundary by the sides' evidence alone, or takes it as certain. `partition.parametric` chooses
+among fits of that boundary, and `partition.sharing` decides whether outcomes share it, each by the
+sides' evidence less a penalty for misplaced rows.
+"""
 
 import math
 from collections.abc import Sequence
@@ -44,23 +51,25 @@ class Candidate:
 
     @property
     def temperature(self) -> float:
-        """1, unless neither their places nor their responses tell the sides apart.
+        """The temperature of the rivals' weights, T = 1 + `priors.CONFUSION_HEAT` · H · u.
 
-        Such labels were chosen among many, with the hyperparameters fitted to that choice. So the
-        score errs by more than the approximations within it can see.
+        H is the split's confusion, and u the share of rows whose response leaves their side in
+        doubt. So T exceeds 1 only if neither inputs nor responses separate the sides. The score
+        overrates such labels, as they were chosen among many and the hyperparameters fitted to
+        them.
         """
         unsure = np.mean(np.abs(self.pair.log_ratio) < NEGLIGIBLE)
         return 1 + priors.CONFUSION_HEAT * self.split.confusion * float(unsure)
 
     def like(self, other: Self) -> Self:
-        """With the other's fits of the same two sides."""
+        """This candidate, with the other's fits of the same two sides."""
         return replace(self, pair=other.pair, children=other.children)
 
     @cached_property
     def gain(self) -> float:
-        """The nats that its sides gain by their further explanations.
+        """The log posterior, in nats, that the children gain over their best single leaves.
 
-        A child's rivals were compared at its own resolution, so only their ratios carry over.
+        Each child's rivals were scored with its own noise floor, so only their ratios carry over.
         """
         return sum(log_posterior(node) - log_posterior(node.leaves[0]) for node in self.children)
 
@@ -74,7 +83,7 @@ class Staircase:
     """
 
     steps: list[Split]
-    treads: list[Leaf]
+    segments: list[Leaf]
     resolution: float
 
     @property
@@ -98,9 +107,11 @@ def log_posterior(tree: Node | Leaf | Candidate | Staircase) -> float:
         return unsplit + tree.log_evidence
     if isinstance(tree, Staircase):
         steps = sum(_labels(step) - math.log(np.ptp(step.points.y)) for step in tree.steps)
-        treads = sum(unsplit + tread.stray_evidence for tread in tree.treads)
-        levels = constant_evidence([tread.side.points for tread in tree.treads], tree.resolution)
-        return math.log(priors.CONSTANT_CHANCE) + steps + treads + levels
+        segments = sum(unsplit + segment.outlier_evidence for segment in tree.segments)
+        levels = constant_evidence(
+            [segment.side.points for segment in tree.segments], tree.resolution
+        )
+        return math.log(priors.CONSTANT_CHANCE) + steps + segments + levels
     return tree.log_odds + _labels(tree.split) + 2 * unsplit + tree.pair.log_evidence(tree.gain)
 
 
@@ -112,25 +123,25 @@ def _labels(split: Split) -> float:
     """
     assert isinstance(split.boundary, ProbitGP)
     if (shared := split.shared) is not None:
-        # p(z) is now the witness's posterior: the evidence of both, over that of its rows alone.
-        own, lent = split.log_ratios, shared.log_ratios[: len(split.points)]
-        low, high = np.minimum(-lent, 0), np.minimum(lent, 0) + own
+        # p(z) is the boundary's posterior given its source: the joint evidence over the source's.
+        own, source_ratios = split.log_ratios, shared.log_ratios[: len(split.points)]
+        low, high = np.minimum(-source_ratios, 0), np.minimum(source_ratios, 0) + own
         overruled = np.sum(np.maximum(low, high) - own * split.is_high)
         chance = priors.SPLIT_CHANCE * priors.SHARED_ODDS / shared.choices
         return math.log(chance) + split.boundary.log_evidence + overruled - shared.log_evidence
     overruled = np.abs(split.log_ratios[(split.log_ratios > 0) != split.is_high]).sum()
     labels = math.log(2 * priors.SPLIT_CHANCE) + split.boundary.log_evidence + overruled
     if split.tie is not None:
-        return labels + priors.MINGLED_TIES_LOG_ODDS
+        return labels + priors.OVERLAPPING_TIES_LOG_ODDS
     return (
         labels - math.log(split.boundary.dividing_chance) - priors.CONFUSION_COST * split.confusion
     )
 
 
 def weighed(leaves: list[Leaf], splits: Sequence[Candidate | Staircase] = ()) -> Node:
-    """The node with these rival explanations of the same points, less the negligible ones."""
-    # Of leaves with the same strays, the best fit stands for all.
-    distinct = {leaf.is_stray.tobytes(): leaf for leaf in sorted(leaves, key=log_posterior)}
+    """The node with these rival explanations of the same points, without the negligible ones."""
+    # Among leaves with the same outliers, keep only the best fit.
+    distinct = {leaf.is_outlier.tobytes(): leaf for leaf in sorted(leaves, key=log_posterior)}
     best, *others = sorted(distinct.values(), key=log_posterior, reverse=True)
     splits = sorted(splits, key=log_posterior, reverse=True)
     least = max(map(log_posterior, [best, *splits[:1]])) - NEGLIGIBLE

@@ -1,4 +1,4 @@
-"""Proposes many cuts at once: constant treads along one input or one direction.
+"""Proposes many cuts at once: constant segments along one input or one direction.
 
 A GP that has bent to follow faint or many steps leaves little for a score test to find, and no one
 cut of a staircase gains anything.
@@ -18,31 +18,31 @@ from .score import Staircase
 from .tree import Node, Split
 
 
-class Treads(NamedTuple):
-    """Each point's tread, numbered in order, and a guess at their log evidence."""
+class Segments(NamedTuple):
+    """Each point's segment, numbered in order, and a guess at their log evidence."""
 
     numbers: Array
     promise: float
 
 
-def best_treads(pairs: PairSearch) -> Treads:
-    """Along the input of the shortest lengthscale, or along the responses' trend."""
+def best_segments(pairs: PairSearch) -> Segments:
+    """The best optimal partition along the input of shortest lengthscale, or along the trend."""
     parent, graph = pairs.parent, pairs.graph
-    (n, dim), is_regular = graph.points.shape, ~parent.is_stray
-    points, best = parent.side.points, Treads(np.zeros(n, int), -math.inf)
-    # Each with the nats that it costs to choose.
+    (n, dim), is_regular = graph.points.shape, ~parent.is_outlier
+    points, best = parent.side.points, Segments(np.zeros(n, int), -math.inf)
+    # The orderings to try, each with the prior cost of choosing it, in nats.
     keys = [(graph.points[:, parent.lengthscale.round(6).argmin()], math.log(dim))]
     keys += [(graph.points @ graph.slope, dim * math.log(n) / 2)] * (dim > 1)
     for key, cost in keys if parent.side.may_be_constant and parent.points.is_plain else ():
         order = np.argsort(key[is_regular], kind="stable")
         x, ordered = key[is_regular][order], points[order]
-        if not len(cuts := optimal_partition(x, ordered, parent.strays.deviation)):
+        if not len(cuts := optimal_partition(x, ordered, parent.outliers.deviation)):
             continue
         groups = [ordered[start:end] for start, end in pairwise([0, *cuts, len(x)])]
-        # A step pays for its level, and for its place to within a few rows.
-        cost += len(cuts) * math.log(np.ptp(points.y) * n / 4) - parent.stray_evidence
+        # Each step's Occam factor: for its level, and for its position to within a few rows.
+        cost += len(cuts) * math.log(np.ptp(points.y) * n / 4) - parent.outlier_evidence
         if (promise := constant_evidence(groups, parent.resolution) - cost) > best.promise:
-            best = Treads(np.searchsorted((x[cuts - 1] + x[cuts]) / 2, key), promise)
+            best = Segments(np.searchsorted((x[cuts - 1] + x[cuts]) / 2, key), promise)
     return best
 
 
@@ -77,38 +77,38 @@ def optimal_partition(x: Array, points: Points, deviation: float) -> Array:
     starts = [previous[-1]]
     while starts[-1]:
         starts.append(previous[starts[-1]])
-    # With no cut that pays, the best single one may still deserve some weight.
+    # If no cut pays, return the best single one, which may still get some weight.
     single = (gains[1:-1, 0] + gains[-1, 1:-1]).argsort()[-1:] + 1
     return knots[starts[-2::-1] or single]
 
 
 def staircase(pairs: PairSearch, numbers: Array) -> Staircase:
-    """A balanced tree over these treads, with a boundary for each step."""
+    """A balanced tree over these segments, with a boundary for each step."""
     points, steps = pairs.parent.points, []
-    members = [numbers == tread for tread in range(numbers.max() + 1)]
-    # Each tread's GP stands for a constant, so it may not take their common noise for detail.
-    groups = [points[rows & ~pairs.parent.is_stray] for rows in members]
+    members = [numbers == segment for segment in range(numbers.max() + 1)]
+    # Floor each segment's noise at the pooled noise, so that its GP stays near a constant.
+    groups = [points[rows & ~pairs.parent.is_outlier] for rows in members]
     squares = sum(group.count @ (group.y - group.y.mean()) ** 2 for group in groups)
     levels, freedom = [group.y.mean() for group in groups], sum(map(len, groups)) - len(groups)
     noise = max(math.sqrt(squares / max(freedom, 1)), pairs.parent.resolution)
     least = noise if points.noise is None else pairs.parent.resolution
-    treads = [pairs.leaf(rows, least) for rows in members]
+    segments = [pairs.leaf(rows, least) for rows in members]
 
     def built(first: int, end: int) -> Node:
         if end - first == 1:
-            return Node.certain(treads[first])
+            return Node.certain(segments[first])
         middle, rows = (first + end) // 2, (first <= numbers) & (numbers < end)
-        own, tread = points[rows], numbers[rows]
+        own, segment = points[rows], numbers[rows]
         low, high = (own.count * (own.y - level) ** 2 for level in levels[middle - 1 : middle + 1])
-        log_ratio = (low - high) / (2 * noise**2) * ~pairs.parent.is_stray[rows]
-        log_ratio[tread < middle - 1], log_ratio[tread > middle] = -np.inf, np.inf
+        log_ratio = (low - high) / (2 * noise**2) * ~pairs.parent.is_outlier[rows]
+        log_ratio[segment < middle - 1], log_ratio[segment > middle] = -np.inf, np.inf
         boundary = learn_boundary(own.X, log_ratio, pairs.parent.lengthscale)
         children = built(first, middle), built(middle, end)
         split = Split(
-            boundary, own, tread >= middle, *children, log_ratio, constant_probability=1.0
+            boundary, own, segment >= middle, *children, log_ratio, constant_probability=1.0
         )
         steps.append(split)
-        return Node.certain(treads[middle], split)
+        return Node.certain(segments[middle], split)
 
-    built(0, len(treads))
-    return Staircase(steps[::-1], treads, pairs.parent.resolution)
+    built(0, len(segments))
+    return Staircase(steps[::-1], segments, pairs.parent.resolution)

@@ -35,7 +35,7 @@ class Node:
 
     @classmethod
     def certain(cls, leaf: Leaf, split: "Split | None" = None) -> Self:
-        """With a single explanation: the split, if there is one."""
+        """A node with a single explanation: the split if there is one, or else the leaf."""
         if split is None:
             return cls([leaf], [], np.zeros(1))
         return cls([leaf], [split], np.array([-math.inf, 0.0]))
@@ -44,7 +44,8 @@ class Node:
     def rivals(self) -> list[tuple["Leaf | Split", float]]:
         """The explanations that predict, and their probabilities.
 
-        Each gives up a negligible share of the best one's weight, and so fades out continuously.
+        The weights are exp(score / temperature), less exp(−NEGLIGIBLE) of the greatest. So an
+        explanation's weight falls to zero continuously.
         """
         weights = np.exp((self.scores - self.scores.max()) / self.temperature)
         weights = np.maximum(weights - math.exp(-NEGLIGIBLE), 0)
@@ -73,7 +74,7 @@ class Node:
 
     @property
     def likeliest_split(self) -> "Split | None":
-        """None unless a split is likelier than not."""
+        """The best split, or None unless a split is likelier than a leaf."""
         return self.split if self.split_log_odds > 0 else None
 
     def likeliest_leaves(self) -> Iterator[Leaf]:
@@ -83,7 +84,7 @@ class Node:
             yield from (leaf for child in split.children for leaf in child.likeliest_leaves())
 
     def explains(self, points: Points) -> Array:
-        """Whether each response is no surprise to one of the likeliest sides."""
+        """Whether each response has a small residual under at least one of the likeliest leaves."""
         residuals = (leaf.side.residuals(points) for leaf in self.likeliest_leaves())
         return np.any([each**2 < UNUSUAL for each in residuals], 0)
 
@@ -91,7 +92,7 @@ class Node:
         """Each response's leave-one-out log density, under the likeliest splits."""
         if (split := self.likeliest_split) is None:
             return self.leaves[0].log_density(points)
-        # A response that fits one side overrules a boundary that had ruled that side out.
+        # Clip z, so that a response that fits one side can overrule the boundary.
         z = split.boundary.z(points.X).clip(-3.5, 3.5)
         low, high = (child.log_density(points) for child in split.children)
         return np.logaddexp(low + log_ndtr(-z), high + log_ndtr(z))
@@ -104,20 +105,20 @@ class Node:
                 yield from child.walk(probability * weight)
 
     def all_leaves(self) -> Iterator[Leaf]:
-        """At any depth, and however unlikely."""
+        """Every leaf at any depth, including those with no weight."""
         yield from self.leaves
         for split in self.splits:
             yield from (leaf for child in split.children for leaf in child.all_leaves())
 
 
 class Shared(NamedTuple):
-    """What a `partition.sharing.Witness` adds to the boundary of a split of n points.
+    """What a shared boundary's source, another outcome or the labels, adds to a split of n points.
 
     Attributes:
-        X: Its k rows that are none of those points.
-        log_ratios: Its log-likelihood ratios at the points, and then at those rows: ``n + k``.
-        log_evidence: That of a boundary through its own rows alone.
-        choices: How many of the witnesses' boundaries this one was chosen from.
+        X: The source's k rows that are not among the split's points, ``k x d``.
+        log_ratios: The source's log-likelihood ratios at the points, then at X: ``n + k``.
+        log_evidence: The log evidence of a boundary through the source's rows alone.
+        choices: The number of shareable boundaries that this one was chosen from.
     """
 
     source: int
@@ -127,7 +128,7 @@ class Shared(NamedTuple):
     choices: int
 
     def with_own(self, log_ratios: Array) -> Array:
-        """The ``n + k`` ratios, given the points' own."""
+        """The joint log-likelihood ratios, ``n + k``, given the ``n`` of this outcome."""
         return self.log_ratios + np.pad(log_ratios, (0, len(self.X)))
 
 
@@ -137,9 +138,9 @@ class Split:
 
     Attributes:
         points, is_high: The points that the boundary was fitted to, and their sides.
-        log_ratios: Those of their likelihoods that it was fitted to; ±∞ for a given side.
+        log_ratios: The points' log-likelihood ratios, high over low; ±∞ for a given side.
         tie: The tied value, if the high side is ties scattered among the low, and so no region.
-        constant_probability: That its sides are constants, which their GPs then stand for.
+        constant_probability: The probability that both sides are constants. GPs still predict.
         shared: What another outcome or the labels add, if the boundary is theirs too.
     """
 
@@ -172,13 +173,13 @@ class Split:
 
     @cached_property
     def is_misplaced(self) -> Array:
-        """Whether each point lies past the boundary, as seen from its own side."""
+        """Whether the boundary puts each point on the other side from its label."""
         return (self.boundary.z(self.points.X) > 0) != self.is_high
 
     @property
     def overlaps(self) -> bool:
         """Whether many rows lie past a learned boundary."""
-        # With one input, a boundary has no bends to miss, and a single misplaced row is telling.
+        # With one input, no missed bend can explain a misplaced row, so none is allowed.
         allowed = 0.1 * np.bincount(self.is_high, minlength=2).min() * (self.points.X.shape[1] > 1)
         return isinstance(self.boundary, ProbitGP) and self.is_misplaced.sum() > allowed
 
@@ -202,7 +203,7 @@ class Split:
         """Gives each side's probability at test points."""
         points, is_high, log_ratios = self.points, self.is_high, self.log_ratios
         if self.shared is not None:
-            # Each of the witness's rows stands in as a typical point of its side.
+            # Give each of the source's rows the median response of its side.
             typical = [np.flatnonzero(is_high == side) for side in (False, True)]
             typical = [rows[points.y[rows].argsort()[len(rows) // 2]] for rows in typical]
             log_ratios = self.shared.with_own(log_ratios)

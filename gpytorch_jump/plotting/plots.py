@@ -172,10 +172,8 @@ def plot_failure_probability(
     ax = grid.labelled(ax)
     ax.plot(*grid.axes, to_numpy(chance), color="C3", label=label)
     if grid.is_whole:
-        (x,), failed = (
-            grid.coordinates(model.train_inputs[0]),
-            to_numpy(model.train_targets.isnan()),
-        )
+        (x,) = grid.coordinates(model.train_inputs[0])
+        failed = to_numpy(model.train_targets.isnan())
         ax.plot(x[~failed], np.zeros_like(x[~failed]), "k.", ms=4, label="succeeded")
         ax.scatter(x[failed], np.ones_like(x[failed]), **CROSS)
     ax.set(ylabel=label, ylim=(-0.05, 1.05))
@@ -225,7 +223,7 @@ def plot_neighborhood(
         The axes.
     """
     gp, point = model.local_model(x), single_point(model, x, "x").view(1, -1)
-    (neighbors,), everyone = gp.train_inputs, model._X
+    (neighbors,), everyone = gp.train_inputs, model._first.X
     if hasattr(model, "input_transform"):
         point = model.input_transform(point)
         everyone = model.input_transform.preprocess_transform(everyone)
@@ -291,7 +289,7 @@ def plot_calibration(model: Model, ax: Axes | None = None) -> Axes:
     check_single(model)
     levels = np.linspace(0, 1, 101)
     left_out, failed = model.leave_one_out(), to_numpy(model.train_targets.isnan())
-    needed = np.abs(2 * ranks_of_responses(left_out, model._data)[~failed] - 1)
+    needed = np.abs(2 * ranks_of_responses(left_out, model._first)[~failed] - 1)
     ax = ax or plt.subplots()[1]
     error = 2 * np.sqrt(levels * (1 - levels) / len(needed))
     ax.fill_between(levels, levels - error, levels + error, color="0.88", label="chance variation")

@@ -43,7 +43,7 @@ def plot_regions(
         raise TypeError(f"plot_regions needs a JumpGP, got a {type(model).__name__}.")
     names = model.region_names
     if dims is None:
-        shares = shares_of(model._singles[0]._X)
+        shares = shares_of(model._first.X)
         dims = shares if len(shares) == 3 else [0, 1]
     plane = Slice(model, checked_pair(dims), at, resolution, takes_outcomes=True)
     with torch.no_grad():
@@ -89,15 +89,15 @@ def as_text(name: Hashable) -> str:
 
 def _mark_samples(ax: Axes, plane: Slice, model: JumpGP, colors: Array) -> list[Any]:
     """Those that lie near the slice. Gives their entries in the legend."""
-    first, labels, handles = model._singles[0], model._labels, []
+    first, labels, handles = model._first, model._joint.labels, []
     near = "" if plane.shows_every_input else " near the slice"
-    is_near, failed = plane.is_near(first._X), first._Y[:, 0].isnan()
+    is_near, failed = plane.is_near(first.X), first.Y[:, 0].isnan()
     failed &= model._config.policy.name == "failure"
     if 0 < is_near.sum() <= MAX_DOTS:
-        x, y = plane.coordinates(first._X[is_near & ~failed])
+        x, y = plane.coordinates(first.X[is_near & ~failed])
         handles.append(ax.scatter(x, y, s=6, c="0.25", lw=0, label=f"samples{near}", zorder=3))
         if (is_near & failed).any():
-            places = plane.coordinates(first._X[is_near & failed])
+            places = plane.coordinates(first.X[is_near & failed])
             handles.append(ax.scatter(*places, zorder=3, **CROSS))
     if labels is not None and 0 < (is_near := plane.is_near(labels.X)).sum() <= MAX_DOTS:
         style: dict[str, Any] = {"s": 30, "edgecolors": "k", "linewidths": 0.6, "zorder": 4}

@@ -51,8 +51,8 @@ def mark_failures(ax: Axes, model: Model, coordinates: Array) -> None:
 
 
 def censoring_of(model: Model) -> Array:
-    signs = model._censoring
-    return np.zeros(len(model._Y)) if signs is None else to_numpy(signs[:, 0])
+    signs = model._first.rows.censoring
+    return np.zeros(len(model._first.Y)) if signs is None else to_numpy(signs[:, 0])
 
 
 def mark_limits(ax: Axes, model: Model, x: Array, y: Array) -> Array:
@@ -102,7 +102,7 @@ class Slice:
             raise ValueError(f"resolution must be from 2 to 100000, got {resolution}.")
         if not takes_outcomes:
             check_single(model)
-        self.model, X = model, model._singles[0]._X
+        self.model, X = model, model._first.X
         names = list(model.input_names or ())
         columns = [_position(dim, names, X.shape[1]) for dim in dims]
         if len(set(columns)) < len(dims):
@@ -176,10 +176,8 @@ class Slice:
 
     def shown(self, values: Any, axis: int = 0) -> Array:
         """An input's values in its axis's units, which for dates are Matplotlib's days."""
-        values, time = (
-            np.asarray(to_numpy(values) if isinstance(values, Tensor) else values),
-            self.times[axis],
-        )
+        values = np.asarray(to_numpy(values) if isinstance(values, Tensor) else values)
+        time = self.times[axis]
         if time is None or time.is_duration:
             return values
         return values / 86400 + date2num(np.datetime64(0, "s"))
@@ -276,7 +274,7 @@ class Slice:
 
 
 def single_point(model: Model, x: Any, name: str) -> Tensor:
-    point, X = model._points(x, name, is_training=True).detach(), model._singles[0]._X
+    point, X = model._points(x, name, is_training=True).detach(), model._first.X
     if point.numel() != X.shape[1]:
         raise ValueError(f"{name} must be a single point with {X.shape[1]} values, got {x}.")
     return point.flatten().to(X)

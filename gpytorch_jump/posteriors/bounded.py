@@ -15,12 +15,13 @@ from torch.special import log_ndtr, ndtr
 from ..data.points import to_numpy
 from ..data.responses import Bounds
 from ..gp.algebra import standardize
+from ..saving import Record
 from .mixture import Mixture, OutcomeWarp
 from .posterior import JumpPosterior
 from .prediction import Prediction
 
 
-class BoundedPrediction(Prediction):
+class BoundedPrediction(Prediction, saved_as="Prediction within bounds"):
     """The law of min(max(y, low), high). At a bound, `log_prob` is the log chance of that value."""
 
     def __init__(
@@ -32,7 +33,10 @@ class BoundedPrediction(Prediction):
         failure_probability: Tensor | None = None,
     ) -> None:
         super().__init__(mixture, dtype, warp, failure_probability)
-        self._bounds = bounds
+        self._bounds = Bounds(*bounds)
+
+    def _record(self) -> Record:
+        return super()._record() | {"bounds": tuple(self._bounds)}
 
     @property
     def mean(self) -> Tensor:
@@ -117,10 +121,8 @@ class BoundedPosterior(JumpPosterior):
 
     def _sample(self, sample_shape: torch.Size, base: Tensor, softness: float) -> Tensor:
         self._unbounded._num_shared, warp = self._num_shared, self._prediction._warp
-        draws, bounds = (
-            self._unbounded._sample(sample_shape, base, softness),
-            self._prediction._bounds,
-        )
+        draws = self._unbounded._sample(sample_shape, base, softness)
+        bounds = self._prediction._bounds
         draws = draws if warp is None else warp.to_user(draws).to(draws)
         if softness:
             draws = softly_clamped(draws, bounds, self._margins)

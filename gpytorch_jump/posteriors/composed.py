@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeGuard, cast
 
@@ -115,9 +116,6 @@ class Outcomes(_Joined):
     Args:
         leaders: For each, the outcome whose latent normals pick its sides too; by default its own.
     """
-
-    # For posteriors that were pickled before outcomes shared their boundaries.
-    _leaders: Sequence[int] = ()
 
     def __init__(self, parts: Sequence[Posterior], leaders: Sequence[int] = ()) -> None:
         self._parts, self._widths = parts, [_width(part) for part in parts]
@@ -367,7 +365,7 @@ def as_posterior(
             mixture = mixture.rescale(weight, offset)
             failure = failure and failure.converted(lambda value: value * weight + offset)
         else:
-            warp = warp.rescale(weight, offset)
+            warp = replace(warp, scale=weight, offset=offset)
     posterior = JumpPosterior(mixture, joint, dtype)
     if failure is not None:
         posterior, mixture = FailingPosterior(posterior, failure), failure.added_to(mixture)

@@ -11,20 +11,25 @@ from .mixture import Mixture
 DIGITS = 4099
 # In a large sample, a point whose other sides have less than this probability counts as sure.
 _SURE = 1e-7
-# A side of less log weight lies 11 deviations out, which no draw reaches, however soft its passage.
+# A side with a lower log weight has its threshold 11 deviations out, which no draw reaches, even
+# with a soft threshold.
 NEVER = -64.0
 # Keeps thresholds finite.
 LEAST_TAIL = 1e-100
-# Repeated points, as with pending ones, make a correlation matrix singular without it.
+# Shrinks a correlation matrix towards the identity, as repeated points, such as pending ones, make
+# it singular.
 SHRINKAGE = 1e-6
-# The share of a soft passage that is slow.
+# The weight of the wider of the two sigmoids in a soft threshold.
 SLOW_SHARE = 0.1
 
 
 def mixture_draws(mixture: Mixture, base: Tensor, softness: float) -> Tensor:
-    """``... x q x draws``, from ``... x 2q x draws`` base samples: a side's, then a value's."""
+    """Draws from the mixture, ``... x q x draws``.
+
+    ``base`` is ``... x 2q x draws``: for each point, a normal for its side and one for its value.
+    """
     value = correlate(mixture.value_correlation, base[..., 1::2, :])
-    # The first base sample's low digits are as good as a uniform draw of their own.
+    # The first base sample's low digits serve as an independent uniform draw.
     uniform = (ndtr(base[..., :1, :].double()) * DIGITS).frac()
     parts = mixture.shares.detach(), mixture.means.unsqueeze(-1) + mixture.shifts, mixture.stddevs
     shares, means, stddevs = (part[..., 0, :] for part in parts)
@@ -48,7 +53,7 @@ def mixture_draws(mixture: Mixture, base: Tensor, softness: float) -> Tensor:
 
 
 def _side_normals(log_weights: Tensor, correlation: Tensor, normals: Tensor) -> Tensor:
-    """Among many points, those that are sure of their side are left out of the factorisation."""
+    """Correlate the side normals. Among many points, those with a sure side stay independent."""
     if log_weights.dim() > 2 or len(log_weights) < LARGE_SAMPLE:
         return correlate(correlation, normals)
     unsure = (log_weights.amax(-1) < -_SURE).nonzero()[:, 0]
@@ -57,13 +62,15 @@ def _side_normals(log_weights: Tensor, correlation: Tensor, normals: Tensor) -> 
 
 
 def passed(excess: Tensor, softness: float) -> Tensor:
-    """How far a latent normal that exceeds its threshold by this much is into the next side."""
+    """The next side's weight, 0 to 1, for a latent normal that is ``excess`` over its threshold."""
     return torch.sigmoid(excess / softness) if softness else (excess > 0).double()
 
 
 def _eased(excess: Tensor, softness: float) -> Tensor:
-    """A passage with slow ends. Beside a jump, a draw improves on the best run only at the very
-    end of it, and those few draws must overlap, or the optimiser meets a staircase.
+    """A soft threshold with heavier tails: a mixture of a narrow sigmoid and a wide one.
+
+    Beside a jump, a draw improves on the best run only in the sigmoid's tail. The tails of those
+    few draws must overlap, or the acquisition function is a staircase.
     """
     if not softness:
         return passed(excess, 0.0)
@@ -77,7 +84,7 @@ def slow_softness(softness: float) -> float:
 def _side_draws(
     shares: Tensor, means: Tensor, stddevs: Tensor, value: Tensor, uniform: Tensor
 ) -> Tensor:
-    """From a side's Gaussians, of which ``uniform`` picks the same one at every point."""
+    """Draws from a side's scale mixture. ``uniform`` picks one component for all the points."""
     ends = shares[..., :-1].cumsum(-1)
     picked = torch.zeros_like(value, dtype=torch.uint8)
     for end in ends.unbind(-1):

@@ -14,22 +14,23 @@ from .draws import correlate, passed, thresholds
 from .mixture import Mixture
 from .posterior import JumpPosterior
 
-# Only the few draws that improve carry a gradient, so their passages into failure must overlap.
+# The width of the sigmoid from success to failure. Only the few improving draws carry a gradient,
+# so their transitions must overlap.
 _FAILURE_SOFTNESS = 0.015
 
 
-# The most that is added to a point's chance of success, so that some draws see a long shot.
+# The most that oversampling adds to a point's chance of success, so that some draws succeed.
 _SPARED = 0.05
 
 
 @dataclass(frozen=True)
 class Failure:
-    """One more side, which has a fixed value and a latent normal of its own to pick it.
+    """Failure as one more mixture component: a point mass, picked by its own latent normal.
 
     Attributes:
         log_success: The log chance that a sample is no failure, ``... x q``.
         value: What a failed sample reads.
-        correlation: Computes that between the points' latent normals, ``... x q x q``.
+        correlation: Computes the correlation of the points' latent normals, ``... x q x q``.
         risk_exponent: The power to which the true chance of success has been raised.
         records: The lowest and the highest response so far, if they are known.
     """
@@ -47,16 +48,16 @@ class Failure:
         return torch.stack([log_success, (-log_success.expm1()).log()], -1)
 
     def showing(self, value: Tensor) -> Self:
-        """The same failures, in an outcome that has no records."""
+        """The same failures, for an outcome that reads this value on failure and has no records."""
         return replace(self, value=value, records=())
 
     def converted(self, convert: Callable[[Tensor], Tensor]) -> Self:
-        """In other units, by a monotone function."""
+        """The failure value and the records in other units, by a monotone function."""
         records = tuple(sorted(map(convert, self.records), key=lambda each: each.sum().item()))
         return replace(self, value=convert(self.value), records=records)
 
     def added_to(self, given_success: Mixture) -> Mixture:
-        """The marginals with this side in front, and so no longer in order."""
+        """The marginal mixture with failure as its first component, so no longer sorted by rank."""
         log_success, log_failure = self.log_weights.split(1, -1)
         first = given_success.stddevs[..., :1, :]
         no_width = torch.full_like(first, torch.finfo(first.dtype).tiny)
@@ -74,7 +75,7 @@ class Failure:
 
 
 class FailingPosterior(JumpPosterior):
-    """Its samples are those given success, or else the failure's value.
+    """A mixture of the posterior given success and a point mass at the failure value.
 
     Each point has a third base sample, which picks between the two.
     """
@@ -110,7 +111,7 @@ class FailingPosterior(JumpPosterior):
         draws = self._given_success._sample(sample_shape, base[..., :2].flatten(-2), softness)
         failure = self._failure
         if softness and failure.records:
-            failure, draws = _with_long_shots(failure, draws)
+            failure, draws = _oversampled(failure, draws)
         normals = base[..., 2].reshape(sample_shape.numel(), *self._shape).movedim(0, -1)
         latent = correlate(self._failure_correlation, normals)
         excess = latent - thresholds(failure.log_weights)
@@ -118,11 +119,12 @@ class FailingPosterior(JumpPosterior):
         return torch.lerp(draws, failure.value.to(draws), share.to(draws))
 
 
-def _with_long_shots(failure: Failure, draws: Tensor) -> tuple[Failure, Tensor]:
-    """Spare a few more draws, and shrink by as much what each draw gains on either record.
+def _oversampled(failure: Failure, draws: Tensor) -> tuple[Failure, Tensor]:
+    """Oversample rare successes, and scale down their improvement by the same factor.
 
-    Expected improvement stays as it was. But a few hundred draws would round a small chance to
-    none or to one of them, and leave the optimiser a flat floor with spikes on it.
+    Improvement is measured past either record, so its expectation is unchanged. Otherwise a few
+    hundred draws would round a small chance to none or one, and the acquisition function would be
+    flat with spikes.
     """
     log_success = failure.log_success.clamp_min(-200)
     true_chance = (log_success / failure.risk_exponent).exp()

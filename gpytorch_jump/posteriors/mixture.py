@@ -197,7 +197,7 @@ class Mixture:
 
     def moments(self) -> tuple[Tensor, Tensor, Tensor]:
         """The mean, and the variance within and between the sides."""
-        # Strays to one side move the mean of an observation.
+        # Outliers to one side move the mean of an observation.
         shift = (self.shares * self.shifts).sum(-1, keepdim=True)
         means, stddevs = self.means + shift[..., 0], self.stddevs.hypot(self.shifts - shift)
         centered = replace(self, means=means, shifts=0 * self.shifts, stddevs=stddevs)
@@ -218,18 +218,24 @@ def moments(log_weights: Tensor, means: Tensor, stddevs: Tensor) -> tuple[Tensor
 
 @dataclass(frozen=True)
 class OutcomeWarp:
-    """An increasing outcome transform and its inverse, each applied value by value."""
+    """y = offset + scale · transform⁻¹(sign · z), from a mixture's values z to the user's y.
 
-    to_model: Callable[[Tensor], Tensor]
-    to_user: Callable[[Tensor], Tensor]
+    ``sign`` mirrors a transform that decreases, such as a negative power. A negative ``scale``
+    makes the whole decrease, and then only moments and samples may rely on it.
+    """
 
-    def rescale(self, scale: Tensor, offset: float) -> "OutcomeWarp":
-        """The warp that goes on to stretch and shift the user's values. Only moments and samples
-        may rely on it, as a negative scale makes it decrease."""
-        return OutcomeWarp(
-            lambda y: self.to_model((y - offset) / scale),
-            lambda y: self.to_user(y) * scale + offset,
-        )
+    transform: OutcomeTransform
+    sign: float = 1.0
+    scale: Tensor | float = 1.0
+    offset: float = 0.0
+
+    def to_model(self, y: Tensor) -> Tensor:
+        column = ((y - self.offset) / self.scale).reshape(-1, 1)
+        return self.sign * self.transform(column)[0].reshape(y.shape)
+
+    def to_user(self, z: Tensor) -> Tensor:
+        column = self.transform.untransform(self.sign * z.reshape(-1, 1))[0]
+        return column.reshape(z.shape) * self.scale + self.offset
 
 
 def undo_outcome_transform(
@@ -243,10 +249,6 @@ def undo_outcome_transform(
         offset, squared_scale = transform.untransform(zeros, zeros + 1, X=X)
         assert squared_scale is not None
         return mixture.rescale(squared_scale.sqrt(), offset), None
-    # A transform that decreases, such as a negative power, increases once it is mirrored.
     low, high = transform(mixture.means.new_tensor([[1.0], [2.0]]))[0]
-    sign = low.new_tensor(-1.0 if high < low else 1.0)
-    return mixture.rescale(sign), OutcomeWarp(
-        to_model=lambda y: sign * transform(y.reshape(-1, 1))[0].reshape(y.shape),
-        to_user=lambda y: transform.untransform(sign * y.reshape(-1, 1))[0].reshape(y.shape),
-    )
+    sign = -1.0 if high < low else 1.0
+    return mixture.rescale(low.new_tensor(sign)), OutcomeWarp(transform, sign)

@@ -36,8 +36,6 @@ class JumpPosterior(GPyTorchPosterior):
     _is_mt = False
     # This many first points are constants, and alike in every batch. They are drawn only once.
     _num_shared = 0
-    # Earlier releases' posteriors, which may be pickled, had every point's sides in rising order.
-    _may_fall = False
 
     def __init__(
         self, marginals: Mixture, joint: Callable[[], Mixture] | None, dtype: torch.dtype
@@ -45,16 +43,14 @@ class JumpPosterior(GPyTorchPosterior):
         """``joint`` computes the correlations, unless ``marginals`` already has them."""
         # GPyTorchPosterior.__init__ would need the distribution, which is built on first use.
         limit = torch.finfo(dtype).max ** (1 / 3)
-        means, stddevs = (
-            marginals.means.clamp(-limit, limit),
-            marginals.stddevs.clamp(1 / limit, limit),
-        )
+        means = marginals.means.clamp(-limit, limit)
+        stddevs = marginals.stddevs.clamp(1 / limit, limit)
         shifts = marginals.shifts.clamp(-limit, limit)
         # Acquisition functions square their samples, and divide by variances.
         self._marginals = replace(marginals, means=means, shifts=shifts, stddevs=stddevs)
-        self._compute_joint = joint
+        self._joint = joint
         self._shape = marginals.means.shape[:-1]
-        self._is_fantasy, self._may_fall = fantasize.on(), True
+        self._is_fantasy = fantasize.on()
         self._dtype = dtype
         self._device = marginals.means.device
 
@@ -70,7 +66,7 @@ class JumpPosterior(GPyTorchPosterior):
                 f"batch x q x q may be at most {MAX_JOINT_ENTRIES:,}. Its mean and variance work; "
                 "for quantiles and independent samples at any size, use model.predict(X)."
             )
-        joint = self._marginals if self._compute_joint is None else self._compute_joint()
+        joint = self._marginals if self._joint is None else self._joint()
         return joint.side_correlation, joint.value_correlation
 
     @cached_property
@@ -98,7 +94,7 @@ class JumpPosterior(GPyTorchPosterior):
         total = between.unsqueeze(-1) + between.unsqueeze(-2)
         gap, root = mean.unsqueeze(-1) - mean.unsqueeze(-2), between.unsqueeze(-1) ** 0.25
         overlap = root * root.mT * (2 / total).sqrt() * (-(gap**2) / (4 * total)).exp()
-        spread = between.sqrt() * torch.where((trend < 0) & self._may_fall, -1, 1)
+        spread = between.sqrt() * torch.where(trend < 0, -1, 1)
         return spread.unsqueeze(-1), self._correlations[0] * overlap
 
     def side_root(self) -> Tensor:

@@ -15,13 +15,14 @@ from ..data.batches import Layout
 from ..data.columns import Columns
 from ..data.tables import as_tensor, by_name
 from ..gp.numpy_autograd import is_differentiated
+from ..saving import Record, Recorded, updated
 from .mixture import Mixture, OutcomeWarp, moments
 
 # Halving the count of floats between two ends takes 64 steps at most. Newton's may come between.
 _STEPS = 128
 
 
-class Prediction:
+class Prediction(Recorded, saved_as="Prediction"):
     """A Gaussian mixture at each point, with components for each side that the point may be on.
 
     ``predict`` and ``leave_one_out`` return one. Every result has a value per point, in the units
@@ -36,9 +37,6 @@ class Prediction:
         >>> (prediction.side_probability > 0.9).tolist()
         [True, False]
     """
-
-    # For predictions that were pickled before runs could fail.
-    _failure_probability: Tensor | None = None
 
     def __init__(
         self,
@@ -60,6 +58,19 @@ class Prediction:
         self._dtype = dtype
         self._warp = warp
         self._failure_probability = failure_probability
+
+    def _record(self) -> Record:
+        return {
+            "mixture": dict(vars(self._sides)),
+            "dtype": self._dtype,
+            "warp": self._warp and dict(vars(self._warp)),
+            "failure_probability": self._failure_probability,
+        }
+
+    @classmethod
+    def _from_record(cls, record: Record) -> Any:
+        warp = record["warp"] and OutcomeWarp(**record["warp"])
+        return cls(**updated(record, mixture=Mixture(**record["mixture"]), warp=warp))
 
     def __repr__(self) -> str:
         *shape, components = self.component_weights.shape
@@ -259,7 +270,7 @@ def _each_point(name: str) -> Any:
 
 
 def _each_component(name: str, padding: float | None) -> Any:
-    """Sub-models with fewer components are padded with this value, or else their likeliest."""
+    """Parts with fewer components are padded with this value, or else their likeliest."""
 
     def joined(self: "JoinedPrediction") -> Tensor:
         tables = [getattr(part, name) for part in self._parts]
@@ -274,14 +285,20 @@ def _each_component(name: str, padding: float | None) -> Any:
     return property(joined)
 
 
-class JoinedPrediction(Prediction):
-    """The predictions of several sub-models: ``... x data sets x points``, then any outcomes."""
-
-    # For predictions that were pickled before outcomes had names.
-    _names: Columns = None
+class JoinedPrediction(Prediction, saved_as="Prediction of several"):
+    """The predictions of several fits: ``... x data sets x points``, then any outcomes."""
 
     def __init__(self, parts: Sequence[Prediction], layout: Layout, names: Columns) -> None:
         self._parts, self._layout, self._names = parts, layout, names
+
+    def _record(self) -> Record:
+        layout = tuple(self._layout.batch_shape), self._layout.num_outputs
+        return {"parts": list(self._parts), "layout": layout, "names": self._names}
+
+    @classmethod
+    def _from_record(cls, record: Record) -> Any:
+        shape, count = record["layout"]
+        return cls(record["parts"], Layout(torch.Size(shape), count), record["names"])
 
     mean = _each_point("mean")
     variance = _each_point("variance")

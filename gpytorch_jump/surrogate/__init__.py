@@ -1,1 +1,1 @@
-"""The model class, which has a config, training data and a predictor."""
+"""The model class, which has a config, training data and a fit."""

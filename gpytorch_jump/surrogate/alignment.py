@@ -11,7 +11,6 @@ model itself, for which the source is a category.
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -20,46 +19,46 @@ from torch import Tensor
 
 from .. import priors
 from ..budgets import FEW_ROWS, LARGE_SAMPLE, SAMPLE_ROWS
-from ..data.points import Array, Observations, to_numpy
+from ..data.points import Array, to_numpy
+from ..data.rows import Rows
 from ..data.sources import Alignment
-from ..data.training_data import Rows, TrainingData
 from ..gp.algebra import log_prior
+from .outcome import Outcome
 from .pilots import Pilot
 
 
-def with_sources_aligned(data: TrainingData) -> TrainingData:
-    if (tasks := data.tasks) is None or (categories := data.transforms.categories) is None:
-        return data
-    X, rows = Rows(data.X, data.Y).successes.X, data.observations(is_embedded=False)
+def alignment_of(data: Outcome) -> Alignment:
+    tasks, categories = data.config.tasks, data.transforms.categories
+    assert tasks is not None and categories is not None
+    X, rows = Rows(data.X, data.Y).successes.X, data.successes()
     count, slots = len(tasks.codes), categories.slots[tasks.column]
     source = categories.places(X)[:, list(categories.codes).index(tasks.column)]
-    if data.gaps is not None:
+    if data.donors is not None:
         # A row with a gap counts only where its source has hardly any others.
-        has_gap = data.gaps.any(1)[~data.Y[:, 0].isnan()]
+        has_gap = data.rows.X.isnan().any(1)[~data.Y[:, 0].isnan()]
         is_spared = torch.bincount(source[~has_gap], minlength=count)[source] > FEW_ROWS
         source = source.where(~(has_gap & is_spared), -1)
     own = [rows[source == place] for place in range(count)]
     largest = max(range(count), key=lambda t: (len(own[t].X.unique(dim=0)), own[t].y.sum().item()))
-    table, strangers = np.tile([[0.0], [1], [0], [0]], count + 1), []
+    table, unrelated_sources = np.tile([[0.0], [1], [0], [0]], count + 1), []
     anchors, lengthscale = rows.X[:0], torch.ones_like(rows.X[0])
     others = [t for t in range(count) if t != largest and len(own[t].y)]
     if others and len(own[largest].y.unique()) > FEW_ROWS:
         reference = _Reference(own[largest], slots, data.transforms.blocks)
         table[2] = reference.noise
         for place in others:
-            table[:, place], is_stranger = reference.compared(own[place])
-            strangers += [place] * is_stranger
-        table[2] = (table[2] - table[2].min()) * (rows.noise is None)
+            table[:, place], is_unrelated = reference.compared(own[place])
+            unrelated_sources += [place] * is_unrelated
+        table[2] = (table[2] - table[2].min()) * (rows.Yvar is None)
         anchors = torch.cat([own[t].X for t in others if table[3, t]] or [rows.X[:0]])
         lengthscale = reference.lengthscale
-    alignment = Alignment(tasks, torch.from_numpy(table), tuple(strangers), anchors, lengthscale)
-    return replace(data, alignment=alignment)
+    return Alignment(tasks, torch.from_numpy(table), tuple(unrelated_sources), anchors, lengthscale)
 
 
 class _Reference:
     """The pilot of the largest source. ``slots`` are the inputs that name the source."""
 
-    def __init__(self, rows: Observations, slots: list[int], blocks: tuple[list[int], ...]) -> None:
+    def __init__(self, rows: Rows, slots: list[int], blocks: tuple[list[int], ...]) -> None:
         self._pilot, self._blocks = Pilot(_sample(rows, LARGE_SAMPLE), blocks), blocks
         self._slots, self._name, self.noise = slots, rows.X[0, slots], self._pilot.noise
         means, variances = self._moments(_sample(rows, SAMPLE_ROWS).X)
@@ -80,11 +79,11 @@ class _Reference:
         mean, within, between = map(to_numpy, self._pilot.at(X).moments())
         return mean, within + between
 
-    def compared(self, rows: Observations) -> tuple[list[float], bool]:
-        """A source's column of `Alignment.table`, with all its noise; and if it is a stranger."""
+    def compared(self, rows: Rows) -> tuple[list[float], bool]:
+        """A source's column of `Alignment.table`, with all its noise; and if it is unrelated."""
         rows = _sample(rows, SAMPLE_ROWS)
         if rows.censoring is not None and (rows.censoring == 0).sum() > FEW_ROWS:
-            rows = rows[rows.censoring == 0]
+            rows = rows[rows.censoring[:, 0] == 0]
         y, (mean, variance) = to_numpy(rows.y), self._moments(rows.X)
         # The share of the source's variance that is noise. A few rows cannot tell it.
         share, noise = self.noise / (self.noise + self._variance), None
@@ -106,7 +105,7 @@ class _Reference:
         log_ratio = math.copysign(max(abs(log_ratio) - 8 / len(y) ** 0.5, 0), log_ratio)
         # From more rows, the model learns the sources' agreement itself.
         doubt = fit.doubt * deviation * max(1 - len(y) / priors.ROWS_FOR_AGREEMENT, 0) ** 2
-        return [offset, scale, self.noise * math.exp(log_ratio), doubt], fit.is_stranger
+        return [offset, scale, self.noise * math.exp(log_ratio), doubt], fit.is_unrelated
 
 
 class _Regression:
@@ -150,7 +149,7 @@ class _Regression:
         chances = softmax(scores)
         self.is_in_same_units = chances[:, 0].sum() > 0.5
         self.sign = np.sign(chances.sum(1) @ np.sign(rho[:, 0]))
-        self.is_stranger = bool(chances.sum(1) @ (np.abs(rho[:, 0]) < 0.8) > 0.5)
+        self.is_unrelated = bool(chances.sum(1) @ (np.abs(rho[:, 0]) < 0.8) > 0.5)
         each = softmax(logsumexp(scores[:, 1:], 0))
         log_ratio = 0.0 if self.is_in_same_units else each @ log_ratios[1:]
         # A ratio of scales counts for what it has beyond its error, which a weak agreement raises.
@@ -168,6 +167,6 @@ class _Regression:
         return np.minimum((priors.FREEDOM + 5) / (priors.FREEDOM + squares), 1)
 
 
-def _sample(rows: Observations, count: int) -> Observations:
+def _sample(rows: Rows, count: int) -> Rows:
     """Evenly through the responses, so that the order of the user's rows changes nothing."""
     return rows[rows.y.argsort(stable=True)[:: -(-len(rows.y) // count)]]

@@ -20,30 +20,24 @@ from torch import Tensor
 from ..data.batches import Layout
 from ..data.checks import check_count, check_finite
 from ..data.columns import TimeAxis
-from ..data.gaps import input_deviations, roughly_filled
+from ..data.gaps import input_deviations
 from ..data.labels import RegionLabels
 from ..data.points import to_numpy
+from ..data.responses import new_responses
+from ..data.rows import Rows, roughly_filled
 from ..data.tables import as_tensor, by_name, check_same_index, query_points, response_columns
-from ..data.training_data import (
-    Rows,
-    checked_observations,
-    is_fantasy,
-    joined_rows,
-    new_responses,
-    transformed_outcomes,
-)
 from ..posteriors.composed import TaskOutcomes, transformed
 from ..posteriors.prediction import JoinedPrediction, Prediction
+from .cross_validation import folds_of, leave_groups_out, leave_rows_out
 from .fitting import check_request
-from .groups import folds_of, leave_groups_out
-from .persistence import SavedModel
+from .outcome_fit import OutcomeFit
+from .shell import Shell
 
 
-class Surrogate(SavedModel, FantasizeMixin):
-    """A BoTorch model that has a `Config`, `TrainingData` and, once it is fitted, a `Predictor`.
+class Surrogate(Shell, FantasizeMixin):
+    """A BoTorch model that checks its arguments, and passes them on to a `JointFit`.
 
-    With several outcomes or data sets, it has a sub-model for each, and shows their modules' values
-    as batches. Values pass through three spaces: the user's, the transforms', and the engine's.
+    Values pass through three spaces: the user's, the transforms', and the engine's.
     """
 
     # qLogNEI's cached Cholesky factor assumes a Gaussian posterior.
@@ -70,15 +64,7 @@ class Surrogate(SavedModel, FantasizeMixin):
         Returns:
             The model, in eval mode.
         """
-        sub_models = self._sub_models(is_fitting=True)
-        self._singles[0]._data.require_unbatched("fit")
-        fits = self._in_turn(type(self)._learn)
-        # The model changes only from here on, so an interrupt leaves it as it was.
-        for model, fit in zip(self._singles, fits, strict=True):
-            model._take(fit)
-        self._keep_witnesses(fits)
-        if sub_models:
-            self._gather()
+        self._show(self._current(is_fitting=True).fitted())
         return self.eval()
 
     def custom_fit(self, mll: MarginalLogLikelihood, **settings: Any) -> MarginalLogLikelihood:
@@ -136,8 +122,7 @@ class Surrogate(SavedModel, FantasizeMixin):
             input_noise = input_deviations(
                 input_noise, X, self._config.columns, self._config.schema
             )
-        answering = self._sub_models() or self._predictor()
-        return answering.predict(X, observation_noise, n_jobs, input_noise)
+        return self._fitted().predict(X, observation_noise, n_jobs, input_noise)
 
     def posterior(  # type: ignore[override]
         self,
@@ -174,10 +159,7 @@ class Surrogate(SavedModel, FantasizeMixin):
         if output_indices is not None and not is_whole:
             outcomes = self._config.layout.checked_outcomes(output_indices)
         X = self._points(X, takes_gaps=True)
-        if sub_models := self._sub_models():
-            posterior = sub_models.posterior(X, outcomes, observation_noise)
-            return transformed(posterior, posterior_transform, X)
-        return self._predictor().posterior(X, observation_noise, posterior_transform)
+        return self._fitted().posterior(X, outcomes, observation_noise, posterior_transform)
 
     def _tasks_posterior(self, each: list[Tensor], indices: Any, noise: bool | Tensor) -> Posterior:
         layout = Layout(torch.Size(), len(each))
@@ -190,7 +172,7 @@ class Surrogate(SavedModel, FantasizeMixin):
 
     def _for_each_task(self, X: Any) -> list[Tensor]:
         """The points of each output task, if there are several, and X names no source."""
-        config, dim = self._config, self._singles[0]._X.shape[-1]
+        config, dim = self._config, self._first.X.shape[-1]
         each = config.tasks.completions(X, config.columns, dim) if config.tasks else []
         if len(each) > 1 and config.layout.num_outputs > 1:
             raise ValueError("X lacks the sources' column. Add it, or name one in output_tasks.")
@@ -208,7 +190,7 @@ class Surrogate(SavedModel, FantasizeMixin):
         Returns:
             A value for each point, which is zero if nothing has failed.
         """
-        return (self._sub_models() or self._predictor()).log_success_weight(self._points(X))
+        return self._fitted().log_success_weight(self._points(X))
 
     def leave_one_out(
         self, observation_noise: bool = True, *, n_jobs: int | None = None, groups: Any = None
@@ -228,12 +210,10 @@ class Surrogate(SavedModel, FantasizeMixin):
         Returns:
             A `Prediction`, to compare with ``train_Y``.
         """
-        if groups is not None:
-            self._require_fitted()
-            (data := self._singles[0]._data).require_unbatched("leave_one_out")
-            folds = folds_of(groups, data, self._config.columns)
-            return leave_groups_out(self, folds, observation_noise, n_jobs)
-        return (self._sub_models() or self._predictor()).leave_one_out(observation_noise, n_jobs)
+        joint, request = self._fitted(), (observation_noise, n_jobs)
+        if groups is None:
+            return joint.stacked([leave_rows_out(fit, *request) for fit in joint.fits])
+        return joint.stacked(leave_groups_out(joint, folds_of(groups, self._first), *request))
 
     def local_model(self, x: Any) -> ExactGP:
         """The likeliest local ``ExactGP`` at one point.
@@ -251,8 +231,7 @@ class Surrogate(SavedModel, FantasizeMixin):
             A GP in eval mode and float64, whose prediction at x is the first component of
             `predict`'s.
         """
-        self._require_unbatched("local_model")
-        return self._predictor().local_model(self._points(x, "x"))
+        return self._only_fit("local_model").local_model(self._points(x, "x"))
 
     def __call__(self, X: Any) -> MultivariateNormal:
         """As for an ``ExactGP`` in eval mode: two moments, from and in the transforms' units."""
@@ -260,10 +239,7 @@ class Surrogate(SavedModel, FantasizeMixin):
             self.forward()
         X = as_tensor(X, "X") if hasattr(self, "input_transform") else self._points(X)
         check_finite(X, "X")
-        sub_models = self._sub_models()
-        if sub_models:
-            return sub_models.latent(X, self._transforms.input)
-        return self._predictor().latent(X).distribution
+        return self._fitted().latent(X, getattr(self, "input_transform", None))
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         raise NotImplementedError(
@@ -283,17 +259,13 @@ class Surrogate(SavedModel, FantasizeMixin):
         """
         if (tasks := self._config.tasks) and len(tasks.outputs) > 1:
             chosen = Layout(torch.Size(), len(tasks.outputs)).checked_outcomes(idcs)
-            model, outputs = self._copy(keeps_fits=True), tuple(tasks.outputs[i] for i in chosen)
-            model._config = replace(self._config, tasks=tasks._replace(outputs=outputs))
-            return model
+            tasks = tasks._replace(outputs=tuple(tasks.outputs[i] for i in chosen))
+            return self._with(self._current().configured(replace(self._config, tasks=tasks)))
         outcomes = self._config.layout.checked_outcomes(self._positions(idcs))
-        sub_models = self._sub_models()
-        if sub_models is None or outcomes == list(range(self._config.layout.num_outputs)):
+        if outcomes == list(range(self._config.layout.num_outputs)):
             return self
-        models = sub_models.of_outcomes(outcomes)
-        if len(models) > 1:
-            return self._with_sub_models(models, outcomes)
-        return models[0]._alone(self._labels)
+        joint = self._fitted() if self._first.state.is_fitted else self._current()
+        return self._with(joint.subset(outcomes), outcomes)
 
     def to_tensor(self, frame: Any) -> Tensor:
         """Points as BoTorch takes them: a number for each level, and seconds for each time.
@@ -304,7 +276,7 @@ class Surrogate(SavedModel, FantasizeMixin):
         Returns:
             ``q x d``, with the type and on the device of `train_inputs`.
         """
-        return self._points(frame, "frame", takes_gaps=True).to(self._singles[0]._X)
+        return self._points(frame, "frame", takes_gaps=True).to(self._first.X)
 
     def to_frame(self, X: Tensor) -> Any:
         """The inverse of `to_tensor`. A number that stands for no level is an error.
@@ -329,10 +301,8 @@ class Surrogate(SavedModel, FantasizeMixin):
 
     @property
     def batch_shape(self) -> torch.Size:
-        observed = self._singles[0]._observed
-        return (
-            observed.y.shape[:-1] if observed else torch.Size()
-        ) + self._config.layout.batch_shape
+        new = self._first.fantasies
+        return (new.Y.shape[:-2] if new else torch.Size()) + self._config.layout.batch_shape
 
     @property
     def input_names(self) -> tuple[Hashable, ...] | None:
@@ -355,12 +325,12 @@ class Surrogate(SavedModel, FantasizeMixin):
         """The inputs, in the user's units in both train and eval mode. As in ``SingleTaskGP``,
         several outcomes make a last batch dimension, here and in `train_targets`.
         """
-        return ((self._sub_models() or self._data).inputs,)
+        return (self._joint.inputs,)
 
     @property
     def train_targets(self) -> Tensor:
         """The responses, after the outcome transform; NaN for a failed run."""
-        return (self._sub_models() or self._data).targets
+        return self._joint.targets
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
         """Replace the training data, and keep what `fit` learned.
@@ -372,23 +342,13 @@ class Surrogate(SavedModel, FantasizeMixin):
         """
         inputs = inputs[0] if isinstance(inputs, tuple) and len(inputs) == 1 else inputs
         check_same_index(inputs, targets)
-        if self._labels is not None and inputs is not None:
+        if self._joint.labels is not None and inputs is not None:
             raise ValueError(
                 "set_train_data cannot replace the inputs of a model with train_regions, which "
                 "belong to the old rows. Build a new model, or use condition_on_observations."
             )
-        was_waiting = self._is_waiting
         X = None if inputs is None else self._points(inputs, "inputs", True, takes_gaps=True)
-        if sub_models := self._sub_models():
-            for model, rows in zip(
-                self._singles, sub_models.replaced(X, targets, strict), strict=True
-            ):
-                model._replace_data(rows)
-            self._follow_first_success(was_waiting)
-            self._is_shared = False
-            self._gather()
-        else:
-            self._replace_data(self._data.replaced(X, targets, strict))
+        self._show(self._current().replaced(X, targets, strict))
 
     def condition_on_observations(  # type: ignore[override]
         self,
@@ -424,58 +384,24 @@ class Surrogate(SavedModel, FantasizeMixin):
         if censoring is not None:
             self._config.options.require_bayes("A censored response")
         new = Rows(X, Y.to(X.device), noise, censoring)
-        return self._conditioned(new) if regions is None else self._with_labels(new, regions)
+        if regions is None:
+            return self._with(self._fitted().condition(new))
+        self._config.options.require_bayes("regions")
+        labels, is_labelled = RegionLabels.read(regions, X, "regions")
+        if Y.dim() > 2 or self.batch_shape or X.requires_grad or Y.requires_grad:
+            raise NotImplementedError("regions does not work with batches of data or fantasies.")
+        self._first.check_levels(X, "X")
+        new = self._config.policy.measured(new, is_labelled, "Y")
+        joint = self._fitted().condition(new) if len(new.X) else self._current()
+        labels = labels if joint.labels is None else joint.labels.joined(labels)
+        return self._with(replace(joint, labels=labels, is_shared=False))
 
     def get_fantasy_model(
         self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None
     ) -> Self:
         """GPyTorch's form of `condition_on_observations`: targets as in `train_targets`."""
-        self._require_fitted()
         X = self._points(inputs, "X", True, takes_gaps=True)
-        if sub_models := self._sub_models():
-            return self._with_sub_models(sub_models.fantasized(X, targets, noise))
-        return self._with_targets(X, targets, noise, None)
-
-    def _conditioned(self, new: Rows) -> Self:
-        self._require_fitted()
-        if sub_models := self._sub_models():
-            return self._with_sub_models(sub_models.conditioned(new))
-        targets, noise = transformed_outcomes(*new[:3], self._transforms)
-        return self._with_targets(new.X, targets, noise, new.censoring)
-
-    def _with_targets(
-        self, X: Tensor, targets: Tensor, noise: Tensor | None, censoring: Tensor | None
-    ) -> Self:
-        data = self._data
-        new = checked_observations(X, targets, noise, data.Yvar is not None, data.policy.allows_nan)
-        if not (self._observed or is_fantasy(new)):
-            new = new if censoring is None else replace(new, censoring=censoring[:, 0])
-            rows, model = data.checked(joined_rows(data, new), "X"), self._copy()
-            model._replace_data(rows)
-            return model
-        if censoring is not None and censoring.any():
-            raise NotImplementedError(
-                "censoring does not work with fantasies, which have batches or gradients. "
-                "Condition on censored rows first, unbatched and detached."
-            )
-        if targets.isnan().any() or X.isnan().any():
-            data.require_unbatched("Conditioning on a NaN")
-        self._predictor().fitted_engine("A fantasy")
-        model = self._copy(keeps_fits=True)
-        model._observed = new if self._observed is None else self._observed.extended(new)
-        return model
-
-    def _with_labels(self, new: Rows, regions: Any) -> Self:
-        self._config.options.require_bayes("regions")
-        labels, is_labelled = RegionLabels.read(regions, new.X, "regions")
-        if new.Y.dim() > 2 or self.batch_shape or new.X.requires_grad or new.Y.requires_grad:
-            raise NotImplementedError("regions does not work with batches of data or fantasies.")
-        self._singles[0]._data.check_levels(new.X, "X")
-        new = self._config.policy.measured(new, is_labelled, "Y")
-        model = self._conditioned(new) if len(new.X) else self._copy()
-        model._labels = labels if self._labels is None else self._labels.joined(labels)
-        model._is_shared = False
-        return model
+        return self._with(self._fitted().condition_on_targets(X, targets, noise))
 
     def _positions(self, outcomes: Sequence[Any]) -> list[Any]:
         """With a position for each outcome that is given by name."""
@@ -485,30 +411,36 @@ class Surrogate(SavedModel, FantasizeMixin):
             raise ValueError(f"The model has no outcome {unknown[0]!r}. Its names are {names}.")
         return [names.index(key) if isinstance(key, str) else key for key in keys]
 
-    def _require_unbatched(self, method: str) -> None:
+    def _only_fit(self, method: str) -> OutcomeFit:
         if self._config.layout.shape:
             raise NotImplementedError(
                 f"{method} needs one outcome of one data set. Pick an outcome with "
                 "subset_output([j]), or build a model on that data set."
             )
-        self._data.require_unbatched(method)
+        self._first.require_unbatched(method)
+        return self._fitted().fits[0]
 
     def _points(
         self, X: Any, name: str = "X", is_training: bool = False, takes_gaps: bool = False
     ) -> Tensor:
         """Checked points in the user's units. Test points lack what ``AppendFeatures`` appends."""
-        first, transform, schema = self._singles[0], self._transforms.input, self._config.schema
+        transform, schema = self._modules.get("input_transform"), self._config.schema
+        first = (
+            self._first
+            if transform in (None, self._first.transforms.input)
+            else self._current().fits[0]
+        )
         links = () if is_training or transform is None else transform.modules()
         appends = any(isinstance(t, AppendFeatures) and not t.transform_on_train for t in links)
-        dim, selection = first._X.shape[-1], None if is_training else first._transforms.selection
+        dim, selection = first.X.shape[-1], None if is_training else first.transforms.selection
         if selection is not None and isinstance(X, Tensor) and X.dim() > 1:
             dim = max(X.shape[-1], int(selection.max()) + 1)
         if (tasks := self._config.tasks) and len(tasks.outputs or tasks.labels) == 1:
             (X,) = tasks.completions(X, self._config.columns, dim) or [X]
         code, takes_gaps = partial(schema.coded, dim=dim), takes_gaps and schema.allows_gaps
         points = query_points(X, dim, self._config.columns, name, code, appends, takes_gaps)
-        if (categories := first._transforms.categories) is not None and not is_training:
+        if (categories := first.transforms.categories) is not None and not is_training:
             own = points if selection is None else points[..., selection]
-            own = roughly_filled(own, first._X) if takes_gaps else own
+            own = roughly_filled(own, first.X) if takes_gaps else own
             schema.warn_of(categories.unknown_levels(own), name, isinstance(X, Tensor))
-        return points.to(first._X.device)
+        return points.to(first.X.device)

@@ -1,37 +1,31 @@
-"""Learns what a model's local fits share. Nothing here changes the model."""
+"""The steps of a fit that come before and around the engine's own. Nothing here changes a model."""
 
 import copy
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
 from botorch.models import SingleTaskGP
-from botorch.models.transforms.input import InputTransform
 from botorch.optim.fit import fit_gpytorch_mll_scipy
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 
 from ..budgets import SAMPLE_ROWS
 from ..data.checks import check_count
-from ..data.encoding import Categories
-from ..data.points import Points, outside_transforms
-from ..data.training_data import Rows, TrainingData
-from ..data.transforms import Units
-from ..defaults import order_of
+from ..data.rows import Rows
+from ..data.scaling import Units
+from ..data.transforms import Transforms
 from ..inference.bayes import BayesEngine, solver_for
 from ..inference.engine import Engine
 from ..inference.input_selection import choose_embedding
-from ..inference.modules import ModelSpec, Modules
+from ..inference.modules import ModelSpec
 from ..inference.workers import progress_bar
-from ..saving import FittedState
-from .alignment import with_sources_aligned
-from .config import Config, engine_class
-from .pilots import with_gaps_filled
-from .witnesses import in_units
+from .config import Config
+from .outcome import Outcome
 
-Tensors = tuple[torch.Tensor, ...] | None
+SpecInUnits = Callable[[Units], ModelSpec]
 
 # These say what to do when an attempt fails. A fit draws nothing at random, and needs only one.
 _RETRYING = (
@@ -42,74 +36,20 @@ _RETRYING = (
 )
 
 
-@dataclass(frozen=True)
-class Fit:
-    """A fitted engine, the transforms that have learned, and the data under those."""
-
-    engine: Engine
-    changed: dict[str, Any]
-    data: TrainingData
-
-
-@outside_transforms()
-def learn(
-    data: TrainingData, modules: Modules, given: Tensors, config: Config, progress: bool
-) -> Fit:
-    """Choose the transforms' parameters and the inputs' scales, then fit an engine."""
-    data, options = replace(data, transforms=copy.deepcopy(data.transforms)), config.options
-    changed: dict[str, Any] = {}
-    if (transform := data.transforms.input) is not None and hasattr(transform, "learned_names"):
-        changed["input_transform"] = _learn_input_transform(transform, data)
-    data, categories = _prepared(data), data.transforms.categories
-    spec_in = partial(_spec, data, modules, given, config)
-    if given is not None and categories and categories.embedding is not None:
-        changed["categories"] = _learn_families(categories, data, spec_in)
-    rows, kind = data.successes, engine_class(options)
-    units = kind.choose_units(rows, spec_in(Units.from_data(rows.X, rows.y)))
-    bar = partial(progress_bar, "Fitting", progress)
+def fit_engine(rows: Rows, spec_in: SpecInUnits, config: Config) -> Engine:
+    """Choose the inputs' scales and any rotation of them, and fit an engine in those units."""
+    kind, bar = config.engine_class, partial(progress_bar, "Fitting", config.progress)
 
     def fitted(units: Units) -> Engine:
-        spec = replace(spec_in(units), witnesses=in_units(data.witnesses, data, units))
-        return kind.fit(kind.dataset(units.scale(rows)), options, spec, bar)
+        return kind.fit(kind.dataset(units.scale(rows)), config.options, spec_in(units), bar)
 
-    engine = fitted(units)
-    # A turn may show a boundary that was missed, whose sides then refine the turn.
+    engine = fitted(kind.choose_units(rows, spec_in(Units.from_data(rows.X, rows.y))))
+    # A rotation may show a boundary that was missed, whose sides then refine the rotation.
     for _ in range(2):
-        if (turned := engine.turned_units()) is None:
+        if (rotated := engine.rotated_units()) is None:
             break
-        engine = fitted(turned)
-    return Fit(engine, changed, data)
-
-
-@outside_transforms()
-def restore(
-    data: TrainingData, modules: Modules, given: Tensors, config: Config, state: FittedState
-) -> Fit:
-    """A fit that was made earlier, perhaps on other rows."""
-    # Loading writes into the state, and a sample path may still hold this engine.
-    units, options, data = copy.deepcopy(state.units), config.options, _prepared(data)
-    kind, spec = engine_class(options), _spec(data, modules, given, config, units)
-    spec = replace(spec, witnesses=in_units(data.witnesses, data, units))
-    rows = kind.dataset(units.scale(data.successes))
-    return Fit(kind(rows, options, spec, state.empirical_prior), {}, data)
-
-
-def _prepared(data: TrainingData) -> TrainingData:
-    return with_gaps_filled(with_sources_aligned(data))
-
-
-def _spec(
-    data: TrainingData, modules: Modules, given: Tensors, config: Config, units: Units
-) -> ModelSpec:
-    inverse, options = modules.boundary and data.transforms.inverse_for(data.X), config.options
-    nu = order_of(options.base_kernel) if options.inference == "bayes" else None
-    blocks = data.transforms.blocks
-    spec = ModelSpec(modules.detached(), units, config.has_own_sides, inverse, blocks, given, nu)
-    if (alignment := data.alignment) is None or (categories := data.transforms.categories) is None:
-        return spec
-    slots = categories.slots[alignment.tasks.column]
-    strangers = tuple(slots[place % len(slots)] for place in alignment.strangers)
-    return replace(spec, alignment=alignment, strangers=strangers)
+        engine = fitted(rotated)
+    return engine
 
 
 def check_request(mll: MarginalLogLikelihood, settings: dict[str, Any], name: str) -> None:
@@ -133,9 +73,10 @@ def check_request(mll: MarginalLogLikelihood, settings: dict[str, Any], name: st
         )
 
 
-def _learn_input_transform(transform: InputTransform, data: TrainingData) -> InputTransform:
+def with_input_transform_learned(data: Outcome) -> Transforms:
     """Through a ``SingleTaskGP``, as no local model sees enough of the domain."""
-    X, Y, Yvar, _ = Rows(data.X, data.Y, data.Yvar).successes
+    transform: Any = copy.deepcopy(data.transforms.input)
+    X, Y, Yvar, *_ = replace(data.rows, X=data.X).successes
     rows = torch.linspace(0, len(X) - 1, min(len(X), SAMPLE_ROWS)).round().long()
     Y, Yvar = data.transforms.outcomes(X[rows], Y[rows], None if Yvar is None else Yvar[rows])
     trial = copy.deepcopy(transform).double()
@@ -148,18 +89,14 @@ def _learn_input_transform(transform: InputTransform, data: TrainingData) -> Inp
         fit_gpytorch_mll_scipy(ExactMarginalLogLikelihood(gp.likelihood, gp).train())
     for name, parameter in trial.named_parameters():
         transform.get_parameter(name).data = parameter.data.to(X)
-    return transform
+    return replace(data.transforms, input=transform)
 
 
-def _learn_families(
-    categories: Categories, data: TrainingData, spec_in: Callable[[Units], ModelSpec]
-) -> Categories:
-    embedding = categories.get_buffer("embedding")
-    categories.embedding = torch.eye(len(embedding)).to(embedding)
-    rows = data.successes
+def with_families_learned(transforms: Transforms, rows: Rows, spec_in: SpecInUnits) -> Transforms:
+    """``rows`` have an indicator for each level."""
+    categories: Any = copy.deepcopy(transforms.categories)
     units = Units.from_data(rows.X, rows.y)
-    points = Points.merged(BayesEngine.dataset(units.scale(rows)))[0]
-    solver = solver_for(spec_in(units), points.X)
-    chosen = choose_embedding(points, categories.blocks, solver)
-    categories.embedding = embedding.new_tensor(chosen)
-    return categories
+    points = BayesEngine.dataset(units.scale(rows)).merged()[0]
+    chosen = choose_embedding(points, categories.blocks, solver_for(spec_in(units), points.X))
+    categories.embedding = categories.embedding.new_tensor(chosen)
+    return replace(transforms, categories=categories)

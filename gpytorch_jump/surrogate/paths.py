@@ -1,8 +1,6 @@
 """Sample paths in BoTorch's shapes and the user's units."""
 
-import copy
 from collections.abc import Sequence
-from dataclasses import replace
 
 import torch
 from botorch.sampling.pathwise import SamplePath
@@ -14,8 +12,8 @@ from ..data.batches import Layout
 from ..data.checks import check_finite
 from ..inference.features import Field, correlated_features
 from ..inference.paths import BayesPaths, Paths, draw_paths
-from .batched import leaders, most_failed, run_failure
-from .predictor import Predictor
+from .joint_fit import leaders, most_failed, run_failure
+from .outcome_fit import OutcomeFit
 
 
 class JumpPaths(SamplePath):
@@ -26,28 +24,26 @@ class JumpPaths(SamplePath):
     """
 
     def __init__(
-        self, predictors: Sequence[Predictor], layout: Layout, sample_shape: torch.Size
+        self, fits: Sequence[OutcomeFit], layout: Layout, sample_shape: torch.Size
     ) -> None:
         super().__init__()
-        self._layout, self._dtype, m = layout, predictors[0].data.X.dtype, layout.num_outputs
+        self._layout, self._dtype, m = layout, fits[0].X.dtype, layout.num_outputs
         self._draws = torch.arange(sample_shape.numel()).view(sample_shape)
-        self._outcomes = [OutcomePaths(predictor, self._draws.numel()) for predictor in predictors]
-        for i in range(0, len(predictors), m):
-            for outcome, leader in enumerate(leaders(predictors[i : i + m])):
+        self._outcomes = [OutcomePaths(fit, self._draws.numel()) for fit in fits]
+        for i in range(0, len(fits), m):
+            for outcome, leader in enumerate(leaders(fits[i : i + m])):
                 if outcome != leader:
                     self._outcomes[i + outcome].leader = self._outcomes[i + leader]
         self._failures = [
-            _FailurePaths(
-                [paths.predictor for paths in self._outcomes[i : i + m]], self._draws.numel()
-            )
-            for i in range(0, len(predictors), m)
+            _FailurePaths([paths.fit for paths in self._outcomes[i : i + m]], self._draws.numel())
+            for i in range(0, len(fits), m)
         ]
 
     def forward(self, x: Tensor) -> Tensor:
         check_finite(x, "X")
-        values, layout, data = [], self._layout, self._outcomes[0].predictor.data
-        if data.tasks is not None and len(data.tasks.outputs) == 1:
-            (x,) = data.tasks.completions(x, None, data.X.shape[-1]) or [x]
+        values, layout, data = [], self._layout, self._outcomes[0].fit
+        if data.config.tasks is not None and len(data.config.tasks.outputs) == 1:
+            (x,) = data.config.tasks.completions(x, None, data.X.shape[-1]) or [x]
         for i, X in enumerate(layout.stacked.split_inputs(x, "X")):
             data_set, outcome = divmod(i, layout.num_outputs)
             given = self._outcomes[i](X, self._draws)
@@ -64,46 +60,43 @@ class OutcomePaths:
     # Those of the outcome whose boundaries it shares.
     leader: "OutcomePaths | None" = None
 
-    def __init__(self, predictor: Predictor, count: int) -> None:
-        data = predictor.data
-        data.require_unbatched("draw_matheron_paths")
-        # A path stays the same function, whatever becomes of the model.
-        data = replace(data, transforms=copy.deepcopy(data.transforms))
-        self.predictor = replace(predictor, data=data)
-        self._paths = predictor.engine and draw_paths(predictor.engine, count)
+    def __init__(self, fit: OutcomeFit, count: int) -> None:
+        fit.require_unbatched("draw_matheron_paths")
+        self.fit = fit
+        self._paths = fit.engine and draw_paths(fit.engine, count)
         self._seed, self._count = int(torch.randint(2**62, ())), count
 
     def __call__(self, X: Tensor, draws: Tensor) -> Tensor:
-        data, predictor = self.predictor.data, self.predictor
-        if data.transforms.input is None and X.shape[-1] != data.X.shape[-1]:
-            raise ValueError(f"X must have {data.X.shape[-1]} columns, got shape {tuple(X.shape)}.")
-        query = data.query(X)
+        fit = self.fit
+        if fit.transforms.input is None and X.shape[-1] != fit.X.shape[-1]:
+            raise ValueError(f"X must have {fit.X.shape[-1]} columns, got shape {tuple(X.shape)}.")
+        query = fit.query(X)
         if not self._paths:
             # With no success yet, any success beats a failure.
-            level = predictor.marginals(query.embedded).stddevs[..., 0, 0]
-            return level.clamp(*data.bounds).expand(
+            level = fit.marginals(query.embedded).stddevs[..., 0, 0]
+            return level.clamp(*fit.bounds).expand(
                 torch.broadcast_shapes(level.shape, (*draws.shape, 1))
             )
-        units = predictor.fitted_engine("A path").spec.units
+        units = fit.fitted_engine("A path").spec.units
         if self.leader is None:
             y = _evaluated(self._paths, self._scaled(X), draws)
         else:
             both = torch.cat([self._scaled(X), self.leader._scaled(X).detach()], -1)
             y = _evaluated(self._following, both, draws)
         y = units.restore_responses(y)[0]
-        if data.alignment is not None:
-            offset, scale, _, _ = data.alignment.at(query.given, y.shape[-1])
+        if fit.alignment is not None:
+            offset, scale, _, _ = fit.alignment.at(query.given, y.shape[-1])
             y = offset + scale * y
-        for levels in self.predictor.unseen(query):
+        for levels in fit.unseen(query):
             offsets = levels.offsets(self._seed, self._count)
             y = y + _evaluated(lambda table, which: table.gather(1, which), offsets, draws)
         inputs = query.transformed.expand(*y.shape, -1)
-        y = data.transforms.restore_outcomes(inputs, y.unsqueeze(-1), None)[0].squeeze(-1)
-        return y.clamp(*data.bounds) if data.bounds else y
+        y = fit.transforms.restore_outcomes(inputs, y.unsqueeze(-1), None)[0].squeeze(-1)
+        return y.clamp(*fit.bounds) if fit.bounds else y
 
     def _scaled(self, X: Tensor) -> Tensor:
-        units = self.predictor.fitted_engine("A path").spec.units
-        return units.scale_inputs(self.predictor.data.query(X).embedded)
+        units = self.fit.fitted_engine("A path").spec.units
+        return units.scale_inputs(self.fit.query(X).embedded)
 
     def _following(self, both: Tensor, draws: Tensor) -> Tensor:
         """At points in its own units, which stand beside the same in its leader's."""
@@ -117,9 +110,9 @@ class OutcomePaths:
 class _FailurePaths:
     """Where each path of one data set fails: a latent function of its own passes a threshold."""
 
-    def __init__(self, predictors: list[Predictor], count: int) -> None:
-        self._predictors, self._leading = predictors, most_failed(predictors)
-        data, failures, self._latent = self._leading.data, self._leading.feasibility, None
+    def __init__(self, fits: list[OutcomeFit], count: int) -> None:
+        self._predictors, self._leading = fits, most_failed(fits)
+        data, failures, self._latent = self._leading, self._leading.feasibility, None
         if failures is not None and data.Y.isnan().any():
             X = data.transforms.training_indicators(data.X)
             self._latent = Field(
@@ -130,9 +123,9 @@ class _FailurePaths:
         if self._latent is None:
             return given_success
         with torch.no_grad():
-            points = self._leading.data.query(X).indicators.double()
+            points = self._leading.query(X).indicators.double()
             if len(self._predictors) == 1:
-                failure = self._leading.failure(self._leading.data.query(X), points.shape[:-1])
+                failure = self._leading.failure(self._leading.query(X), points.shape[:-1])
             else:
                 failure = run_failure(self._predictors, X, points.shape[:-1])
             if failure is None:
@@ -163,7 +156,3 @@ def _evaluated(paths: Paths, X: Tensor, draws: Tensor) -> Tensor:
     chunks = zip(points.cpu().split(CHUNK_POINTS), which.split(CHUNK_POINTS), strict=True)
     values = torch.cat([paths(*chunk) for chunk in chunks]).to(X.device)
     return (values.view(-1, q, draws.numel()).mT if is_shared else values).reshape(*batch, q)
-
-
-# Paths that were pickled by an earlier release name it so.
-_OutcomePaths = OutcomePaths

@@ -1,4 +1,4 @@
-"""The patches leave other models alone, and one that finds no target harms nothing else."""
+"""The patches leave other models alone."""
 
 import pickle
 import subprocess
@@ -49,29 +49,6 @@ def test_other_models_get_botorchs_own_values(name, monkeypatch):
     for restoration in wrapped:
         monkeypatch.setattr(*restoration)
     assert wrapped and torch.equal(values()[1], patched)
-
-
-def test_a_missing_target_fails_only_the_feature_that_needs_it():
-    program = """
-import pytest, torch
-from botorch.acquisition import MCAcquisitionFunction
-from botorch.acquisition import qLogNoisyExpectedImprovement, qNoisyExpectedImprovement
-from botorch.models.transforms.input import InputPerturbation
-from botorch.sampling.pathwise import posterior_samplers
-del qNoisyExpectedImprovement._get_samples_and_objectives, posterior_samplers.DrawMatheronPaths
-del MCAcquisitionFunction._get_samples_and_objectives
-from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
-from gpytorch_jump import JumpGP
-X = torch.rand(8, 1).double()
-plain = JumpGP(X, X).fit()
-assert qLogNoisyExpectedImprovement(plain, X)(X[:1]).isfinite()
-with pytest.raises(Exception, match="has no .*_get_samples_and_objectives"):
-    qNoisyExpectedImprovement(JumpGP(X, X, input_transform=InputPerturbation(X[:2])).fit(), X)
-with pytest.raises(Exception, match="has no .*DrawMatheronPaths"):
-    PathwiseThompsonSampling(plain)
-"""
-    result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
 
 
 @pytest.mark.parametrize("is_set_later", [False, True])

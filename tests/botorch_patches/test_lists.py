@@ -54,7 +54,7 @@ def test_a_member_may_have_several_outcomes(ours):
     assert_close(mean[:, 1], ours.predict(POINTS).mean)
 
 
-def test_sub_models_with_the_same_runs_fail_together():
+def test_outcomes_with_the_same_runs_fail_together():
     outcomes = hills(X).where(X[:, :1] < 0.6, torch.nan).T
     members = [JumpGP(X, y, nan_policy="failure", failure_value=-9).fit() for y in outcomes]
     line = torch.stack([torch.linspace(0.4, 0.8, 21), torch.full((21,), 0.4)], -1).double()

@@ -30,7 +30,7 @@ TEXT = ["<0.5", "< 0.5", "≤0.5", " 2.5e1", 7, ">100"]
     ids=lambda column: type(column).__module__,
 )
 def test_text_is_a_limit_and_its_sign(column):
-    data = JumpGP(x, column)._data
+    data = JumpGP(x, column)._first.rows
     assert data.Y[:, 0].tolist() == [0.5, 0.5, 0.5, 25, 7, 100]
     assert data.censoring[:, 0].tolist() == [-1, -1, -1, 0, 0, 1]
 
@@ -39,8 +39,11 @@ def test_each_outcome_has_its_own_limits_and_bounds():
     Y = pd.DataFrame({"impurity": TEXT, "yield": 20 * x})
     model = JumpGP(x, Y, outcome_bounds={"yield": (0, 100)}).fit()
     impurity, share = (model.subset_output([name]) for name in Y)
-    assert share._data.censoring.abs().sum() == 0 and impurity._data.censoring.abs().sum() == 4
-    assert impurity._data.bounds == (-math.inf, math.inf)
+    assert (
+        share._first.rows.censoring.abs().sum() == 0
+        and impurity._first.rows.censoring.abs().sum() == 4
+    )
+    assert impurity._first.bounds == (-math.inf, math.inf)
     assert share.predict([50.0]).quantile(0.999) == 100
 
 
@@ -95,7 +98,7 @@ def test_a_falling_transform_turns_the_limits_round():
 def test_the_regressor_passes_it_all_on():
     X = np.c_[x, [0, 1, np.nan, 1, 0, 1]]
     regressor = JumpGPRegressor(outcome_bounds=(0, None), allow_missing_inputs=True).fit(X, TEXT)
-    assert regressor.model_._data.censoring.abs().sum() == 4
+    assert regressor.model_._first.rows.censoring.abs().sum() == 4
     assert regressor.predict_quantiles(X, 0.001).min() == 0
     assert regressor.__sklearn_tags__().input_tags.allow_nan
 

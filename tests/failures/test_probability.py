@@ -14,7 +14,7 @@ def outside_disc(X):
 
 TRUTHS = {
     "region": outside_disc,
-    "strays": lambda X: torch.full_like(X[:, 0], 0.2),
+    "outliers": lambda X: torch.full_like(X[:, 0], 0.2),
     "both": lambda X: outside_disc(X).clamp_min(0.15),
     "graded": lambda X: torch.sigmoid(8 * (X[:, 0] - 0.5)),
     "patchy": lambda X: 0.5 * outside_disc(X),
@@ -48,11 +48,11 @@ def test_more_runs_than_one_gp_holds_still_sharpen_the_boundary():
     assert many.mean() < few.mean() / 2
 
 
-def test_a_stray_failure_carves_no_hole():
-    X, stray = uniform(60, 2), tensor([[0.3, 0.3]])
+def test_an_outlier_failure_carves_no_hole():
+    X, outlier = uniform(60, 2), tensor([[0.3, 0.3]])
     failed = torch.cat([outside_disc(X) > 0, torch.tensor([True])])
-    model = FailureModel(torch.cat([X, stray]), failed)
-    assert model.probability(stray) < 0.3
+    model = FailureModel(torch.cat([X, outlier]), failed)
+    assert model.probability(outlier) < 0.3
     assert model.probability(tensor([[0.9, 0.9]])) > 0.9
 
 

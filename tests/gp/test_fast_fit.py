@@ -9,7 +9,7 @@ from scipy.stats import multivariate_normal, norm
 from torch.testing import assert_close
 
 from gpytorch_jump.data.points import Points
-from gpytorch_jump.data.transforms import Units
+from gpytorch_jump.data.scaling import Units
 from gpytorch_jump.gp.covariance import STRETCH, Inputs
 from gpytorch_jump.gp.fast_prior import Family, FastPrior, FastSide
 from gpytorch_jump.gp.hyperprior import NOISE, SKEW, Curvature, Hyperprior

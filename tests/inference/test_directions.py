@@ -1,4 +1,4 @@
-"""Inputs are turned where the response has a grain, and everything follows the turn."""
+"""Inputs are rotated where the response has a grain, and everything follows the rotation."""
 
 import pickle
 
@@ -72,16 +72,16 @@ def test_shares_of_a_mixture_do_not_upset_it():
 
 def test_a_sum_of_main_effects_is_left_on_its_axes():
     model = JumpGP(X, torch.sin(5 * X[:, 0]) + X[:, 1:4].sum(1) + 0.05 * normal(110)).fit()
-    assert model.state.units.x_turn is None
+    assert model._first.state.units.x_rotation is None
 
 
 def test_the_doubt_about_a_turn_does_not_reach_exact_rows(monkeypatch):
     def stddevs():
         exact = JumpGP(X[:60], torch.sin(6 * X[:60] @ DIRECTION)).fit()
-        assert exact.state.units.x_turn is not None
+        assert exact._first.state.units.x_rotation is not None
         return exact.predict(torch.cat([X[:60], POINTS])).variance.sqrt()
 
     widened = stddevs()
-    monkeypatch.setattr(priors, "TURNED_DIRECTIONS", 0)
+    monkeypatch.setattr(priors, "ROTATED_DIRECTIONS", 0)
     ratio = widened / stddevs()
     assert ratio[:60].max() < 1.05 and ratio[60:].max() > 1.1

@@ -31,7 +31,7 @@ CASES = {
 @pytest.fixture(scope="module", params=CASES)
 def engine(request):
     X, y, options = CASES[request.param](uniform(90, 3))
-    return JumpGP(X, y, **options).fit()._engine()
+    return JumpGP(X, y, **options).fit()._fitted().fits[0].engine
 
 
 @pytest.mark.slow
@@ -79,7 +79,7 @@ def test_marginals_without_gradients_match_those_with(engine):
 def test_a_side_predicts_many_points_from_a_low_rank_as_from_all_its_rows():
     X, points = uniform(250, 2), uniform(1000, 2, seed=5).numpy()
     model = JumpGP(X, 2 + (3 * X).sin().prod(1) + 0.1 * _noise(X)).fit()
-    side = model._engine()._whole.tree.unsplit
+    side = model._fitted().fits[0].engine._whole.tree.unsplit
     assert len(side._compressed.X) < 125
     for rough, exact in zip(
         side.marginals(points, among=1000), side.marginals(points), strict=True

@@ -56,7 +56,7 @@ def test_each_box_is_fitted_once_by_workers_or_with_a_tiny_cache(monkeypatch):
         return search(engine, rows, *rest)
 
     def apart(_, tasks):
-        return [task(pickle.loads(pickle.dumps(model._engine()))) for task in tasks]
+        return [task(pickle.loads(pickle.dumps(model._fitted().fits[0].engine))) for task in tasks]
 
     monkeypatch.setattr(bayes.BayesEngine, "_search", noted)
     monkeypatch.setattr(workers._Pool, "run", apart)
@@ -80,7 +80,7 @@ def test_chunks_and_a_tiny_cache_change_nothing(overlapping_model, monkeypatch):
     model = JumpGP(*step_data(150), num_neighbors=48).fit()
     assert_same(model.predict(X), expected[0])
     assert_close(model.posterior(X).distribution.covariance_matrix, expected[1])
-    assert len(model._engine()._fits._entries) == 1
+    assert len(model._fitted().fits[0].engine._fits) == 1
 
 
 def test_progress_shows_only_on_long_work_that_asks_for_it(capsys, monkeypatch, small_chunks):

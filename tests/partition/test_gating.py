@@ -7,7 +7,7 @@ from tests.examples import tensor, uniform
 
 
 def _gate(model):
-    return model._engine()._whole.tree.split.gate
+    return model._fitted().fits[0].engine._whole.tree.split.gate
 
 
 def test_the_reach_follows_the_sixteenth_point_without_its_kinks(step_model):

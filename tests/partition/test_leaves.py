@@ -1,4 +1,4 @@
-"""Stray readings, against regions."""
+"""Outliers, against regions."""
 
 import pytest
 import torch
@@ -32,12 +32,12 @@ def test_observations_that_agree_make_a_region():
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_strays_to_one_side_give_a_tail_on_that_side_alone(sign):
-    X, points, is_stray = uniform(150, 2), uniform(50, 2, seed=3), uniform(150, seed=4) < 0.1
-    model = JumpGP(X, saddle(X) + 0.1 * normal(150) + sign * 5 * is_stray * (1 + X[:, 0])).fit()
+def test_outliers_to_one_side_give_a_tail_on_that_side_alone(sign):
+    X, points, is_outlier = uniform(150, 2), uniform(50, 2, seed=3), uniform(150, seed=4) < 0.1
+    model = JumpGP(X, saddle(X) + 0.1 * normal(150) + sign * 5 * is_outlier * (1 + X[:, 0])).fit()
     readings = model.predict(points, observation_noise=True)
     mirrored, beyond = [readings.cdf(-3.0).mean(), 1 - readings.cdf(3.0).mean()][::sign]
-    assert beyond == pytest.approx(is_stray.double().mean().item(), abs=0.015) and mirrored < 1e-3
+    assert beyond == pytest.approx(is_outlier.double().mean().item(), abs=0.015) and mirrored < 1e-3
     assert rmse(model.predict(points), saddle(points)) < 0.06
     assert_close(model.posterior(points, observation_noise=True).mean[:, 0], readings.mean)
     assert_close(model.posterior(points, observation_noise=True).variance[:, 0], readings.variance)
@@ -53,7 +53,7 @@ def test_wild_noise_does_not_drag_the_mean(seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
-def test_a_small_region_among_many_inputs_is_no_set_of_strays(seed):
+def test_a_small_region_among_many_inputs_is_no_set_of_outliers(seed):
     X = uniform(100, 4, seed=seed)
     is_inside = (X - 0.5).norm(dim=-1) < 0.42
     prediction = JumpGP(X, 15 * is_inside + normal(100)).fit().predict([[0.5] * 4])

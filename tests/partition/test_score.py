@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 from gpytorch_jump import priors
 from gpytorch_jump.data.points import Points
 from gpytorch_jump.gp.exact import Prior, Side, Solver
-from gpytorch_jump.gp.strays import Strays
+from gpytorch_jump.gp.outliers import Outliers
 from gpytorch_jump.partition.search import grow
 
 X = np.linspace(0, 1, 12)[:, None]
@@ -62,8 +62,8 @@ def constants_evidence(groups, y):
     return np.logaddexp.reduce(each) + math.log(9 / 299) - (sizes + math.log(2 * math.pi)) / 2
 
 
-def no_strays(rows):
-    few, many = priors.STRAY_RATE
+def no_outliers(rows):
+    few, many = priors.OUTLIER_RATE
     return sum(math.log((many + i) / (few + many + i)) for i in range(rows.sum()))
 
 
@@ -93,21 +93,21 @@ def label_prior():
 def log_terms(y, label_prior):
     """Each labelling's term in the odds of one split against none, as docs/method.md has it."""
     everyone, chance, terms = np.ones(12, bool), priors.CONSTANT_CHANCE, {}
-    whole = side_evidence(everyone, y) + no_strays(everyone)
+    whole = side_evidence(everyone, y) + no_outliers(everyone)
 
     @functools.cache
     def evidences(labels):
         rows = np.array(labels)
-        return side_evidence(rows, y), gp_evidence(rows, y), no_strays(rows)
+        return side_evidence(rows, y), gp_evidence(rows, y), no_outliers(rows)
 
     for labels, prior in zip(itertools.product([False, True], repeat=12), label_prior, strict=True):
         if prior > 0:
             sides = np.array(labels), ~np.array(labels)
-            own, shared, strays = np.sum([evidences(tuple(rows)) for rows in sides], 0)
+            own, shared, outliers = np.sum([evidences(tuple(rows)) for rows in sides], 0)
             own += math.log(priors.AMPLITUDE.scale / priors.SIDE_SCALES.scale)
             cases = np.array([own, shared, constants_evidence(sides, y)])
             pair = np.logaddexp.reduce(cases + np.log([(1 - chance) / 2, (1 - chance) / 2, chance]))
-            pair += strays - math.log(np.ptp(y))
+            pair += outliers - math.log(np.ptp(y))
             structure = priors.SPLIT_CHANCE * (1 - priors.SPLIT_CHANCE)
             terms[labels] = math.log(structure * prior) + pair - whole
     return terms
@@ -127,10 +127,10 @@ def test_the_odds_of_a_split_are_the_sum_over_all_labellings(size, between, labe
     assert found > max(terms.values()) - 0.7
 
 
-def test_the_strays_evidence_is_the_integral_that_it_states():
+def test_the_outliers_evidence_is_the_integral_that_it_states():
     errors, rows, deviation = np.array([3.0, 7.0, -2.0]), 30, 0.2
-    (few, many), (freedom, scale, weight) = priors.STRAY_RATE, priors.STRAY_SPREAD
-    logs = np.log(np.abs(errors) / (priors.STRAY_SIZE * deviation))
+    (few, many), (freedom, scale, weight) = priors.OUTLIER_RATE, priors.OUTLIER_SPREAD
+    logs = np.log(np.abs(errors) / (priors.OUTLIER_SIZE * deviation))
 
     def given(variance):
         sizes = stats.multivariate_normal(cov=variance * (np.eye(3) + 1 / weight)).pdf(logs)
@@ -139,6 +139,6 @@ def test_the_strays_evidence_is_the_integral_that_it_states():
     which = stats.betabinom(rows, few, many).pmf(3) / math.comb(rows, 3)
     signs = stats.betabinom(3, 0.5, 0.5).pmf(2) / 3
     expected = which * signs * quad(given, 0, np.inf)[0] / np.abs(errors).prod()
-    assert Strays(errors, rows, deviation).log_evidence == pytest.approx(
+    assert Outliers(errors, rows, deviation).log_evidence == pytest.approx(
         math.log(expected), abs=1e-3
     )

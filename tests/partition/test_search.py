@@ -117,9 +117,9 @@ def test_a_series_with_many_steps(n, steps):
 
 @pytest.mark.slow
 def test_a_staircase_is_not_taken_for_a_noisy_ramp():
-    x, treads = uniform(100, seed=2), torch.arange(10).double()
+    x, segments = uniform(100, seed=2), torch.arange(10).double()
     model = JumpGP(x, (10 * x).floor() + 0.05 * normal(100)).fit()
-    assert_close(model.predict(treads / 10 + 0.07).median, treads, atol=0.1, rtol=0)
+    assert_close(model.predict(segments / 10 + 0.07).median, segments, atol=0.1, rtol=0)
 
 
 def test_the_nile_drops_at_1898():

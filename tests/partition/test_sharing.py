@@ -46,7 +46,7 @@ def test_a_cheap_outcome_places_the_boundary_of_a_costly_one(model):
     assert wrong_side(model.predict(POINTS).median[:, 1]) < min(0.02, wrong_side(alone) / 3)
 
 
-def test_the_labels_score_is_their_chance_given_the_witness():
+def test_the_labels_score_is_their_chance_given_the_other_outcome():
     """With sure labels, that is a ratio of two orthant probabilities."""
     x, sure = np.array([[0.35], [0.6], [0.0], [0.2], [0.8], [1.0]]), 30 * np.array([-1, 1.0])
     lent = np.r_[0, 0, sure.repeat(2)]

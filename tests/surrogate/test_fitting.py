@@ -38,7 +38,7 @@ def test_options_for_retries_are_taken_quietly():
 )
 def test_what_can_have_no_effect_is_named(settings, name):
     with pytest.warns(UserWarning, match=f"'{name}'.* can have no effect"):
-        assert fitted(JumpGP(X, Y), **settings).state.is_fitted
+        assert fitted(JumpGP(X, Y), **settings)._first.state.is_fitted
 
 
 def test_known_noise_follows_a_loaded_transform():

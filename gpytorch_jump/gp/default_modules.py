@@ -11,9 +11,9 @@ from gpytorch.means import ConstantMean
 from torch import Tensor
 from torch.nn import Parameter
 
-from .data.points import Array, to_numpy
-from .data.transforms import Units, log_warp, no_turn, turned
-from .gp.covariance import (
+from ..data.points import Array, to_numpy
+from ..data.scaling import Units, log_warp, no_rotation, rotated
+from .covariance import (
     NUMERIC,
     RBF,
     STRETCH,
@@ -23,7 +23,7 @@ from .gp.covariance import (
     squared_distances,
     warp_inputs,
 )
-from .gp.hyperprior import AMPLITUDE, NOISE, Hyperprior
+from .hyperprior import AMPLITUDE, NOISE, Hyperprior
 
 # In the order of θ in `gp.hyperprior`.
 _RAW = "lengthscale", "main_effect", "input_warp", "trend", "outputscale"
@@ -48,8 +48,8 @@ class DefaultKernel(Kernel):
     """Main effects, a linear trend and interactions: the covariance of `gp.covariance`.
 
     Each side fits its own copy. A value that is set before ``fit`` is every side's start, and a
-    frozen one stays. If the fit has turned the inputs, each input's values are those of the
-    direction that has taken its place: that column of ``x_turn``.
+    frozen one stays. If the fit has rotated the inputs, each input's values are those of the
+    direction that has taken its place: that column of ``x_rotation``.
 
     Args:
         dim: The number of inputs, which span [0, 1] until `frame` says otherwise.
@@ -64,7 +64,7 @@ class DefaultKernel(Kernel):
 
     has_lengthscale = True
     # The buffers that, like the parameters, have a value for each outcome and data set.
-    batched_buffers = (*_FRAME, "inverse_nu", "x_turn")
+    batched_buffers = (*_FRAME, "inverse_nu", "x_rotation")
 
     outputscale = _hyperparameter("outputscale", "a², a positive variance.", torch.exp, torch.log)
     main_effect = _hyperparameter("main_effect", "w, positive, ``1 x d``.", torch.exp, torch.log)
@@ -72,7 +72,7 @@ class DefaultKernel(Kernel):
     trend = _hyperparameter("trend", "τ, positive.", torch.exp, torch.log)
 
     def __init__(self, dim: int, nu: float = 2.5) -> None:
-        # On a log scale, so that they keep their precision in any units.
+        # Raw parameters are logarithms, so that they keep their precision in any units.
         super().__init__(dim, lengthscale_constraint=Positive(torch.exp, torch.log))
         self.register_buffer("inverse_nu", torch.tensor(0.0))
         for name in _RAW[1:]:
@@ -81,12 +81,12 @@ class DefaultKernel(Kernel):
         self.register_constraint("raw_outputscale", Positive(torch.exp, torch.log))
         for name, value in zip(_FRAME, (0.0, 1.0, 0.0, NUMERIC, 1.0), strict=True):
             self.register_buffer(name, torch.full((1, dim), float(value)))
-        self.register_buffer("x_turn", no_turn(dim).float())
+        self.register_buffer("x_rotation", no_rotation(dim).float())
         self.write(Hyperprior.default(self.inputs).center, nu, 1.0)
 
     @classmethod
     def like(cls, base_kernel: Kernel | None, units: Units, inputs: Inputs, y_scale: float) -> Self:
-        """Of the family that ``base_kernel`` names, at its prior's centre for these inputs."""
+        """A kernel of ``base_kernel``'s order, at the hyperprior's centre for these inputs."""
         kernel = cls(len(inputs.kind)).to(units.x_scale)
         kernel.frame(units, inputs)
         kernel.write(Hyperprior.default(inputs).center, order_of(base_kernel) or 2.5, y_scale)
@@ -103,19 +103,19 @@ class DefaultKernel(Kernel):
         return _order(self.get_buffer("inverse_nu").flatten()[0].item())
 
     def frame(self, units: Units, inputs: Inputs) -> None:
-        """Tell it the training inputs' ranges and kinds."""
+        """Store the training inputs' ranges, kinds and rotation."""
         values = units.x_low, units.x_scale, units.x_log_rate, inputs.kind, inputs.variance
         for name, value in zip(_FRAME, values, strict=True):
             like = self.get_buffer(name)
             self.register_buffer(name, torch.as_tensor(value).to(like, copy=True).view_as(like))
-        turn = no_turn(len(inputs.kind)) if units.x_turn is None else units.x_turn
-        self.register_buffer("x_turn", turn.to(like, copy=True))
+        rotation = no_rotation(len(inputs.kind)) if units.x_rotation is None else units.x_rotation
+        self.register_buffer("x_rotation", rotation.to(like, copy=True))
 
     def raw_parameters(self) -> list[Tensor]:
         return [self.get_parameter(f"raw_{name}") for name in _RAW]
 
     def write(self, theta: Array, nu: float, y_scale: float) -> None:
-        """Take θ, which is relative to the inputs' ranges and to this scale. Frozen values stay."""
+        """Set the unfrozen parameters from θ, which is relative to the ranges and ``y_scale``."""
         self.get_buffer("inverse_nu").fill_(1 / nu)
         raw = raw_of(theta, to_numpy(self.get_buffer("x_scale").double())[0] * STRETCH[nu], y_scale)
         parameters = self.raw_parameters()
@@ -136,8 +136,8 @@ class DefaultKernel(Kernel):
             self.outputscale[column],
             self.trend[column],
         )
-        turn = self.get_buffer("x_turn")
-        u1, u2 = (turned(log_warp((x - low) / scale, log_rate), turn) for x in (x1, x2))
+        rotation = self.get_buffer("x_rotation")
+        u1, u2 = (rotated(log_warp((x - low) / scale, log_rate), rotation) for x in (x1, x2))
         z1, z2 = (warp_inputs(u, values.input_warp, torch) / values.lengthscale for u in (u1, u2))
         share, weights = inputs.weights(values, torch)
         first, second = inputs.basis(u1, torch) * weights, inputs.basis(u2, torch)
@@ -148,7 +148,7 @@ class DefaultKernel(Kernel):
             center = z1[..., :1, :].detach()
             squared, main = squared_distances(z1 - center, z2 - center), first @ second.mT
             if x1.shape == x2.shape and torch.equal(x1, x2):
-                # A rough kernel takes the square root of any rounding there.
+                # Zero the diagonal, as a Matérn kernel's square root would magnify rounding there.
                 squared = squared * (1 - torch.eye(x1.shape[-2]).to(x1))
         orders, covariance = self.get_buffer("inverse_nu")[column], main
         for order in orders.unique().tolist():
@@ -156,17 +156,9 @@ class DefaultKernel(Kernel):
             covariance = covariance + (orders == order) * interactions
         return covariance.squeeze(-1) if diag else covariance
 
-    def __setstate__(self, attributes: dict[str, Any]) -> None:
-        super().__setstate__(attributes)
-        if "orders" in attributes:
-            _add_main_effects(self)
-        if "x_turn" not in self._buffers:
-            turn = no_turn(self.ard_num_dims).to(self.raw_lengthscale)
-            self.register_buffer("x_turn", turn.repeat(*self.batch_shape, 1, 1))
-
 
 def _order(inverse: float) -> float:
-    """ν is kept as its inverse, because a saved value must be finite."""
+    """ν from 1 / ν, which is what is stored, because a saved value must be finite."""
     return min(STRETCH, key=lambda nu: abs(1 / nu - inverse))
 
 
@@ -186,23 +178,6 @@ def theta_of(raw: Array, x_scale: Array, y_scale: float) -> Array:
     return theta
 
 
-def _add_main_effects(old: DefaultKernel) -> None:
-    """A pickled kernel of format 2 is today's, with main effects of no weight."""
-    orders, units = old.__dict__.pop("orders"), old.__dict__.pop("units", None)
-    new = DefaultKernel(old.ard_num_dims, orders[0]).to(old.raw_lengthscale)
-    new.raw_main_effect.data.fill_(-40.0)
-    if units is not None:
-        new.frame(units, new.inputs)
-    for name, parameter in new._parameters.items():
-        if name not in old._parameters:
-            shape = (*old.batch_shape, *parameter.shape)
-            old._parameters[name] = Parameter(parameter.data.expand(shape).clone())
-    old._buffers.update(
-        {k: v.expand((*old.batch_shape, *v.shape)) for k, v in new.named_buffers(recurse=False)}
-    )
-    old.__dict__["is_format_2"] = True
-
-
 class DefaultMean(ConstantMean):
     """A constant with a flat prior: each side integrates out its own, unless it is frozen."""
 
@@ -211,7 +186,7 @@ def order_of(kernel: Kernel | None) -> float | None:
     """The Matérn order that ``base_kernel`` names."""
     if kernel is None:
         return None
-    is_plain = (
+    has_default_settings = (
         isinstance(kernel, RBFKernel | MaternKernel)
         and kernel.active_dims is None
         and not kernel.raw_lengthscale.any()
@@ -219,7 +194,7 @@ def order_of(kernel: Kernel | None) -> float | None:
         and kernel.raw_lengthscale_constraint.lower_bound == 0
         and kernel.raw_lengthscale_constraint.upper_bound.isinf()
     )
-    if not is_plain:
+    if not has_default_settings:
         raise ValueError(
             'With inference="bayes", base_kernel names a family: pass RBFKernel() or '
             f"MaternKernel(nu) with no other settings, got {type(kernel).__name__}. For any "

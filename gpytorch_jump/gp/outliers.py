@@ -1,11 +1,11 @@
-"""Stray readings: rows of a side whose errors are far beyond its noise.
+"""Outliers: rows of a side whose errors are far beyond its noise.
 
-A row is a stray at a rate that has a Beta prior. Its error e, from the GP of the other rows, has a
-sign and a size:
+A row is an outlier at a rate that has a Beta prior. Its error e, from the GP of the other rows, has
+a sign and a size:
 
     P(e > 0) ~ Beta(½, ½),    log |e| ~ N(μ, σ²),    (μ, σ²) ~ normal-inverse-gamma
 
-So strays may lie to one side, agree closely or span decades. Every prior is conjugate, and the
+So outliers may lie to one side, agree closely or span decades. Every prior is conjugate, and the
 evidence is in closed form (Gelman et al. 2013, sections 2.4 and 3.3).
 """
 
@@ -21,13 +21,13 @@ from ..data.points import Array
 
 
 @dataclass(frozen=True)
-class Strays:
-    """The strays of one side.
+class Outliers:
+    """The outliers of one side.
 
     Attributes:
         errors: ``k``, in the responses' units.
         rows: How many rows the side has, with these.
-        deviation: The usual error of its other rows.
+        deviation: The typical leave-one-out standard deviation of the side's other rows.
     """
 
     errors: Array
@@ -36,49 +36,50 @@ class Strays:
 
     @property
     def log_evidence(self) -> float:
-        """log p(which rows are strays, and their errors)."""
+        """log p(which rows are outliers, and their errors)."""
         return float(_log_evidence(self._statistics(self.errors).sum(1), self.rows))
 
     @property
     def rate(self) -> float:
-        """The chance that a further row is one."""
-        return (priors.STRAY_RATE[0] + len(self.errors)) / (sum(priors.STRAY_RATE) + self.rows)
+        """The posterior probability that a new row is an outlier."""
+        return (priors.OUTLIER_RATE[0] + len(self.errors)) / (sum(priors.OUTLIER_RATE) + self.rows)
 
     @property
     def moments(self) -> tuple[float, float, float]:
-        """Of a further stray's error: its centre, and two parts of its variance about that.
+        """The centre of a new outlier's error, and two parts of its variance about that.
 
-        The first is what the known strays show. The second is the prior's, as a factor on the
-        variance of other rows. The centre is a median that counts the prior's zero, so that no
+        The first part comes from the known outliers. The second is the prior's, as a factor on the
+        variance of other rows. The centre is a median that includes the prior's zero, so that no
         single reading can move it.
         """
-        values, weight = np.sort(np.r_[self.errors, 0.0]), priors.STRAY_RATE[0]
+        values, weight = np.sort(np.r_[self.errors, 0.0]), priors.OUTLIER_RATE[0]
         center = min(values[len(values) // 2], values[(len(values) - 1) // 2], key=abs)
         squares, count = np.sum((self.errors - center) ** 2), len(self.errors) + weight
-        # The prior's strays matter only for the far tail, which a third of their size covers.
-        factor = (priors.STRAY_SIZE / 3) ** 2 * weight / count
+        # The prior's outliers matter only in the far tail, so a third of their typical size is
+        # enough.
+        factor = (priors.OUTLIER_SIZE / 3) ** 2 * weight / count
         return center, (squares + weight * center**2) / count, factor
 
     def log_density(self, errors: Array) -> Array:
-        """log p(a further row is a stray, with each of these errors)."""
+        """log p(a further row is an outlier, with each of these errors)."""
         known = self._statistics(self.errors).sum(1, keepdims=True)
         with_each = _log_evidence(known + self._statistics(errors), self.rows + 1)
         return with_each - _log_evidence(known, self.rows)
 
     def log_evidence_of_first(self) -> Array:
-        """`log_evidence`, if only the first 1, 2, ..., k of these errors were strays'."""
+        """`log_evidence`, if only the first 1, 2, ..., k of these errors were outliers'."""
         return _log_evidence(self._statistics(self.errors).cumsum(1), self.rows)
 
     def _statistics(self, errors: Array) -> Array:
-        """What each error adds to the sums that `_log_evidence` reads, ``5 x len(errors)``."""
+        """Each error's sufficient statistics for `_log_evidence`, ``5 x len(errors)``."""
         log_size = np.log(np.abs(errors) + 1e-3 * self.deviation)
-        excess = log_size - math.log(priors.STRAY_SIZE * self.deviation)
+        excess = log_size - math.log(priors.OUTLIER_SIZE * self.deviation)
         return np.array([np.ones(len(errors)), errors > 0, excess, excess**2, log_size])
 
 
 def _log_evidence(sums: Any, rows: float) -> Any:
     count, positive, total, squares, log_sizes = sums
-    (few, many), (freedom, scale, weight) = priors.STRAY_RATE, priors.STRAY_SPREAD
+    (few, many), (freedom, scale, weight) = priors.OUTLIER_RATE, priors.OUTLIER_SPREAD
     rate = betaln(few + count, many + rows - count) - betaln(few, many)
     signs = betaln(0.5 + positive, 0.5 + count - positive) - betaln(0.5, 0.5)
     before = freedom * scale**2

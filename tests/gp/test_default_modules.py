@@ -11,8 +11,8 @@ from gpytorch.test.base_kernel_test_case import BaseKernelTestCase
 from torch.testing import assert_close
 
 from gpytorch_jump import JumpGP
-from gpytorch_jump.defaults import DefaultKernel
 from gpytorch_jump.gp.covariance import RBF
+from gpytorch_jump.gp.default_modules import DefaultKernel
 from tests.examples import ExactModel, clear_of_step, normal, step, step_data, tensor, uniform
 
 X, POINTS = uniform(30, 2), uniform(20, 2, seed=3)

@@ -33,11 +33,11 @@ from botorch.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
 from botorch.utils.datasets import SupervisedDataset
 from torch import Tensor
 
-from .data.encoding import Categories
-from .data.schema import Schema
-from .data.training_data import NanPolicy
-from .data.transforms import Transforms
-from .failures.probability import Feasibility
+from ..data.encoding import Categories
+from ..data.rows import NanPolicy
+from ..data.schema import Schema
+from ..data.transforms import Transforms
+from ..failures.probability import Feasibility
 
 # Ax fits both kinds as observations. Any status but these and FAILED says nothing of the region.
 RAN = TrialStatus.COMPLETED, TrialStatus.EARLY_STOPPED
@@ -61,11 +61,9 @@ class SuccessWeighted(AcquisitionFunction):
                 'Choose another acquisition function, or nan_policy="omit".'
             )
         super().__init__(given_success.model)
-        self.given_success, self._log_weight, self._log = (
-            given_success,
-            log_weight,
-            given_success._log,
-        )
+        self.given_success = given_success
+        self._log_weight = log_weight
+        self._log = given_success._log
         with torch.no_grad():
             self._worst = 0.0 if self._log else given_success(runs[:, None]).min().clamp_max(0)
 
@@ -155,10 +153,8 @@ class FailureAwareGenerator(JointGenerator):
             return acquisition
         options = self.surrogate.surrogate_spec.model_configs[0].model_options
         policy, (X, y) = NanPolicy.checked("failure", options.get("acceptable_risk")), self.runs
-        choices, unordered = (
-            search_space_digest.discrete_choices,
-            search_space_digest.categorical_features,
-        )
+        choices = search_space_digest.discrete_choices
+        unordered = search_space_digest.categorical_features
         levels = Schema.of(X, {i: sorted({*choices[i], *X[:, i].tolist()}) for i in unordered})
         encode = Transforms(
             None, None, Categories(levels, X, False) if unordered else None
@@ -179,10 +175,8 @@ class FailureAwareAdapter(TorchAdapter):
     generator: FailureAwareGenerator
 
     def _get_transformed_model_gen_args(self, *args: Any, **kwargs: Any) -> Any:
-        trials, empty = (
-            self._experiment.trial_indices_by_status,
-            _without_a_result(self._experiment),
-        )
+        trials = self._experiment.trial_indices_by_status
+        empty = _without_a_result(self._experiment)
         ran = set().union(*(trials[status] for status in RAN))
         failed = self._inputs(trials[TrialStatus.FAILED] | (ran & empty))
         completed = self._inputs(ran - empty)

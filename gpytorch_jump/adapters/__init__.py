@@ -1,0 +1,1 @@
+"""The models as Ax, BayBE, BoFire and scikit-learn take them."""
