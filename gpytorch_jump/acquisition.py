@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.special import erfcx, ndtr
 
 from .model import JumpGP, LocalGP
+from .posteriors.mixture import OutcomeWarp
 from .posteriors.prediction import Prediction
 from .priors import HIDDEN_REGION_DOUBT
 
@@ -45,12 +46,11 @@ class _MixtureAcquisition(AcquisitionFunction):
     def _prediction(self, X: Tensor, noise: bool = False) -> Prediction:
         if not self._is_checked:
             posterior: Any = self.model.posterior(X.detach().reshape(-1, X.shape[-1])[:1])
-            outcome = self.model._first.transforms.outcome
-            if not (outcome is None or outcome._is_linear) or posterior.mean.shape[-2] != 1:
+            if posterior.mean.shape[-2] != 1:
                 raise NotImplementedError(
-                    f"{type(self).__name__} needs one Gaussian mixture a point, which a nonlinear "
-                    "outcome transform or a one-to-many input transform does not give. Use a "
-                    "Monte Carlo acquisition function, such as qLogExpectedImprovement."
+                    f"{type(self).__name__} needs one mixture a point, which a one-to-many input "
+                    "transform does not give. Use a Monte Carlo acquisition function, such as "
+                    "qLogExpectedImprovement."
                 )
             self._is_checked = True
         return self.model.predict(X, noise)
@@ -66,6 +66,23 @@ def _log_improvement(u: Tensor) -> Tensor:
     ratio = (far * erfcx(-far / math.sqrt(2)) * math.sqrt(math.pi / 2)).log1p()
     ratio = ratio.where(u > -1e3, -2 * (-u.clamp_max(-1)).log())
     return direct.where(u > -1, ratio - u**2 / 2 - math.log(2 * math.pi) / 2)
+
+
+def _warped_improvement(
+    means: Tensor, stddevs: Tensor, best: Tensor, ideal: float, warp: OutcomeWarp, sign: int
+) -> Tensor:
+    """log E[(min(y, ideal) − best)⁺], where y is a warp of each normal z, and all are times sign.
+
+    That is z's own improvement times the warp's mean secant over it, which is found on a grid.
+    """
+    start = sign * warp.to_model(sign * best)
+    start = start.where(start.isfinite(), means - 8 * stddevs)
+    u, steps = ((means - start) / stddevs)[..., None], torch.linspace(0.02, 0.98, 25).to(means)
+    t = torch.lerp((u - 5).relu(), u.relu() + 6 / (1 + (-u).relu() / 2), steps)
+    weights = (t * (u - t / 2)).softmax(-1)
+    values = sign * warp.to_user(sign * (start[..., None] + stddevs[..., None] * t))
+    gain = (weights * (values.clamp_max(ideal) - best[..., None]).clamp(1e-300, 1e300)).sum(-1)
+    return _log_improvement(u[..., 0]) + gain.log() - (weights * t).sum(-1).log()
 
 
 class MixtureLogExpectedImprovement(_MixtureAcquisition):
@@ -112,6 +129,11 @@ class MixtureLogExpectedImprovement(_MixtureAcquisition):
         log_weights, means, stddevs = (part.squeeze(-2) for part in parts)
         worst, ideal = sorted(sign * end for end in self.model._first.bounds)
         best = sign * self.best_f.to(stddevs)[..., None]
+        if (warp := law._warp) is not None:
+            start = best.clamp_min(worst)
+            each = _warped_improvement(means, stddevs, start, ideal, warp, sign)
+            each = torch.logaddexp(each, (start - best + 1e-300).log())
+            return ((log_weights + each).logsumexp(-1) + self._log_success(X)).to(X)
         start = best.clamp_min(worst).minimum(ideal - 1e-6 * stddevs)
         each = _log_improvement((means - start) / stddevs)
         if math.isfinite(ideal):

@@ -36,6 +36,10 @@ LEVELS_IN_COMMON = 0.65
 MAIN_EFFECT = StudentT(1.0, 0.6, shared=0.6)
 # A linear trend's standard deviation, over that of the rest of its main effect.
 TREND = StudentT(0.1, 1.5)
+# On an input of L levels, degrees from L on are aliased. A cubic then has this share of its size.
+ALIASED_DEGREE = 0.1
+# Beside a season or an offset for each group, an input's polynomials have this share of their size.
+BESIDE_A_SEASON = 0.2
 # The standard deviations of the function and of the noise.
 AMPLITUDE = StudentT(1.0, 0.5)
 NOISE = StudentT(0.15, 1.0)
@@ -83,8 +87,13 @@ DEPTH_FACTORS = 0.0, 1.5, 3.0, 0.0
 
 # The chance that a row is a pasted copy of another.
 PASTED_ROW_RATE = 0.05
+# The log odds that responses are on a logarithmic scale, if the largest of a well-separated
+# group is this many times the least.
+LOG_RESPONSE_LOG_ODDS, LOG_RESPONSE_SPAN = -5.0, 20.0
 # The log odds that an input whose values crowd at one end is on a logarithmic scale.
 LOG_SCALE_LOG_ODDS = -2.0
+# The log odds that a numeric input has a season of a given period, and that its values name groups.
+SEASON_LOG_ODDS, GROUP_LOG_ODDS = -8.0, -2.0
 # The log odds that the response follows directions that are not axes; and the deviation of each
 # input's weight in such a direction.
 ROTATION_LOG_ODDS, ROTATION_STEP = -5.0, 0.5
@@ -126,6 +135,8 @@ HIDDEN_REGION_DOUBT = 0.02
 # The chance that a side is a constant plus noise, and that the sides below a split are constants
 # with one noise. Other pairs of sides are as likely to share their hyperparameters as not.
 CONSTANT_CHANCE = 0.4
+# The log odds that such sides are parallel planes instead.
+PLANE_LOG_ODDS = 0.0
 # The ratio of the scales of two sides with separate hyperparameters.
 SIDE_SCALES = StudentT(1.0, 1.5)
 # A boundary is the zero set of a latent GP of variance 1, plus a constant of this variance.
@@ -151,8 +162,16 @@ OUTLIER_SIZE = 30.0
 # The variance of the outliers' log errors is scaled inverse-χ², with these degrees of freedom and
 # this scale. The prior on their mean is worth this many outliers.
 OUTLIER_SPREAD = 3.0, 0.3, 0.1
+# A reading whose known variance is under this share of its side's is the function, and no outlier.
+EXACT_NOISE_SHARE = 1e-5
+# The odds that a lone outlier is a narrow peak of the function instead.
+PEAK_ODDS = 0.1
 # The error in a side's hyperparameters makes its predictions Student-t, with this freedom.
 RESIDUAL_FREEDOM = 10.0
+
+
+# The chance of a value that nothing foresees. Its Cauchy tail keeps every log density finite.
+UNFORESEEN_CHANCE = 1e-9
 
 
 # Reading a jump

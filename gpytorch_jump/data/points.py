@@ -13,7 +13,7 @@ from torch import Tensor
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 
 from .. import priors
-from ..budgets import SCENARIOS
+from ..budgets import FEW_ROWS, SAMPLE_ROWS, SCENARIOS
 from .rows import Rows
 
 Array = np.ndarray
@@ -149,6 +149,9 @@ class Points:
         So a much-repeated input cannot fill a neighbourhood.
         """
         is_first = np.r_[True, np.diff(snap(self.X), axis=0).any(1)]
+        if len(self) <= SAMPLE_ROWS and self.is_two_valued:
+            # A classifier needs each trial, and not their mean.
+            is_first[:] = True
         step, counts = _rounding(self, is_first)
         place = np.cumsum(is_first := _by_kind(self, is_first)) - 1
         counts[is_first] = 1
@@ -186,6 +189,13 @@ class Points:
     def is_plain(self) -> bool:
         """Whether every response is exact, and has the side's noise alone."""
         return self.censoring is None and self.excess is None
+
+    @property
+    def is_two_valued(self) -> bool:
+        """Whether it holds single readings of just two values, as passes and failures are."""
+        y, low, high = self.y, self.y.min(), self.y.max()
+        is_two = low < high and len(y) > FEW_ROWS and ((y == low) | (y == high)).all()
+        return bool(is_two and self.is_exact.all() and not self.scatter.any())
 
     @property
     def is_exact(self) -> Array:
@@ -236,11 +246,11 @@ class Points:
         groups = type(self)(X, y, count, kept, freedom, noise, ids, self.step)
         return groups._with_kinds(self, group, self.count)
 
-    def joined(self, other: Self) -> Self:
+    def joined(self, *others: Self) -> Self:
         names = ["X", "y", "count", "scatter", "freedom", "ids"]
         columns: dict[str, Any] = {}
-        for name in [*names, "noise", "censoring", "excess"]:
-            parts = [(getattr(each, name), len(each)) for each in (self, other)]
+        for name in [*names, "noise", "censoring", "excess"] if others else ():
+            parts = [(getattr(each, name), len(each)) for each in (self, *others)]
             if any(part is not None for part, _ in parts):
                 columns[name] = np.concatenate([np.zeros(n) if p is None else p for p, n in parts])
         return replace(self, **columns)

@@ -28,6 +28,8 @@ class Units:
         x_low, x_scale: Each input's least value and range, ``d``.
         x_log_rate: For each input, 0 for a linear scale, or else k in `log_warp`.
         x_rotation: Then an affine map of the first k inputs, ``k + 1 x k`` with its shift; or None.
+        x_period: For each input, the period of its season as a share of its range, or 0.
+        x_is_group: For each input, 1 if each of its values has an offset of its own.
     """
 
     x_low: Tensor
@@ -35,6 +37,13 @@ class Units:
     y_scale: Tensor
     x_log_rate: Tensor
     x_rotation: Tensor | None = None
+    x_period: Tensor | None = None
+    x_is_group: Tensor | None = None
+
+    @property
+    def forms(self) -> list[Tensor]:
+        """``x_period`` and ``x_is_group``, with zeros for None."""
+        return [0 * self.x_low if v is None else v for v in (self.x_period, self.x_is_group)]
 
     @classmethod
     def from_data(cls, X: Tensor, y: Tensor) -> Self:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .checks import check_finite
 from .encoding import Categories, Decoder
+from .log_scale import LogScale
 from .points import with_exact_ties
 from .rows import Rows
 
@@ -101,9 +102,15 @@ class Transforms:
         Y, Yvar = Y.double(), None if Yvar is None else Yvar.double()
         return (Y, Yvar) if self.outcome is None else self.outcome(Y, Yvar, X=X)
 
-    def applied(self, rows: Rows) -> Rows:
-        """One outcome's rows as the modules see them, with an indicator for each level."""
-        Y, Yvar = self.outcomes(rows.X, rows.Y, rows.Yvar)
+    def applied(self, rows: Rows, log_scale: LogScale | None = None) -> Rows:
+        """One outcome's rows as the modules see them, with an indicator for each level.
+
+        A logarithmic scale takes the place of a linear outcome transform.
+        """
+        if log_scale is None:
+            Y, Yvar = self.outcomes(rows.X, rows.Y, rows.Yvar)
+        else:
+            _, Y, Yvar, *_ = log_scale.applied(rows.map(Tensor.double))
         return Rows(self.training_indicators(rows.X), with_exact_ties(Y[:, 0])[:, None], Yvar)
 
     def direction(self, X: Tensor, Y: Tensor) -> Tensor:

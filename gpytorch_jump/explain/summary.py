@@ -138,8 +138,16 @@ def _checks(outcome: JumpQueries) -> Iterator[Entry]:
         fit.predict(sample, noise, 1).quantile([0.16, 0.84]).diff(dim=0) / 2
         for noise in (True, False)
     ]
-    noise = (widths[0] ** 2 - widths[1] ** 2).relu().sqrt().median().item()
-    yield "Noise", f"about {number(noise, 2)}, as a standard deviation"
+    if fit.log_scale is not None:
+        widths = [width / fit.predict(sample, False, 1).median.abs() for width in widths]
+    noise = (
+        (widths[0] * (1 - (widths[1] / widths[0]) ** 2).relu().sqrt())
+        .nanmedian()
+        .nan_to_num()
+        .item()
+    )
+    size = f"{number(100 * noise, 2)}% of the value" if fit.log_scale else number(noise, 2)
+    yield "Noise", f"about {size}, as a standard deviation"
     outliers = rows[_outliers(outcome)]
     yield "Outliers", _some([f"row {row} ({number(y[row])})" for row in outliers]) or "none"
     left_out = leave_rows_out(fit, True, 1)

@@ -348,6 +348,12 @@ def learn_rate(X: Array, is_high: Array, hint: Array) -> ProbitGP:
     )
 
 
+def with_fixed_scales(X: Array, log_ratio: Array, lengthscale: Array, noise: float) -> ProbitGP:
+    """A classifier with these lengthscales and this probit noise."""
+    theta = np.zeros(len(lengthscale) + 2)
+    return _climb(X, log_ratio, lengthscale, theta, theta, 0, priors.StudentT(noise, 1.0))
+
+
 def _expected_lengthscale(X: Array, hint: Array) -> Array:
     # Round the relevances: a GP fitted across a jump has a flat optimum, so its lengthscales vary
     # with rounding errors.

@@ -18,7 +18,9 @@ from scipy.special import exprel
 from torch import Tensor
 
 from .. import priors
-from ..data.points import Array
+from ..budgets import LARGE_SAMPLE
+from ..data.points import Array, snap, to_numpy
+from ..data.scaling import Units
 
 RBF = math.inf
 # For each order ν, the lengthscale that fits data much as an RBF's lengthscale of 1 does.
@@ -27,9 +29,9 @@ STRETCH = {0.5: 4.0, 1.5: 2.0, 2.5: 1.5, RBF: 1.0}
 NUMERIC, BINARY, LEVEL = 0, 1, 2
 
 _DEGREES = np.arange(1.0, 7.0)
-# The prior deviations of the Chebyshev coefficients, which fall as 1 / degree, and of the two
-# extrapolation terms.
-_SIZES = np.r_[np.sqrt(2 / (_DEGREES**-2).sum()) / _DEGREES, 1, 1]
+# Inputs that are this near are the same group's.
+SAME_GROUP = 1e-5
+
 # Polynomials go on this far past the data, in half ranges, and then level off.
 _MARGIN = 0.3
 
@@ -86,22 +88,48 @@ class Inputs:
     Attributes:
         kind: `NUMERIC`, `BINARY` or `LEVEL`.
         variance: The variance over the training inputs of a main effect with w = 1, ``d``.
+        levels: How many values a numeric input has, if that limits its polynomials; else 0.
+        period: That of its season, or 0.
+        groups: For each numeric input that names groups, its values.
         categories: For each categorical column, where its indicators are.
     """
 
     kind: Array
     variance: Array
+    levels: Array
+    period: Array
+    groups: dict[int, Array]
     categories: tuple[list[int], ...] = ()
 
     @classmethod
-    def of(cls, X: Array, categories: tuple[list[int], ...] = ()) -> Self:
-        """From the ``n x d`` training inputs."""
-        # NumPy reduces the columns of a long, narrow array far faster in Fortran order.
+    def of(cls, X: Array, units: Units, categories: tuple[list[int], ...] = ()) -> Self:
+        """From the ``n x d`` training inputs, in these units."""
+        # Down a long, narrow array, NumPy reduces far faster in this order.
         by_column = np.asfortranarray(X)
         is_at_an_end = np.minimum(by_column - by_column.min(0), by_column.max(0) - by_column) < 1e-9
         kind = np.where(is_at_an_end.all(0), BINARY, NUMERIC)
         kind[[column for columns in categories for column in columns]] = LEVEL
-        return cls(kind, np.where(kind == NUMERIC, 1.0, X.var(0)), categories)
+        sample = np.sort(X[:: -(-len(X) // LARGE_SAMPLE)], 0)
+        levels = 1 + (np.diff(sample, axis=0) > SAME_GROUP).sum(0)
+        period, is_group = (to_numpy(each) * (kind == NUMERIC) for each in units.forms)
+        groups = {j: np.unique(snap(X[:, j])) for j in np.flatnonzero(is_group).tolist()}
+        variance = np.where(kind == NUMERIC, 1.0, X.var(0))
+        return cls(kind, variance, levels * (levels <= len(_DEGREES)), period, groups, categories)
+
+    @cached_property
+    def _sizes(self) -> Array:
+        """The deviations of each numeric input's polynomials and of its two terms past the data."""
+        levels = self.levels[self.numeric, None]
+        is_aliased = (levels > 0) & (levels.clip(3) <= _DEGREES)
+        sizes = np.where(is_aliased, priors.ALIASED_DEGREE * (3 / _DEGREES) ** 2, 1) / _DEGREES
+        sizes *= np.sqrt(2 / (sizes**2).sum(1, keepdims=True))
+        sizes[np.isin(self.numeric, self.special)] *= priors.BESIDE_A_SEASON
+        return np.c_[sizes, np.ones((len(sizes), 2))]
+
+    @cached_property
+    def special(self) -> list[int]:
+        """The inputs that have a season, and then those that name groups."""
+        return [*np.flatnonzero(self.period).tolist(), *self.groups]
 
     @property
     def count(self) -> float:
@@ -130,14 +158,17 @@ class Inputs:
     def owner(self) -> Array:
         """The input that each of `basis`'s columns belongs to. The first d are the linear ones."""
         curved = np.repeat(self.numeric, len(_DEGREES) + 2)
-        return np.r_[np.arange(len(self.kind)), curved, self.binary]
+        seasons = np.repeat(np.flatnonzero(self.period), 2 * len(_DEGREES))
+        groups = [j for j, values in self.groups.items() for _ in range(len(values) + 1)]
+        return np.r_[np.arange(len(self.kind)), curved, self.binary, seasons, groups].astype(int)
 
     def basis(self, X: Any, xp: Any = np) -> Any:
         """φ at ``... x d`` points, ``... x len(owner)``.
 
         Every input has a linear term. A numeric one adds Chebyshev polynomials, and two terms that
         are zero within the data's range, as no row says what happens past it. A binary one adds a
-        term that is zero at its two values, likewise.
+        term that is zero at its two values, likewise. A season adds six harmonics. Groups add an
+        indicator for each, and one for any other value.
         """
         like = np.asarray if xp is np else X.new_tensor
         parts = [(X - like(self.is_numeric / 2)) * like(12 ** (self.is_numeric / 2))]
@@ -148,11 +179,20 @@ class Inputs:
             polynomials, twice, past = [1, t], 2 * t, xp.tanh(2 * (centered - inside))
             for _ in _DEGREES[1:]:
                 polynomials.append(twice * polynomials[-1] - polynomials[-2])
-            terms = xp.stack([*polynomials[1:], past * past, past * abs(past)], -1) * like(_SIZES)
+            terms = xp.stack([*polynomials[1:], past * past, past * abs(past)], -1) * like(
+                self._sizes
+            )
             parts.append(terms.reshape((*X.shape[:-1], terms.shape[-2] * terms.shape[-1])))
         if len(self.binary):
             values = X[..., self.binary]
             parts.append(xp.tanh(4 * values * (1 - values)))
+        for j in np.flatnonzero(self.period).tolist():
+            phases = X[..., j, None] * like(2 * math.pi * _DEGREES / self.period[j])
+            sizes = like(_DEGREES**-1 / math.sqrt((_DEGREES**-2).sum()))
+            parts += [xp.cos(phases) * sizes, xp.sin(phases) * sizes]
+        for j, values in self.groups.items():
+            members = 0 * X[..., j, None] + (abs(X[..., j, None] - like(values)) < SAME_GROUP)
+            parts += [members, (1 - members.sum(-1)).clip(0)[..., None]]
         return xp.concatenate(parts, -1)
 
     def weights(self, values: Hyperparameters, xp: Any = np) -> tuple[Any, Any]:

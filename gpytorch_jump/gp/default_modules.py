@@ -16,6 +16,7 @@ from ..data.scaling import Units, log_warp, no_rotation, rotated
 from .covariance import (
     NUMERIC,
     RBF,
+    SAME_GROUP,
     STRETCH,
     Hyperparameters,
     Inputs,
@@ -27,7 +28,7 @@ from .hyperprior import AMPLITUDE, NOISE, Hyperprior
 
 # In the order of θ in `gp.hyperprior`.
 _RAW = "lengthscale", "main_effect", "input_warp", "trend", "outputscale"
-_FRAME = "x_low", "x_scale", "x_log_rate", "kind", "variance"
+_FRAME = "x_low", "x_scale", "x_log_rate", "kind", "variance", "levels", "x_period", "x_is_group"
 
 
 def _hyperparameter(name: str, doc: str, forward: Any, inverse: Any) -> Any:
@@ -79,7 +80,7 @@ class DefaultKernel(Kernel):
             shape = (1, dim) if name in _RAW[:3] else ()
             self.register_parameter(f"raw_{name}", Parameter(torch.zeros(shape)))
         self.register_constraint("raw_outputscale", Positive(torch.exp, torch.log))
-        for name, value in zip(_FRAME, (0.0, 1.0, 0.0, NUMERIC, 1.0), strict=True):
+        for name, value in zip(_FRAME, (0.0, 1.0, 0.0, NUMERIC, 1.0, 0, 0, 0), strict=True):
             self.register_buffer(name, torch.full((1, dim), float(value)))
         self.register_buffer("x_rotation", no_rotation(dim).float())
         self.write(Hyperprior.default(self.inputs).center, nu, 1.0)
@@ -94,8 +95,11 @@ class DefaultKernel(Kernel):
 
     @property
     def inputs(self) -> Inputs:
-        kind, variance = (self.get_buffer(name).flatten(0, -2)[0] for name in _FRAME[3:])
-        return Inputs(to_numpy(kind).astype(int), to_numpy(variance.double()))
+        """In a batch, the first one's. The groups' values are not kept."""
+        each = (to_numpy(self.get_buffer(name).double().flatten(0, -2)[0]) for name in _FRAME[3:])
+        kind, variance, levels, period, is_group = each
+        groups = dict.fromkeys(np.flatnonzero(is_group).tolist(), np.empty(0))
+        return Inputs(kind.astype(int), variance, levels, period, groups)
 
     @property
     def nu(self) -> float:
@@ -104,7 +108,14 @@ class DefaultKernel(Kernel):
 
     def frame(self, units: Units, inputs: Inputs) -> None:
         """Store the training inputs' ranges, kinds and rotation."""
-        values = units.x_low, units.x_scale, units.x_log_rate, inputs.kind, inputs.variance
+        values: tuple[Any, ...] = (
+            units.x_low,
+            units.x_scale,
+            units.x_log_rate,
+            inputs.kind,
+            inputs.variance,
+        )
+        values += (inputs.levels, *units.forms)
         for name, value in zip(_FRAME, values, strict=True):
             like = self.get_buffer(name)
             self.register_buffer(name, torch.as_tensor(value).to(like, copy=True).view_as(like))
@@ -150,6 +161,12 @@ class DefaultKernel(Kernel):
             if x1.shape == x2.shape and torch.equal(x1, x2):
                 # Zero the diagonal, as a Matérn kernel's square root would magnify rounding there.
                 squared = squared * (1 - torch.eye(x1.shape[-2]).to(x1))
+        for j in inputs.groups:
+            # The basis took every value for one unseen group.
+            apart = u1[..., j, None] - (u2[..., j, None] if diag else u2[..., None, :, j])
+            main = (
+                main - (apart.abs() >= SAME_GROUP) * share * values.main_effect[..., j, None] ** 2
+            )
         orders, covariance = self.get_buffer("inverse_nu")[column], main
         for order in orders.unique().tolist():
             interactions = share * correlation(squared, _order(order), torch)

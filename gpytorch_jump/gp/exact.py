@@ -120,12 +120,14 @@ class Side:
         varies: Whether the responses differ by more than rounding.
         effective_parameters: The effective number of hyperparameters. None if none is free.
         rows: The distinct inputs that its points were gathered from, if they are groups.
+        other_side: Which points are a parallel side's, and the prior variance of their offset.
     """
 
     varies = True
     effective_parameters: float | None = 0.0
     rows: Points | None = None
     site_variances: Array | None = None
+    other_side: tuple[Array, float] | None = None
 
     def __init__(
         self, points: Points, prior: Prior, mean: Array | float, covariance: Array
@@ -201,7 +203,7 @@ class Side:
     def may_be_constant(self) -> bool:
         """Whether the user's choices leave it free to be a constant plus noise."""
         is_free = self.prior.has_constant and self.effective_parameters is not None
-        return is_free and self.varies and self.points.is_plain
+        return is_free and self.varies
 
     @property
     def constant_stddev(self) -> float:

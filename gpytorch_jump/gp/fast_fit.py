@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .. import priors
-from ..budgets import FEW_ROWS, MANY_POINTS, ROTATED_INPUTS
+from ..budgets import FEW_ROWS, MANY_POINTS
 from ..data.points import Array, Points, to_numpy
 from ..data.scaling import Units
 from .algebra import weighted_median
@@ -204,8 +204,6 @@ class FastSolver(Solver):
             if not self.has_empirical_prior:
                 dim, extent = points.X.shape[1], np.ptp(points.X, axis=0).max()
                 theta[:dim] += math.log(min(extent, 1.0) + 1e-6)
-            for column, spacing in _grouping_input(points, self._family.inputs):
-                theta[column] = math.log(spacing / 8)
             theta[_SCALES] = theta[_SCALES].clip(np.log([0.7, first_noise]), np.log([5.0, 0.7]))
             given = _rescaled(self._given.theta, 1 / scale)
             theta = np.where(np.isnan(given), theta, given)
@@ -332,23 +330,6 @@ class _Search:
         best.side.effective_parameters = curvature.effective_parameters
         best.side.trim()
         return best.side, slopes
-
-
-def _grouping_input(points: Points, inputs: Inputs) -> list[tuple[int, float]]:
-    """A numeric input that only names groups, as a patient's number does, and its usual spacing.
-
-    Its values hold most of the variance, and neighbouring ones differ as much as any two do. From
-    the usual lengthscale, a fit would take the groups for noise, and the search would split them.
-    """
-    found, y = [], points.y - points.y.mean()
-    for column in inputs.numeric[:ROTATED_INPUTS].tolist() if len(y) >= MANY_POINTS else ():
-        values, group = np.unique(points.X[:, column], return_inverse=True)
-        if 8 <= len(values) <= len(y) / 4:
-            means = np.bincount(group, y) / np.bincount(group)
-            is_rough = np.mean(np.diff(means) ** 2) > means.var()
-            share = is_rough * means[group].var() / (y.var() + 1e-300)
-            found += [(share, column, float(np.median(np.diff(values))))] * bool(share > 0.5)
-    return [max(found)[1:]] if found else []
 
 
 def _rounded_evidence(side: Side) -> float:

@@ -201,15 +201,16 @@ class FastSide(Side):
         each[-1] = np.einsum("ij,ij->j", self.precision @ basis, basis) * prior.weights
         linear_share = prior.weights[:dim] * inputs.variance / prior.signal
         linear = each[:, :dim] - signal[:, None] * linear_share
-        trend, curved = linear[:, numeric].sum(1), each[:, dim : each.shape[1] - len(inputs.binary)]
+        trend, end = linear[:, numeric].sum(1), dim + 8 * len(numeric)
         if len(numeric):
             curved_share = (
                 prior.values.main_effect[numeric] ** 2 * prior.interactions / prior.signal
             )
-            sums = np.einsum("ijk->ij", curved.reshape(len(each), len(numeric), -1))
+            sums = np.einsum("ijk->ij", each[:, dim:end].reshape(len(each), len(numeric), -1))
             linear[:, numeric] += sums - signal[:, None] * curved_share
-        if len(inputs.binary):
-            linear[:, inputs.binary] += each[:, dim + curved.shape[1] :]
+        linear[:, inputs.binary] += each[:, end : end + len(inputs.binary)]
+        for j in inputs.special:
+            linear[:, j] += each[:, end:] @ (inputs.owner[end:] == j)
         return 2 * linear, 2 * trend
 
     def _interaction_terms(self) -> tuple[Array, Array]:

@@ -25,7 +25,7 @@ from ..budgets import (
 )
 from ..data.points import Array, Points, association, outside_transforms, snap, to_numpy
 from ..data.rows import Rows
-from ..data.scaling import Units, rotated
+from ..data.scaling import Units, log_warp, rotated
 from ..gp.algebra import one_thread
 from ..gp.autograd_fit import AutogradSolver
 from ..gp.covariance import NUMERIC, Inputs
@@ -46,6 +46,7 @@ from .directions import choose_rotation, placed
 from .engine import EmpiricalPrior, Engine, Options, Progress
 from .input_selection import choose_log_rates
 from .local_model import local_model
+from .main_effects import choose_forms
 from .mixing import LocalPrediction, MixtureBuilder, TiledCorrelations
 from .modules import ModelSpec, in_units
 from .neighborhood import Neighborhood, initial_empirical_prior, typical_values
@@ -62,7 +63,7 @@ def solver_for(spec: ModelSpec, X: Array, empirical_prior: EmpiricalPrior | None
         return kind(kernel, mean, spec.modules.likelihood, units, empirical_prior is not None)
     given = in_units(spec.given, units, kernel, spec.nu)
     noise = None if empirical_prior is None else float(empirical_prior["noise"])
-    solver = FastSolver(kernel, mean, units, Inputs.of(X, spec.categories), given, noise)
+    solver = FastSolver(kernel, mean, units, Inputs.of(X, units, spec.categories), given, noise)
     # The size across a fixed boundary is a difference of means.
     is_cutoff = spec.modules.boundary is not None and is_fixed(spec.modules.boundary)
     return solver.unwarped() if is_cutoff else solver
@@ -107,13 +108,17 @@ class BayesEngine(Engine):
         points = cls.dataset(spec.units.scale(rows)).merged()[0]
         with one_thread():
             log_rates = choose_log_rates(points, spec.units, solver_for(spec, points.X))
-        return replace(spec.units, x_log_rate=spec.units.x_low.new_tensor(log_rates))
+            units = replace(spec.units, x_log_rate=spec.units.x_low.new_tensor(log_rates))
+            X = to_numpy(log_warp(torch.from_numpy(points.X), torch.from_numpy(log_rates)))
+            return choose_forms(
+                replace(points, X=X), units, lambda own: solver_for(replace(spec, units=own), X)
+            )
 
     @classmethod
     def fit(cls, data: Points, options: Options, spec: ModelSpec, progress: Progress) -> Self:
         first = cls(data, options, spec, initial_empirical_prior(data.X.shape[1]))
         if isinstance(kernel := spec.modules.covar_module, DefaultKernel):
-            kernel.frame(spec.units, Inputs.of(first._points.X, spec.categories))
+            kernel.frame(spec.units, Inputs.of(first._points.X, spec.units, spec.categories))
         solver, samples = first._solver(has_empirical_prior=False), first._samples()
         if spec.modules.boundary is not None:
             first.parametric = first._fit_parametric(solver, explore=True)
@@ -138,6 +143,7 @@ class BayesEngine(Engine):
             return None
         X, tree = self._points.X[:, :ROTATED_INPUTS], self.overview[0]
         columns = np.flatnonzero(spec.modules.covar_module.inputs.kind[:ROTATED_INPUTS] == NUMERIC)
+        columns = np.setdiff1d(columns, spec.modules.covar_module.inputs.special)
         with one_thread():
             rotation = choose_rotation(
                 tree, columns, self._solver(False), units.x_rotation is not None

@@ -150,7 +150,7 @@ def _gate(gate: Gate, X: Array, needs_gradient: bool) -> _Term:
         in_X = in_places.reshape(X.shape) / boundary.lengthscale
         return in_X + from_moments(in_arguments[0], in_covariance)
 
-    return _Term(table, covariance, boundary.probit_noise**2 / 100, pullback)
+    return _Term(table, covariance, gate.own_variance, pullback)
 
 
 def _weighted_sum(terms: list[_Term], log_weights: Array) -> tuple[Array, Any]:

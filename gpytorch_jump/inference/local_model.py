@@ -128,6 +128,12 @@ def _side_modules(
         kernel = kernel + constant
     X, y = units.restore_inputs(like.new_tensor(side.points.X)), like.new_tensor(side.latent.y)
     y, noises = y_scale * y, (y_scale * prior.scale) ** 2 * like.new_tensor(side.noises)
+    if side.other_side is not None:
+        is_other, variance = torch.from_numpy(side.other_side[0]), side.other_side[1]
+        errors = noises[is_other].diag() + (y_scale * prior.scale) ** 2 * variance
+        given = Conditioned(mean, kernel, X[is_other], y[is_other], errors)
+        mean, kernel = ConditionedMean(given), ConditionedKernel(given)
+        X, y, noises = X[~is_other], y[~is_other], noises[~is_other]
     factor, slope, first = 1.0, 1.0, values and posterior.components(values)
     if (warp := prior.warp) is not None:
         warp = replace(warp, center=y_scale * warp.center, width=y_scale * warp.width)
@@ -146,6 +152,46 @@ def _side_modules(
         assign(kernel, "outputscale", factor)
     floor = factor * (y_scale * slope) ** 2 * posterior.floor if values else 0.0
     return LocalModules(mean, kernel, X, y, noises, floor)
+
+
+class Conditioned(Module):
+    """A GP given the rows of a parallel side, whose errors have this covariance."""
+
+    X: Tensor
+    root: Tensor
+    whitened: Tensor
+
+    @torch.no_grad()
+    def __init__(self, mean: Mean, kernel: Kernel, X: Tensor, y: Tensor, errors: Tensor) -> None:
+        super().__init__()
+        self.mean, self.kernel = mean, kernel
+        root = torch.linalg.cholesky(to_dense(kernel(X)) + errors).inverse()
+        for name, value in (("X", X), ("root", root), ("whitened", root @ (y - mean(X)))):
+            self.register_buffer(name, value)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """k(x, X) L⁻ᵀ, ``... x m x n``."""
+        return to_dense(self.kernel(x, self.X.expand(*x.shape[:-2], -1, -1))) @ self.root.T
+
+
+class ConditionedMean(Mean):
+    def __init__(self, given: Conditioned) -> None:
+        super().__init__()
+        self.given = given
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.given.mean(x) + self.given.forward(x) @ self.given.whitened
+
+
+class ConditionedKernel(Kernel):
+    def __init__(self, given: Conditioned) -> None:
+        super().__init__()
+        self.given = given
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        first, second = self.given.forward(x1), self.given.forward(x2)
+        explained = (first * second).sum(-1) if diag else first @ second.mT
+        return to_dense(self.given.kernel(x1, x2, diag=diag, **params)) - explained
 
 
 class Linearization(Module):

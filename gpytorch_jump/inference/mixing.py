@@ -348,7 +348,7 @@ class TiledCorrelations:
             )
             return
         for gate, log_share in zip(gates, _boundary_weights(gates), strict=True):
-            variance = gate.latent.covariance[..., 0].relu() + gate.boundary.probit_noise**2 / 100
+            variance = gate.latent.covariance[..., 0].relu() + gate.gate.own_variance
             kept, factors = _factors(log_weight + log_share, variance)
             if len(X := self._X[places[kept]]):
                 _Covariance.of_boundary(gate.boundary, X).add_to(

@@ -105,7 +105,7 @@ class Modules:
         if not isinstance(likelihood, GaussianLikelihood):
             likelihood = default_likelihood(has_own_sides).to(X.device)
         if kernel is None:
-            inputs = Inputs.of(to_numpy(units.scale_inputs(X)), categories)
+            inputs = Inputs.of(to_numpy(units.scale_inputs(X)), units, categories)
             y_scale = 1.0 if has_own_sides else units.y_scale.item()
             kernel = DefaultKernel.like(base_kernel, units, inputs, y_scale)
         mean = self.mean_module or DefaultMean().to(units.x_scale)

@@ -49,7 +49,10 @@ class Neighborhood:
                     outliers = each.outliers if each.may_have_outliers else None
                     parameters = self._rotation_share * each.points.count.sum()
                     each.posterior = SidePosterior(
-                        each.side, outliers, self._is_constant, parameters
+                        each.pooled() if each.pooled else each.side,
+                        outliers,
+                        self._is_constant,
+                        parameters,
                     )
         return root
 

@@ -70,7 +70,9 @@ class TreePaths:
         for each, _ in tree.rivals:
             if isinstance(each, Leaf):
                 component = torch.bucketize(uniforms, each.posterior.shares.cumsum(0)[:-1])
-                self._parts.append((Field(side_loadings(each.side, units), dim, count), component))
+                self._parts.append(
+                    (Field(side_loadings(each.posterior.side, units), dim, count), component)
+                )
             else:
                 latent = Field(boundary_loadings(each.boundary), dim, count)
                 self._parts.append((latent, [TreePaths(c, units, uniforms) for c in each.children]))

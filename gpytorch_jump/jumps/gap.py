@@ -14,41 +14,39 @@ from torch import Tensor
 from .. import priors
 from ..budgets import LARGE_SAMPLE
 from ..data.points import Array, to_numpy
-from ..data.responses import Bounds
-from ..data.scaling import Units
-from ..data.sources import Alignment
-from ..data.transforms import Transforms
 from ..gp.calibration import inflation
 from ..gp.exact import Side
+from ..surrogate.outcome_fit import OutcomeFit
 
 
 @dataclass(frozen=True)
 class UnitConversion:
-    """Between the user's units and an engine's. ``like`` has the model's type and device."""
+    """Between the user's units and those of an outcome's engine."""
 
-    transforms: Transforms
-    units: Units
-    like: Tensor
-    bounds: Bounds
-    alignment: Alignment | None
+    fit: OutcomeFit
+
+    @property
+    def like(self) -> Tensor:
+        """It has the model's type and device."""
+        return self.fit.X
 
     def inputs(self, X: Tensor) -> Array:
         return to_numpy(self.scaled(X))
 
     def scaled(self, X: Tensor) -> Tensor:
         """The engine's inputs for the user's, differentiably."""
-        X = X if self.transforms.input is None else X.to(self.like)
-        return self.units.scale_inputs(self.transforms.training_inputs(X)).cpu()
+        transforms = self.fit.transforms
+        X = X if transforms.input is None else X.to(self.like)
+        return self.fit.state.units.scale_inputs(transforms.training_inputs(X)).cpu()
 
     def responses(self, values: Array, X: Tensor) -> Array:
         """The user's values for an engine's, at the user's points."""
-        y = self.units.restore_responses(self.units.y_scale.new_tensor(values))[0]
-        if self.alignment is not None:
-            offset, scale = self.alignment.at(X)[:2]
+        fit, units = self.fit, self.fit.state.units
+        y = units.restore_responses(units.y_scale.new_tensor(values))[0]
+        if fit.alignment is not None:
+            offset, scale = fit.alignment.at(X.to(y.device))[:2]
             y = offset + scale * y
-        return to_numpy(self.transforms.restore_outcomes(X, y.unsqueeze(-1), None)[0][:, 0]).clip(
-            *self.bounds
-        )
+        return to_numpy(fit.in_user_values(X, y)).clip(*fit.bounds)
 
 
 def surface(side: Side, X: Array) -> tuple[Array, Array]:
@@ -89,7 +87,9 @@ class Gap:
         return replace(self, stddevs=np.hypot(self.stddevs, stddev))
 
     def sizes(self, points: Tensor, conversion: UnitConversion, level: float) -> Array:
-        """The size's interval, around its median, in the user's units.
+        """The size's interval, around its median, in the user's units; and then the factor's.
+
+        The factor is NaN unless the responses are on a logarithmic scale.
 
         It draws the place and both values, as an outcome transform may bend each. ``points`` are
         the places in the user's units, and are equally likely.
@@ -98,8 +98,11 @@ class Gap:
         which = (where * len(points)).astype(int)
         values = self.means[:, which] + self.stddevs[:, which] * errors
         before, after = (conversion.responses(side, points[which]) for side in values)
-        with np.errstate(over="ignore", invalid="ignore"):
-            return np.nanquantile(after - before, [(1 - level) / 2, 0.5, (1 + level) / 2])
+        with np.errstate(all="ignore"):
+            both = np.array([after - before, after / before]).clip(-1e308, 1e308)
+            found = np.quantile(np.nan_to_num(both), [(1 - level) / 2, 0.5, (1 + level) / 2], 1).T
+        has_factor = conversion.fit.log_scale is not None and (np.sign(after) * before > 0).all()
+        return np.r_[found[0], found[1] if has_factor else [np.nan] * 3]
 
     def probability(self, weights: Array) -> Array:
         """That the sides are apart where they touch. A split may mark only a change in character.

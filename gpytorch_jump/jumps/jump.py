@@ -3,7 +3,7 @@
 import datetime as dt
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torch import Tensor
@@ -34,6 +34,8 @@ class Jump(Recorded, saved_as="Jump"):
             it does not.
         regions: Likewise, the names of the region where the rule does not hold, and where it does.
         outcome: Likewise, the name or the position of the outcome, if there are several.
+        factor, factor_interval: The value just after it, over the value just before. They are None
+            unless the fit has put the responses on a logarithmic scale.
     """
 
     probability: float
@@ -48,14 +50,28 @@ class Jump(Recorded, saved_as="Jump"):
     rule: Any = None
     regions: tuple[Hashable, ...] | None = None
     outcome: Hashable | None = None
+    factor: float | None = None
+    factor_interval: tuple[float, float] | None = None
+
+    def with_factor(self, low: float, factor: float, high: float) -> "Jump":
+        if math.isnan(low + high):
+            return self
+        return replace(self, factor=float(factor), factor_interval=(float(low), float(high)))
 
     def __repr__(self) -> str:
+        ratio = ""
+        if self.factor is not None and self.factor_interval is not None:
+            ratio = f", a factor of {_estimate(self.factor, *self.factor_interval)},"
         if self.rule is not None and self.regions is not None:
             subject = "the response" if self.outcome is None else self.outcome
             subject = subject if isinstance(subject, str) else f"outcome {subject}"
             low, high = sorted(end * math.copysign(1, self.size) for end in self.size_interval)
             change = f"{subject} {'rises' if self.size > 0 else 'drops'} by "
-            change += _estimate(abs(self.size), low, high) + " from {} to {}".format(*self.regions)
+            change += (
+                _estimate(abs(self.size), low, high)
+                + ratio
+                + " from {} to {}".format(*self.regions)
+            )
             if math.isnan(self.size):
                 change = "runs fail" if self.regions[1] == "fails" else "runs work only"
             where = (
@@ -76,7 +92,7 @@ class Jump(Recorded, saved_as="Jump"):
         if self.input_names is not None:
             places = [f"{n} = {place}" for n, place in zip(self.input_names, places, strict=True)]
         return (
-            f"Jump of {_estimate(self.size, *self.size_interval, sign='+')} at "
+            f"Jump of {_estimate(self.size, *self.size_interval, sign='+')}{ratio} at "
             f"{', '.join(places)}; probability {self.probability:.2f}, "
             f"{100 * self.level:g}% intervals"
         )

@@ -137,9 +137,15 @@ class Partition:
         differ by about one rounding step.
         """
         apart = Gap.between(*sides, X).widened(self.resolution).probability(weights)
+        leaves = [each.leaves[0] for each in self.split(node).children]
+        if both := leaves[0].constant_probability * leaves[1].constant_probability:
+            levels, errors = np.swapaxes([leaf.constants[1:3] for leaf in leaves], 0, 1)  # type: ignore[index]
+            reach = np.ptp(self.split(node).points.y)
+            flat = Gap(levels, errors, reach).widened(self.resolution).probability(np.ones(1))
+            apart = apart + both * (flat - apart)
         first, second = (np.median(side.points.y) for side in sides)
         is_beyond_rounding = abs(second - first) > 1.5 * self.points.step
-        return apart + is_beyond_rounding * self.split(node).constant_probability * (1 - apart)
+        return apart + is_beyond_rounding * self.split(node).offset_probability * (1 - apart)
 
     def _is_high(self, node: int, points: Points) -> Array:
         split, odds = self.split(node), high_log_odds(self.nodes[node], points.X)

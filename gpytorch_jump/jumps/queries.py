@@ -45,10 +45,7 @@ class JumpQueries:
                 f'{method} does not work with inference="mle", which fits another boundary at '
                 "each point and has no posterior over any. Use the default inference."
             )
-        conversion = UnitConversion(
-            fit.transforms, engine.spec.units, fit.X, fit.bounds, fit.alignment
-        )
-        return cls(fit, engine, conversion, fit.config.columns, fit.config.schema)
+        return cls(fit, engine, UnitConversion(fit), fit.config.columns, fit.config.schema)
 
     def jumps_between(self, a: Tensor, b: Tensor, level: Any, min_probability: Any) -> list[Jump]:
         level = checked_level(level)
@@ -94,12 +91,12 @@ class JumpQueries:
         """Whether a run at each of ``q x d`` points is likelier to fail than not."""
         if (failures := self.fit.feasibility) is None:
             return X.new_zeros(len(X), dtype=torch.bool)
-        inputs = self.conversion.transforms.training_indicators(X.to(self.conversion.like))
+        inputs = self.fit.transforms.training_indicators(X.to(self.conversion.like))
         return failures.model.probability(inputs) > 0.5
 
     def _check_levels(self, X: Tensor, name: str) -> None:
         level_counts = self.fit.level_counts
-        categories = self.conversion.transforms.categories
+        categories = self.fit.transforms.categories
         if level_counts and categories and (is_unseen := level_counts.is_unseen(X)).any():
             column = list(categories.codes)[int(is_unseen.any(0).int().argmax())]
             raise ValueError(
@@ -131,7 +128,7 @@ def _single(X: Tensor, name: str) -> Tensor:
 
 @dataclass(frozen=True)
 class _Detection:
-    """One neighbourhood's crossing. ``sizes`` are its interval's ends, around its median."""
+    """One neighbourhood's crossing. ``sizes`` are as `Gap.sizes` gives them."""
 
     neighborhood: int
     crossing: Crossing
@@ -183,9 +180,10 @@ def jumps_on(path: Path, engine: BayesEngine, level: float) -> list[Jump]:
         marks = path.points(np.array([spans[0, 1], spans.min(), spans.max()])).to(
             path.conversion.like
         )
-        size, interval = float(sizes[0, 1]), (float(sizes.min()), float(sizes.max()))
+        size, interval = float(sizes[0, 1]), (float(sizes[:, :3].min()), float(sizes[:, :3].max()))
         probability = min(float(shares.sum()), 1.0)
-        jumps.append(Jump(probability, marks[0], marks[1:], size, interval, level))
+        jump = Jump(probability, marks[0], marks[1:], size, interval, level)
+        jumps.append(jump.with_factor(sizes[:, 3:].min(), sizes[0, 4], sizes[:, 3:].max()))
     return jumps
 
 
@@ -221,6 +219,8 @@ def jump_across(x: Tensor, conversion: UnitConversion, engine: BayesEngine, leve
         for sides in zip(*engine.sides_at(place[0]), strict=True)
     )
     gap = Gap.between(low, high, place, boundary.is_fixed)
-    least, size, most = map(float, gap.sizes(x[None], conversion, level))
+    least, size, most, *factors = map(float, gap.sizes(x[None], conversion, level))
     position, probability = x.to(conversion.like), float(gap.probability(np.ones(1)))
-    return Jump(probability, position, position.repeat(2, 1), size, (least, most), level)
+    return Jump(
+        probability, position, position.repeat(2, 1), size, (least, most), level
+    ).with_factor(*factors)

@@ -17,7 +17,12 @@ from ..surrogate.state import Entries, check_entries, check_positive, prefixed, 
 _UNITS = ["state.x_low", "state.x_scale", "state.y_scale", "state.x_log_rate"]
 _RENAMED = {"x_bend": "x_log_rate", "x_turn": "x_rotation"}
 # The entries that each format added. An older file means the values of an unfitted model.
-_ADDED = {2: ["x_log_rate"], 3: ["structure_digest"], 4: ["x_rotation"]}
+_ADDED = {
+    2: ["x_log_rate"],
+    3: ["structure_digest"],
+    4: ["x_rotation"],
+    5: ["is_logarithmic", "levels", "x_period", "x_is_group"],
+}
 
 
 def upgraded(old: Entries, version: int, expected: Entries, fit: OutcomeFit) -> Entries:
@@ -29,6 +34,12 @@ def upgraded(old: Entries, version: int, expected: Entries, fit: OutcomeFit) -> 
     for key, like in expected.items():
         if any(key.rpartition(".")[2] in _ADDED[later] for later in _ADDED if later > version):
             saved.setdefault(key, _neutral(key, like))
+    if fit.rows.Yvar is not None and isinstance(is_set := saved.get("state.given.is_set"), Tensor):
+        # Known noise was recorded as a value that the user had set.
+        for name in ("written", "is_set"):
+            saved[f"state.given.{name}"] = saved.get(f"state.given.{name}", is_set).index_fill(
+                0, torch.tensor(-2), 0
+            )
     if version < 3 and isinstance(full := saved.get("categories.embedding"), Tensor):
         saved["categories.embedding"] = among_levels(full, vars(fit.transforms.categories)["slots"])
     if version < 3 and isinstance(fit.modules.covar_module, DefaultKernel):
@@ -67,7 +78,7 @@ def _replace_default_modules(saved: Entries, version: int, expected: Entries, fi
         outputscale = 2 * (outputscale * units.y_scale).log()
         saved.update(DefaultMean().double().state_dict(prefix="mean_module."))
     X = to_numpy(units.scale_inputs(fit.transforms.training_indicators(fit.X)))
-    kernel = DefaultKernel.like(base, units, Inputs.of(X, fit.transforms.blocks), 1.0)
+    kernel = DefaultKernel.like(base, units, Inputs.of(X, units, fit.transforms.blocks), 1.0)
     kernel.raw_lengthscale.data, kernel.raw_outputscale.data = lengthscale, outputscale
     saved.update(kernel.state_dict(prefix="covar_module."))
     if fit.state.given is not None:

@@ -77,7 +77,8 @@ class DenseSearch:
     def _extended(self, node: Node, rows: Array, depth: int, other_regions: OtherRegions) -> Node:
         """Extend a tree that was found on a subset or on groups to all these rows."""
         points, split, guide = self._points[rows], node.likeliest_split, node.leaves[0]
-        if split is not None and split.tie is not None:
+        # A chance of passing is better learned from the groups' means than from a subset.
+        if split is not None and split.tie is not None and not points.is_two_valued:
             low = self._extended(split.low, rows[points.y != split.tie], depth, other_regions)
             return Node.certain(guide, replace(split, low=low))
         if split is not None and node.is_surely_split and not split.is_random:

@@ -34,8 +34,10 @@ class Gate:
 
     Args:
         is_sure: Whether each training point's response settles the side at its input, ``n``.
+        is_random: Whether a repeat may fall on the other side.
 
     Attributes:
+        own_variance: The part of the latent noise that each point draws by itself.
         members: Marks those points, on the low side and on the high side.
         rank_weights: Triangular weights on the sorted squared distances, which give the reach.
     """
@@ -47,7 +49,9 @@ class Gate:
         points: Points,
         is_high: Array,
         is_sure: Array,
+        is_random: bool = False,
     ) -> None:
+        self.own_variance = boundary.probit_noise**2 / (1 if is_random else 100)
         self.boundary, self._points, X = boundary, points, torch.tensor(points.X)
         self.members = ~is_high & is_sure, is_high & is_sure
         self._is_corrected = all(map(np.any, self.members))
@@ -155,7 +159,7 @@ class GateValues:
         return tuple(self.gate.log_probabilities(self.latent.mean, variance, nearest, self.reach))
 
     def correlation(self) -> Tensor:
-        return standardize(self.latent.covariance, self.boundary.probit_noise**2 / 100)[1]
+        return standardize(self.latent.covariance, self.gate.own_variance)[1]
 
     def absorb(self, log_ratio: Tensor, share: Tensor, to_high: Tensor) -> Self:
         """Condition on the first point by assumed-density filtering, and drop it.

@@ -17,6 +17,7 @@ from ..data.points import Array, Points
 from ..gp.calibration import SidePosterior
 from ..gp.exact import Side, log_density
 from ..gp.outliers import Outliers
+from .constants import Constants, fit_constants
 
 # Fits a GP to some points, from an optional warm start.
 SideFitter = Callable[[Points, Side | None], Side]
@@ -45,6 +46,7 @@ class Leaf:
     Attributes:
         side: The GP of the points that are no outliers.
         offset_evidence: Replaces the GP's evidence, if some levels' offset has a flat prior.
+        pooled: Makes the GP that predicts instead, if the rows of a parallel side count too.
         posterior: The predictive distribution, which is set when the tree is calibrated.
     """
 
@@ -52,6 +54,7 @@ class Leaf:
     is_outlier: Array
     side: Side
     offset_evidence: float | None = None
+    pooled: Callable[[], Side] | None = None
     posterior: SidePosterior = field(init=False)
 
     @classmethod
@@ -70,13 +73,26 @@ class Leaf:
 
     @cached_property
     def log_evidence(self) -> float:
-        """log p(y, which rows are outliers), summed over a GP and a constant plus noise."""
-        side, chance = self.side, priors.CONSTANT_CHANCE
-        evidence = side.log_evidence if self.offset_evidence is None else self.offset_evidence
-        if side.may_be_constant and len(side.points) > 1:
-            constant = constant_evidence([side.points], self.resolution)
-            evidence = np.logaddexp(evidence + math.log1p(-chance), constant + math.log(chance))
+        """log p(y, which rows are outliers), summed over a GP, a constant and a plane."""
+        chance = priors.CONSTANT_CHANCE
+        evidence = self.side.log_evidence if self.offset_evidence is None else self.offset_evidence
+        if self.constants is not None:
+            flat = self.constants.with_planes + math.log(chance)
+            evidence = np.logaddexp(evidence + math.log1p(-chance), flat)
         return float(evidence + self.outlier_evidence)
+
+    @cached_property
+    def constants(self) -> Constants | None:
+        """None unless it may be a constant plus noise."""
+        is_free = self.side.may_be_constant and len(self.side.points) > 1
+        return fit_constants([self.side.points], self.resolution) if is_free else None
+
+    @property
+    def constant_probability(self) -> float:
+        if self.constants is None:
+            return 0.0
+        own = self.constants.log_evidence + self.outlier_evidence
+        return priors.CONSTANT_CHANCE * math.exp(own - self.log_evidence)
 
     @cached_property
     def outlier_evidence(self) -> float:
@@ -181,9 +197,10 @@ class Leaf:
 
     @property
     def may_have_outliers(self) -> bool:
-        """False for equal responses, for a frozen GP, and for too few uncensored rows."""
+        """False for equal responses, a frozen GP, too few uncensored rows, and exact readings."""
         side = self.side
         is_free = side.varies and side.effective_parameters is not None
+        is_free &= not 0 < side.known_noise < priors.EXACT_NOISE_SHARE * side.prior.scale**2
         return is_free and side.points.is_exact.sum() > FEW_ROWS
 
     @property
@@ -268,26 +285,3 @@ def _likely_outliers(leaf: Leaf) -> Array | None:
         if (is_outlier != leaf.is_outlier).any():
             return is_outlier if scores[count] > scores.max() - NEGLIGIBLE / 2 else None
     return None
-
-
-def constant_evidence(groups: list[Points], resolution: float) -> float:
-    """The log evidence of a constant for each group, with one noise, normalised as a `Side`'s is.
-
-    The constants have flat priors. The noise's logarithm is integrated out by Laplace's method.
-    """
-    squares = log_determinant = 0.0
-    for points in groups:
-        weight = points.count if points.noise is None else 1 / (points.noise + resolution**2)
-        excess, total = points.y - points.y[0], weight.sum()
-        squares += weight @ (excess - weight @ excess / total) ** 2
-        log_determinant += np.log(weight).sum() - math.log(total)
-    contrasts = sum(len(points) - 1 for points in groups)
-    evidence = (log_determinant - contrasts * math.log(2 * math.pi)) / 2
-    if groups[0].noise is not None:
-        return evidence - squares / 2
-    squares += sum(points.scatter.sum() for points in groups)
-    freedom = max(contrasts + sum(points.freedom.sum() for points in groups), 0.5)
-    variance = max(squares / freedom, resolution**2, 1e-300)
-    return (
-        evidence - (squares / variance + freedom * math.log(variance) + math.log(2 * freedom)) / 2
-    )

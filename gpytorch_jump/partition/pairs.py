@@ -8,11 +8,13 @@ import numpy as np
 from scipy.special import softmax
 
 from .. import priors
-from ..budgets import MANY_POINTS
+from ..budgets import FEW_ROWS, MANY_POINTS
 from ..data.points import Array, Points
 from ..gp.algebra import log_prior
 from ..gp.exact import Side, Solver
-from .leaves import Leaf, constant_evidence, rival_leaves
+from .constants import fit_constants
+from .leaves import Leaf, rival_leaves
+from .parallel import Parallel
 from .proposals import Graph, oriented, propose
 
 
@@ -24,6 +26,7 @@ class Pair:
     is_high: Array
     low: Leaf
     high: Leaf
+    parallel: Parallel | None = None
 
     @property
     def points(self) -> Points:
@@ -34,51 +37,78 @@ class Pair:
         return self.parent.resolution
 
     def log_evidence(self, gain: float = 0.0) -> float:
-        """log p(y | labels), over sides with their own hyperparameters, shared ones, or constants.
+        """log p(y | labels), summed over the `_cases`.
 
         Args:
             gain: The nats that sides with their own gain by their further explanations.
         """
-        evidence = np.logaddexp.reduce(self._cases + np.array([gain, 0, 0]))
+        evidence = np.logaddexp.reduce(self._cases + np.array([gain, 0, 0, gain]))
         # A pair has one more constant than its parent, whose flat prior spans the responses' range.
         parent, y = self.parent.side, np.r_[self.low.side.points.y, self.high.side.points.y]
         spread = max(np.ptp(y), parent.resolution)
         return float(evidence - parent.prior.has_constant * math.log(spread))
 
-    def constant_probability(self, gain: float) -> float:
-        """The probability that both sides are constants. ``gain`` is as in `log_evidence`."""
-        return float(softmax(self._cases + np.array([gain, 0, 0]))[2])
+    def case_probabilities(self, gain: float) -> Array:
+        """Of the `_cases`. ``gain`` is as in `log_evidence`."""
+        return softmax(self._cases + np.array([gain, 0, 0, gain]))
 
     @cached_property
     def _cases(self) -> Array:
-        """The log joint of three cases: separate hyperparameters, shared ones, and constants."""
+        """The log joint of separate hyperparameters, shared ones, constants, and parallel GPs."""
         few, many = sorted((self.low.side, self.high.side), key=lambda side: len(side.points))
         # Each side's evidence takes its scale as known, so add the prior on the scales' ratio.
         ratio = np.log(few.prior.scale / many.prior.scale) * (few.varies and many.varies)
         width = priors.SIDE_SCALES.scale
         scales = log_prior(ratio, width)[0] + math.log(priors.AMPLITUDE.scale / width)
-        cases = np.full(3, -np.inf)
+        cases = np.full(4, -np.inf)
         cases[0] = self.low.log_evidence + self.high.log_evidence + scales
         if many.varies and many.prior.warp is None:
             cases[1] = many.log_evidence + many.on(few.points).log_likelihood
-        if many.may_be_constant and few.points.is_plain:
-            cases[2] = constant_evidence([few.points, many.points], self.resolution)
+        if many.may_be_constant:
+            cases[2] = fit_constants([few.points, many.points], self.resolution).with_planes
+        if self.parallel is not None and np.array_equal(
+            self.parallel.side.points.ids, self.points.ids[~self.is_outlier]
+        ):
+            cases[3] = self.parallel.log_evidence
         cases[1:] += self.low.outlier_evidence + self.high.outlier_evidence
         chance = priors.CONSTANT_CHANCE
-        return cases + np.log([(1 - chance) / 2, (1 - chance) / 2, chance])
+        return cases + np.log([(1 - chance) / 2, (1 - chance) / 4, chance, (1 - chance) / 4])
 
     @cached_property
     def log_ratio(self) -> Array:
         """Each point's leave-one-out log density on the high side, less that on the low side."""
         high = self.high.log_density(self.points, self.is_high)
-        return high - self.low.log_density(self.points, ~self.is_high)
+        log_ratio = high - self.low.log_density(self.points, ~self.is_high)
+        if self.parallel is not None and self._cases.argmax() == 3:
+            log_ratio[~self.is_outlier] = self.parallel.log_ratio
+        return log_ratio
+
+    @property
+    def is_outlier(self) -> Array:
+        is_outlier = np.empty_like(self.is_high)
+        is_outlier[self.is_high], is_outlier[~self.is_high] = (
+            self.high.is_outlier,
+            self.low.is_outlier,
+        )
+        return is_outlier
+
+    @property
+    def may_be_parallel(self) -> bool:
+        """Whether both sides vary, have a constant of their own, and hold rows, not groups."""
+        sides = self.low.side, self.high.side
+        is_free = all(s.varies and s.prior.has_constant and s.effective_parameters for s in sides)
+        return (
+            is_free
+            and min(s.points.is_exact.sum() for s in sides) >= FEW_ROWS
+            and self.points.ids.min() >= 0
+        )
 
 
 class PairSearch:
     """Fits and refines labellings of a parent's points, under the graph's cheap prior on labels."""
 
-    def __init__(self, parent: Leaf, solver: Solver) -> None:
-        self.parent, self._solver = parent, solver
+    def __init__(self, parent: Leaf, solver: Solver, seeks_parallel: bool = False) -> None:
+        self.parent, self._solver, self._seeks_parallel = parent, solver, seeks_parallel
         points, relevance = parent.points, parent.side.prior.relevance
         self.graph = Graph(points.X, parent.residuals.responses, relevance, points.censoring)
         # Cache the leaves, as a screened side may be fitted again.
@@ -97,12 +127,34 @@ class PairSearch:
             # The smaller side may have fine detail that the parent took for noise.
             starts = (warm_start, None) if is_high.mean() < 0.5 else (None, warm_start)
         low, high = map(self._leaf, ((~is_high).tobytes(), is_high.tobytes()), starts)
-        return Pair(self.parent, is_high, low, high)
+        pair = Pair(self.parent, is_high, low, high)
+        if (
+            not (self._seeks_parallel and pair.may_be_parallel)
+            or (pair.is_outlier != self.parent.is_outlier).any()
+        ):
+            return pair
+        # Under the parent's hyperparameters this costs nothing, and is a lower bound.
+        return replace(pair, parallel=Parallel(self.parent.side, 1.0 * is_high[~pair.is_outlier]))
 
-    def leaf(self, members: Array, noise: float) -> Leaf:
+    def with_parallel_fitted(self, pair: Pair) -> Pair:
+        """With hyperparameters for the case that its sides are one GP plus an offset."""
+        if not (self._seeks_parallel and pair.may_be_parallel):
+            return replace(pair, parallel=None)
+        kept, guide = (
+            ~pair.is_outlier,
+            max(pair.low.side, pair.high.side, key=lambda s: len(s.points)),
+        )
+        if pair.parallel is not None and pair.case_probabilities(0)[3] > 0.1:
+            guide = pair.parallel.side
+        parallel = Parallel.fitted(
+            pair.points[kept], 1.0 * pair.is_high[kept], guide, self._solver, pair.resolution
+        )
+        return replace(pair, parallel=parallel)
+
+    def leaf(self, members: Array, noise: float, outliers: Array | None = None) -> Leaf:
         """One side for these of the parent's points, with at least this deviation of noise."""
         parent, points = self.parent, self.parent.points[members]
-        is_outlier = parent.is_outlier[members]
+        is_outlier = (parent.is_outlier if outliers is None else outliers)[members]
         side = self._solver.fit_part(points[~is_outlier], parent.side, None, noise)
         return Leaf(points, is_outlier, side)
 
@@ -119,7 +171,11 @@ class PairSearch:
     def with_outliers(self, pair: Pair) -> Pair:
         """The pair with each side's outliers marked. Any sooner, they would hide wrong labels."""
         low, high = (rival_leaves(leaf, self._fit_side)[0] for leaf in (pair.low, pair.high))
-        return pair if (low, high) == (pair.low, pair.high) else replace(pair, low=low, high=high)
+        return (
+            pair
+            if (low, high) == (pair.low, pair.high)
+            else Pair(pair.parent, pair.is_high, low, high)
+        )
 
     def across_the_steepest(self) -> list[Array]:
         """Labels for a tilted jump that a main effect has bent to follow.
@@ -160,15 +216,9 @@ class PairSearch:
         huge offset than a split's does.
         """
         side, step = self.parent.side, 1.0 * pair.is_high[~self.parent.is_outlier]
-        points = side.points
-        offset = np.median(pair.high.points.y) - np.median(pair.low.points.y)
-        if side.prior.warp is None:
-            offset = side.prior.scale * (step @ side.alpha) / (step @ side.precision @ step)
-        level = self._solver.fit_part(replace(points, y=points.y - offset * step), side, None, 0.0)
-        # The Gaussian integral over the offset, whose prior spans the responses' range.
-        precision = step @ level.precision @ step
-        gain = ((step @ level.alpha) ** 2 / precision - math.log(precision / (2 * math.pi))) / 2
-        evidence = level.log_evidence + gain + math.log(level.prior.scale / np.ptp(points.y))
+        parallel = Parallel.fitted(side.points, step, side, self._solver, 0.0)
+        # The offset's prior spans the responses' range.
+        evidence = parallel.log_evidence - math.log(np.ptp(side.points.y))
         return Leaf(pair.points, self.parent.is_outlier, side, evidence)
 
     def lead(self, pair: Pair, share: float = 1.0) -> float:

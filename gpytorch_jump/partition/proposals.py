@@ -1,5 +1,6 @@
 """Cheap guesses at how a set of points divides into two sides."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -155,6 +156,29 @@ def propose(parent: Leaf, graph: Graph) -> list[Array]:
             scored.append((round(score.max(), 6), oriented(is_high, y)))
     ranked = [labels for _, labels in sorted(scored, key=lambda pair: -pair[0])]
     return list({labels.tobytes(): labels for labels in ranked}.values())[:2]
+
+
+def change_in_noise(parent: Leaf, graph: Graph) -> list[Array]:
+    """The best cut along an input into two normals, each with its own mean and variance.
+
+    A warp can absorb a step that comes with louder noise, so that `propose` does not see it. The
+    cut must be likelier than the warped GP, or it is not worth a fit.
+    """
+    y, n, best = graph.y, len(graph.y), (parent.log_evidence + NEGLIGIBLE, list[Array]())
+    count, y = np.arange(1, n), (y - np.median(y)) / (unit := np.ptp(y) or 1.0)
+    for axis in (
+        np.argsort(parent.lengthscale.round(6), kind="stable")[:3] if n > 4 * _LINKS else ()
+    ):
+        x = graph.points[:, axis]
+        order = np.argsort(x, kind="stable")
+        ends = y[order[:-1]], y[order[:0:-1]]
+        low, high = (np.cumsum(end**2) / count - (np.cumsum(end) / count) ** 2 for end in ends)
+        logs = count * np.log(low.clip(1e-12)) + count[::-1] * np.log(high[::-1].clip(1e-12))
+        scores = -logs / 2 - n * math.log(unit * math.sqrt(2 * math.pi * math.e))
+        scores[(np.diff(x[order]) <= 0) | (np.minimum(count, n - count) < 2 * _LINKS)] = -np.inf
+        if scores.max() > best[0] and parent.points.freedom.sum() == 0:
+            best = scores.max(), [oriented(x > x[order[scores.argmax()]], y)]
+    return best[1]
 
 
 def oriented(labels: Array, y: Array) -> Array:

@@ -8,9 +8,9 @@ sides' evidence less a penalty for misplaced rows.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -19,7 +19,9 @@ from .. import priors
 from ..budgets import NEGLIGIBLE
 from ..data.points import Array
 from ..gp.classifier import ProbitGP
-from .leaves import Leaf, constant_evidence
+from ..gp.exact import Side
+from .constants import fit_constants
+from .leaves import Leaf
 from .pairs import Pair
 from .tree import Node, Shared, Split
 
@@ -45,9 +47,15 @@ class Candidate:
 
     @cached_property
     def split(self) -> Split:
-        pair, flat = self.pair, self.pair.constant_probability(self.gain)
-        known = pair.points, pair.is_high, *self.children, self.log_ratio
-        return Split(self.boundary, *known, self.tie, flat, self.shared)
+        pair, (_, _, constants, parallel) = self.pair, self.pair.case_probabilities(self.gain)
+        offset = constants + parallel
+        low, high = self.children
+        # The pooled GP nests constants and parallel planes, and so predicts for those too.
+        if pair.parallel is not None and parallel > 0 and offset > math.exp(-NEGLIGIBLE):
+            low = _with_pooled(low, pair.low, partial(pair.parallel.at_level, False), offset)
+            high = _with_pooled(high, pair.high, partial(pair.parallel.at_level, True), offset)
+        known = pair.points, pair.is_high, low, high, self.log_ratio
+        return Split(self.boundary, *known, self.tie, offset, self.shared)
 
     @property
     def temperature(self) -> float:
@@ -58,6 +66,8 @@ class Candidate:
         overrates such labels, as they were chosen among many and the hyperparameters fitted to
         them.
         """
+        if self.log_odds:
+            return 1.0
         unsure = np.mean(np.abs(self.pair.log_ratio) < NEGLIGIBLE)
         return 1 + priors.CONFUSION_HEAT * self.split.confusion * float(unsure)
 
@@ -72,6 +82,13 @@ class Candidate:
         Each child's rivals were scored with its own noise floor, so only their ratios carry over.
         """
         return sum(log_posterior(node) - log_posterior(node.leaves[0]) for node in self.children)
+
+
+def _with_pooled(node: Node, leaf: Leaf, pooled: Callable[[], Side], share: float) -> Node:
+    """The node, with this share of its best leaf's probability given to the pooled GP."""
+    both = node.scores[0] + np.log([max(1 - share, 1e-300), share])
+    leaves = [node.leaves[0], replace(leaf, pooled=pooled), *node.leaves[1:]]
+    return replace(node, leaves=leaves, scores=np.r_[both, node.scores[1:]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,9 +125,9 @@ def log_posterior(tree: Node | Leaf | Candidate | Staircase) -> float:
     if isinstance(tree, Staircase):
         steps = sum(_labels(step) - math.log(np.ptp(step.points.y)) for step in tree.steps)
         segments = sum(unsplit + segment.outlier_evidence for segment in tree.segments)
-        levels = constant_evidence(
+        levels = fit_constants(
             [segment.side.points for segment in tree.segments], tree.resolution
-        )
+        ).log_evidence
         return math.log(priors.CONSTANT_CHANCE) + steps + segments + levels
     return tree.log_odds + _labels(tree.split) + 2 * unsplit + tree.pair.log_evidence(tree.gain)
 

@@ -9,10 +9,17 @@ from ..budgets import MANY_POINTS, NEGLIGIBLE
 from ..data.points import Array, Points
 from ..gp.classifier import log_odds
 from ..gp.exact import Solver
-from .candidates import has_two_regions, with_boundaries, with_ties, with_unrelated_source
+from .candidates import (
+    as_peak,
+    has_two_regions,
+    two_valued,
+    with_boundaries,
+    with_ties,
+    with_unrelated_source,
+)
 from .leaves import Leaf, rival_leaves
 from .pairs import PairSearch
-from .proposals import Graph, largest_gap, oriented, outliers_as_region
+from .proposals import Graph, change_in_noise, largest_gap, oriented, outliers_as_region
 from .score import Candidate, Staircase, log_posterior, weighed
 from .sharing import OtherRegions, on_side, with_shared_boundary
 from .staircases import best_segments, staircase
@@ -80,7 +87,10 @@ class _Search:
         is_blank = not start.side.varies or start.points.is_all_censored
         if depth >= _MAX_DEPTH or len(start.points) < 4 or is_blank:
             return weighed([start])
-        pairs, leaves, splits = PairSearch(start, self.solver), [start], list[Rival]()
+        pairs = PairSearch(start, self.solver, not self.is_preliminary)
+        if depth == 0 and start.points.is_two_valued and start.side.may_be_constant:
+            return weighed([start], two_valued(pairs))
+        leaves, splits = [start], list[Rival]()
         # Rows along a large jump would pass for outliers, so well-separated sides are tried first.
         if is_well_separated := any(map(pairs.graph.shows_region, pairs.proposals)):
             node = weighed(leaves, splits := self._splits(pairs, leaves, depth))
@@ -93,16 +103,20 @@ class _Search:
             contiguous = [
                 labels for labels in pairs.proposals if not pairs.graph.is_scattered(labels)
             ]
-            pairs = PairSearch(rivals[0], self.solver)
+            pairs = PairSearch(rivals[0], self.solver, not self.is_preliminary)
             pairs.proposals += contiguous
         if rivals[0] is not start or not is_well_separated:
             splits += self._splits(pairs, leaves, depth)
+        best = max(leaves, key=log_posterior)
+        if not self.is_preliminary and _lead(splits, [best]) < NEGLIGIBLE:
+            splits += as_peak(pairs, best)
         return weighed(leaves, _distinct(splits))
 
     def _splits(self, pairs: PairSearch, leaves: list[Leaf], depth: int) -> list[Rival]:
         """The candidate splits of ``pairs.parent``. Appends any new rival leaves to ``leaves``."""
         parent, graph, segments = pairs.parent, pairs.graph, best_segments(pairs)
         proposals = [*pairs.proposals, *outliers_as_region(parent, graph), *largest_gap(graph.y)]
+        proposals += change_in_noise(parent, graph)
         if segments.numbers.any() and segments.promise > parent.log_evidence - NEGLIGIBLE:
             proposals.append(oriented(segments.numbers > segments.numbers.max() // 2, graph.y))
         ties = with_ties(pairs)
@@ -131,7 +145,7 @@ class _Search:
         if segments.numbers.max() > 1 and segments.promise > max(
             map(log_posterior, leaves + splits)
         ):
-            splits.append(staircase(pairs, segments.numbers))
+            splits.append(staircase(pairs, segments))
         return splits
 
     def _refitted(self, leaf: Leaf, candidate: Candidate) -> list[Leaf]:
@@ -174,7 +188,7 @@ class _Search:
         return replace(candidate, pair=pair, children=(children[0], children[1]))
 
 
-def _lead(candidates: list[Candidate], leaves: list[Leaf]) -> float:
+def _lead(candidates: Sequence[Rival], leaves: list[Leaf]) -> float:
     return max(map(log_posterior, candidates), default=-np.inf) - max(map(log_posterior, leaves))
 
 

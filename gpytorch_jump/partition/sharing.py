@@ -205,6 +205,7 @@ def with_shared_boundary(pairs: PairSearch, other_regions: OtherRegions) -> list
     if joint.log_evidence < alone.log_evidence - NEGLIGIBLE / 2:
         joint = max(joint, learn_boundary(rows, both, hint), key=lambda each: each.log_evidence)
     pair = pair if pairs.graph.leaves_jumps(pair.is_high) else pairs.with_outliers(pair)
+    pair = pairs.with_parallel_fitted(pair)
     children = weighed([pair.low]), weighed([pair.high])
     return [Candidate(pair, joint, own, children, shared=shared)]
 

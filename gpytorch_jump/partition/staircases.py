@@ -5,48 +5,66 @@ cut of a staircase gains anything.
 """
 
 import math
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from ..data.points import Array, Points
+from ..data.points import Array
 from ..gp.classifier import learn_boundary
-from .leaves import constant_evidence
+from .constants import fit_constants
 from .pairs import PairSearch
 from .score import Staircase
 from .tree import Node, Split
 
 
 class Segments(NamedTuple):
-    """Each point's segment, numbered in order, and a guess at their log evidence."""
+    """Each point's segment, numbered in order; a guess at their log evidence; and the outliers."""
 
     numbers: Array
     promise: float
+    is_outlier: Array
 
 
 def best_segments(pairs: PairSearch) -> Segments:
     """The best optimal partition along the input of shortest lengthscale, or along the trend."""
     parent, graph = pairs.parent, pairs.graph
-    (n, dim), is_regular = graph.points.shape, ~parent.is_outlier
-    points, best = parent.side.points, Segments(np.zeros(n, int), -math.inf)
+    (n, dim), points = graph.points.shape, parent.points
+    best = Segments(np.zeros(n, int), -math.inf, parent.is_outlier)
     # The orderings to try, each with the prior cost of choosing it, in nats.
     keys = [(graph.points[:, parent.lengthscale.round(6).argmin()], math.log(dim))]
     keys += [(graph.points @ graph.slope, dim * math.log(n) / 2)] * (dim > 1)
-    for key, cost in keys if parent.side.may_be_constant and parent.points.is_plain else ():
-        order = np.argsort(key[is_regular], kind="stable")
-        x, ordered = key[is_regular][order], points[order]
-        if not len(cuts := optimal_partition(x, ordered, parent.outliers.deviation)):
+    for key, cost in keys if parent.side.may_be_constant else ():
+        rows = np.argsort(key, kind="stable")
+        rows = rows[~parent.is_outlier[rows]]
+        cuts = optimal_partition(
+            key[rows], graph.y[rows], points.count[rows], parent.outliers.deviation
+        )
+        if len(glitches := _glitches(cuts, graph.y[rows]) if parent.may_have_outliers else ()):
+            rows = np.delete(rows, glitches)
+            cuts = optimal_partition(
+                key[rows], graph.y[rows], points.count[rows], parent.outliers.deviation
+            )
+        if not len(cuts):
             continue
-        groups = [ordered[start:end] for start, end in pairwise([0, *cuts, len(x)])]
         # Each step's Occam factor: for its level, and for its position to within a few rows.
-        cost += len(cuts) * math.log(np.ptp(points.y) * n / 4) - parent.outlier_evidence
-        if (promise := constant_evidence(groups, parent.resolution) - cost) > best.promise:
-            best = Segments(np.searchsorted((x[cuts - 1] + x[cuts]) / 2, key), promise)
+        cost += (len(cuts) + len(glitches)) * math.log(
+            np.ptp(graph.y) * n / 4
+        ) - parent.outlier_evidence
+        constants = fit_constants([points[own] for own in np.split(rows, cuts)], parent.resolution)
+        if (promise := constants.log_evidence - cost) > best.promise:
+            numbers = np.searchsorted((key[rows[cuts - 1]] + key[rows[cuts]]) / 2, key)
+            best = Segments(numbers, promise, ~np.isin(np.arange(n), rows))
     return best
 
 
-def optimal_partition(x: Array, points: Points, deviation: float) -> Array:
+def _glitches(cuts: Array, y: Array) -> Array:
+    """The rows that are a segment by themselves, and lie above or below both of their neighbours."""
+    lone = cuts[:-1][np.diff(cuts) == 1]
+    lone = lone[(y[lone] - y[lone - 1]) * (y[lone] - y[lone + 1]) > 0]
+    return lone if len(lone) <= len(y) / 10 else lone[:0]
+
+
+def optimal_partition(x: Array, y: Array, weight: Array, deviation: float) -> Array:
     """The rows at which the pieces begin, but for the first (Jackson et al. 2005).
 
     It maximises the log likelihood, less about log n for each piece. A piece may buy a slope at the
@@ -56,7 +74,7 @@ def optimal_partition(x: Array, points: Points, deviation: float) -> Array:
         x: The points' places, sorted.
         deviation: The usual leave-one-out error of a GP in all the inputs.
     """
-    n, y, weight = len(x), points.y - points.y[0], points.count
+    n, y = len(x), y - y[0]
     changes = np.abs(np.diff(y)) / np.sqrt(1 / weight[1:] + 1 / weight[:-1])
     # σ from the mean absolute change, less its largest twentieth: 0.72 σ for normal noise.
     noise = np.sort(changes)[: n - 1 - n // 20].mean() / 0.72
@@ -82,17 +100,16 @@ def optimal_partition(x: Array, points: Points, deviation: float) -> Array:
     return knots[starts[-2::-1] or single]
 
 
-def staircase(pairs: PairSearch, numbers: Array) -> Staircase:
+def staircase(pairs: PairSearch, found: Segments) -> Staircase:
     """A balanced tree over these segments, with a boundary for each step."""
-    points, steps = pairs.parent.points, []
+    points, steps, (numbers, _, is_outlier) = pairs.parent.points, [], found
     members = [numbers == segment for segment in range(numbers.max() + 1)]
     # Floor each segment's noise at the pooled noise, so that its GP stays near a constant.
-    groups = [points[rows & ~pairs.parent.is_outlier] for rows in members]
-    squares = sum(group.count @ (group.y - group.y.mean()) ** 2 for group in groups)
-    levels, freedom = [group.y.mean() for group in groups], sum(map(len, groups)) - len(groups)
-    noise = max(math.sqrt(squares / max(freedom, 1)), pairs.parent.resolution)
+    groups = [points[rows & ~is_outlier] for rows in members]
+    _, levels, errors, _ = fit_constants(groups, pairs.parent.resolution)
+    noise = float(np.median(errors * np.sqrt([group.count.sum() for group in groups])))
     least = noise if points.noise is None else pairs.parent.resolution
-    segments = [pairs.leaf(rows, least) for rows in members]
+    segments = [pairs.leaf(rows, least, is_outlier) for rows in members]
 
     def built(first: int, end: int) -> Node:
         if end - first == 1:
@@ -100,12 +117,12 @@ def staircase(pairs: PairSearch, numbers: Array) -> Staircase:
         middle, rows = (first + end) // 2, (first <= numbers) & (numbers < end)
         own, segment = points[rows], numbers[rows]
         low, high = (own.count * (own.y - level) ** 2 for level in levels[middle - 1 : middle + 1])
-        log_ratio = (low - high) / (2 * noise**2) * ~pairs.parent.is_outlier[rows]
+        log_ratio = (low - high) / (2 * noise**2) * ~is_outlier[rows]
         log_ratio[segment < middle - 1], log_ratio[segment > middle] = -np.inf, np.inf
         boundary = learn_boundary(own.X, log_ratio, pairs.parent.lengthscale)
         children = built(first, middle), built(middle, end)
         split = Split(
-            boundary, own, segment >= middle, *children, log_ratio, constant_probability=1.0
+            boundary, own, segment >= middle, *children, log_ratio, offset_probability=1.0
         )
         steps.append(split)
         return Node.certain(segments[middle], split)

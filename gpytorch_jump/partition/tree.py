@@ -23,7 +23,7 @@ class Node:
     """Some of a neighbourhood's points, with their rival explanations: one side, or two.
 
     Attributes:
-        leaves, splits: Each with the likeliest first. There is always a leaf.
+        leaves, splits: Each with the best fit first. There is always a leaf.
         scores: The log posterior of each leaf and then of each split, from `partition.score`.
         temperature: The scores are divided by it, where they are less to be trusted.
     """
@@ -140,7 +140,7 @@ class Split:
         points, is_high: The points that the boundary was fitted to, and their sides.
         log_ratios: The points' log-likelihood ratios, high over low; ±∞ for a given side.
         tie: The tied value, if the high side is ties scattered among the low, and so no region.
-        constant_probability: The probability that both sides are constants. GPs still predict.
+        offset_probability: That the sides are constants or parallel, and so differ by an offset.
         shared: What another outcome or the labels add, if the boundary is theirs too.
     """
 
@@ -151,7 +151,7 @@ class Split:
     high: Node
     log_ratios: Array
     tie: float | None = None
-    constant_probability: float = 0.0
+    offset_probability: float = 0.0
     shared: Shared | None = None
 
     @property
@@ -212,7 +212,7 @@ class Split:
             further = replace(further, X=self.shared.X, ids=np.full(len(sides), -1))
             points, is_high = points.joined(further), np.r_[is_high, sides]
         is_sure = (np.abs(log_ratios) > NEGLIGIBLE) & (not self.is_random)
-        return Gate(self.boundary, points, is_high, is_sure)
+        return Gate(self.boundary, points, is_high, is_sure, self.is_random)
 
     def log_ratio(self, points: Points) -> Array:
         """Each response's log likelihood on the high side, less that on the low side."""

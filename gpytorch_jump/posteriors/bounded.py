@@ -40,7 +40,7 @@ class BoundedPrediction(Prediction, saved_as="Prediction within bounds"):
 
     @property
     def mean(self) -> Tensor:
-        return super().mean.clamp(*self._bounds)
+        return super().mean.nan_to_num().clamp(*self._bounds)
 
     def cdf(self, y: Any) -> Tensor:
         y, (low, high) = self._values(y), self._bounds
@@ -92,7 +92,7 @@ class BoundedPosterior(JumpPosterior):
     def __init__(
         self, unbounded: JumpPosterior, prediction: BoundedPrediction, margins: Sequence[float]
     ) -> None:
-        super().__init__(unbounded._marginals, None, unbounded._dtype)
+        super().__init__(unbounded._marginals, None, prediction._dtype)
         self._unbounded, self._prediction, self._margins = unbounded, prediction, margins
 
     @property
@@ -105,7 +105,9 @@ class BoundedPosterior(JumpPosterior):
 
     @cached_property
     def distribution(self) -> MultivariateNormal:  # type: ignore[override]
-        correlation = standardize(self._unbounded.distribution.covariance_matrix, 0.0)[1]
+        correlation = standardize(self._unbounded.distribution.covariance_matrix, 0.0)[1].to(
+            self._dtype
+        )
         covariance = self.variance.sqrt() * correlation * self.variance.sqrt().mT
         return MultivariateNormal(self.mean[..., 0], DenseLinearOperator(covariance))
 
@@ -123,7 +125,11 @@ class BoundedPosterior(JumpPosterior):
         self._unbounded._num_shared, warp = self._num_shared, self._prediction._warp
         draws = self._unbounded._sample(sample_shape, base, softness)
         bounds = self._prediction._bounds
-        draws = draws if warp is None else warp.to_user(draws).to(draws)
+        if warp is not None:
+            # Acquisition functions square their samples.
+            limit = torch.finfo(draws.dtype).max ** (1 / 3)
+            draws = warp.to_user(draws).clamp(-limit, limit)
+        draws = draws.to(self._prediction._dtype)
         if softness:
             draws = softly_clamped(draws, bounds, self._margins)
         return draws.clamp(*bounds)

@@ -366,7 +366,8 @@ def as_posterior(
             failure = failure and failure.converted(lambda value: value * weight + offset)
         else:
             warp = replace(warp, scale=weight, offset=offset)
-    posterior = JumpPosterior(mixture, joint, dtype)
+    # A logarithm's large offset would cost single precision its digits.
+    posterior = JumpPosterior(mixture, joint, torch.float64 if warp and warp.log_scale else dtype)
     if failure is not None:
         posterior, mixture = FailingPosterior(posterior, failure), failure.added_to(mixture)
     if bounds is not None:

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from botorch.models.transforms.outcome import OutcomeTransform
 from torch import Tensor
+
+from ..data.log_scale import LogScale
 
 # What fills the places of sides that a point does not have; all else is padded with zeros.
 _PADDING = {"log_weights": -math.inf, "stddevs": 1.0}
@@ -123,6 +125,43 @@ class Mixture:
         correlation = correlation + torch.diag_embed(1 - shared**2)
         return replace(self, shifts=shifts, stddevs=stddevs, value_correlation=correlation)
 
+    def observe_on(self, scale: LogScale, variances: Tensor) -> Self:
+        """`observe` for values on that scale, with ``... x q x 1`` variances in the user's units.
+
+        Each component gets a log-normal factor of mean 1, which adds just that variance.
+        """
+        centers = scale.inverse(self.means.unsqueeze(-1) + self.shifts)
+        ratio = variances.clamp_min(1e-300).log().unsqueeze(-1) + 2 * scale.log_slope(centers)
+        squares = torch.nn.functional.softplus(ratio - 2 * self.stddevs.clamp_max(1) ** 2)
+        noise_shifts = -centers.sign() * squares / 2
+        return replace(self, noises=(squares + 1e-300).sqrt(), noise_shifts=noise_shifts).observe()
+
+    def as_trials(self) -> Self:
+        """Two sides at 0 and 1, which keep its mean as the chance of 1.
+
+        They lie just outside, so that bounds of 0 and 1 give each value its whole probability.
+        """
+        mean, within, between = self.moments()
+        # The mean of a normal within each side, held inside (0, 1): it is never quite sure.
+        cores = self.stddevs[..., 0].clamp_min(1e-9)
+        each = [_positive_part(self.means - end, cores) for end in (0, 1)]
+        chance = (self.log_weights.exp() * (each[0] - each[1])).sum(-1).clamp(1e-9, 1 - 1e-9)
+        log_weights = torch.stack([1 - chance, chance], -1).log()
+        means, zeros = (
+            mean.new_tensor([-1e-6, 1 + 1e-6]).expand_as(log_weights),
+            0 * log_weights[..., None],
+        )
+        side = self.side_correlation
+        if side.shape[-1] > 1:
+            shared = ((between + 1e-300) / (between + within)).clamp_max(1).sqrt()
+            side = shared.unsqueeze(-1) * side * shared.unsqueeze(-2) + torch.diag_embed(
+                1 - shared**2
+            )
+        sizes = zeros + 1, zeros, zeros + 1e-8, zeros, zeros + 1e-8
+        return type(self)(
+            log_weights, means, *sizes, self.split_probability, self.value_correlation, side
+        )
+
     def with_offsets(self, codes: Tensor, spread: Tensor) -> Self:
         """Add a normal offset for each code, ``... x q x k``, that is not NaN.
 
@@ -204,6 +243,12 @@ class Mixture:
         return moments(*centered.components())
 
 
+def _positive_part(mean: Tensor, stddev: Tensor) -> Tensor:
+    """E max(y, 0) for a normal y."""
+    z = (mean / stddev).clamp(-30, 30)
+    return mean * torch.special.ndtr(z) + stddev * (-z * z / 2).exp() / math.sqrt(2 * math.pi)
+
+
 def moments(log_weights: Tensor, means: Tensor, stddevs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """A mixture's mean, and its variance within and between the components."""
     roots = (log_weights / 2).exp()
@@ -218,24 +263,39 @@ def moments(log_weights: Tensor, means: Tensor, stddevs: Tensor) -> tuple[Tensor
 
 @dataclass(frozen=True)
 class OutcomeWarp:
-    """y = offset + scale · transform⁻¹(sign · z), from a mixture's values z to the user's y.
+    """y = offset + scale · g⁻¹(sign · z), from a mixture's values z to the user's y.
 
-    ``sign`` mirrors a transform that decreases, such as a negative power. A negative ``scale``
-    makes the whole decrease, and then only moments and samples may rely on it.
+    g is the user's nonlinear ``transform``, or else the ``log_scale`` that a fit chose. ``sign``
+    mirrors a transform that decreases, such as a negative power. A negative ``scale`` makes the
+    whole decrease, and then only moments and samples may rely on it.
     """
 
-    transform: OutcomeTransform
+    transform: Any
     sign: float = 1.0
     scale: Tensor | float = 1.0
     offset: float = 0.0
+    log_scale: tuple[float, float] | None = None
 
     def to_model(self, y: Tensor) -> Tensor:
-        column = ((y - self.offset) / self.scale).reshape(-1, 1)
-        return self.sign * self.transform(column)[0].reshape(y.shape)
+        y = (y - self.offset) / self.scale
+        if self.log_scale is not None:
+            return LogScale(*self.log_scale)(y)
+        return self.sign * self.transform(y.reshape(-1, 1))[0].reshape(y.shape)
 
     def to_user(self, z: Tensor) -> Tensor:
-        column = self.transform.untransform(self.sign * z.reshape(-1, 1))[0]
-        return column.reshape(z.shape) * self.scale + self.offset
+        if self.log_scale is not None:
+            y = LogScale(*self.log_scale).inverse(z)
+        else:
+            y = self.transform.untransform(self.sign * z.reshape(-1, 1))[0].reshape(z.shape)
+        return y * self.scale + self.offset
+
+    def log_slope(self, y: Tensor) -> Tensor:
+        """log dz / dy."""
+        if self.log_scale is not None:
+            return LogScale(*self.log_scale).log_slope((y - self.offset) / self.scale) - math.log(
+                self.scale
+            )
+        return torch.autograd.functional.jvp(self.to_model, y, torch.ones_like(y))[1].log()
 
 
 def undo_outcome_transform(

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
+from .. import priors
 from ..budgets import CHUNK_POINTS, PLAIN_DEVIATIONS
 from ..data.batches import Layout
 from ..data.columns import Columns
@@ -94,12 +95,12 @@ class Prediction(Recorded, saved_as="Prediction"):
     @property
     def mean(self) -> Tensor:
         """The mixture's mean. Where the side is uncertain, it lies between the sides."""
-        return moments(self._log_weights, *self._component_moments)[0].to(self._dtype)
+        return moments(self._weights_of_moments, *self._component_moments)[0].to(self._dtype)
 
     @property
     def variance(self) -> Tensor:
         """The mixture's variance, within and between the sides."""
-        _, within, between = moments(self._log_weights, *self._component_moments)
+        _, within, between = moments(self._weights_of_moments, *self._component_moments)
         return self._as_variance(within + between)
 
     @cached_property
@@ -182,8 +183,8 @@ class Prediction(Recorded, saved_as="Prediction"):
         y = self._values(y)
         if self._warp is None:
             return self._log_density(y).to(self._dtype)
-        warped, slope = torch.autograd.functional.jvp(self._warp.to_model, y, torch.ones_like(y))
-        return (self._log_density(warped) + slope.log()).nan_to_num(-math.inf).to(self._dtype)
+        density = self._log_density(self._warp.to_model(y)) + self._warp.log_slope(y)
+        return density.nan_to_num(-math.inf).to(self._dtype)
 
     def sample(
         self, sample_shape: Sequence[int] = (), generator: torch.Generator | None = None
@@ -203,6 +204,19 @@ class Prediction(Recorded, saved_as="Prediction"):
         pick = (uniform > self._log_weights.exp().cumsum(-1)[..., :-1]).sum(-1, keepdim=True)
         draws = like + self._stddevs.detach() * like.new_empty(shape).normal_(generator=generator)
         return self._to_user(draws.gather(-1, pick).squeeze(-1)).to(self._dtype)
+
+    @cached_property
+    def _weights_of_moments(self) -> Tensor:
+        """The log weights, less any unlikely component that is a thousand times the likeliest.
+
+        On a logarithmic scale, a small chance of a run that diverges would be all of the mean.
+        """
+        if self._warp is None or self._warp.log_scale is None:
+            return self._log_weights
+        sizes = self._component_moments[0].abs().clamp_min(1e-300).log()
+        excess = (sizes - sizes[..., :1] - math.log(1e3)).relu()
+        unlikely = (1 - self._log_weights.exp() / 0.05).clamp(0, 0.5) * 2
+        return (self._log_weights - 3 * excess * unlikely).log_softmax(-1)
 
     @cached_property
     def _component_moments(self) -> tuple[Tensor, Tensor]:
@@ -262,7 +276,12 @@ class Prediction(Recorded, saved_as="Prediction"):
     def _log_density(self, y: Tensor) -> Tensor:
         z = self._standardized(y)
         each = self._log_weights - z**2 / 2 - self._stddevs.log()
-        return each.logsumexp(-1) - math.log(2 * math.pi) / 2
+        density = each.logsumexp(-1) - math.log(2 * math.pi) / 2
+        if self._sides.stddevs.shape[-1] == 1:
+            return density
+        # A Cauchy tail of next to no weight, so that no one value can swamp a sum of surprises.
+        tail = -(1 + z[..., 0] ** 2).log() - (math.pi * self._stddevs[..., 0]).log()
+        return torch.stack([density, tail + math.log(priors.UNFORESEEN_CHANCE)]).logsumexp(0)
 
 
 def _each_point(name: str) -> Any:

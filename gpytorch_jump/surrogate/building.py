@@ -203,11 +203,12 @@ def unfitted(
     if options.inference == "bayes":
         sides = transforms.blocks, options.base_kernel, config.has_own_sides
         modules = given.completed(X.to(own.X), units, *sides)
-        user_values = None if config.has_own_sides else UserValues.none(modules)
     else:
         modules = Modules(likelihood=given.likelihood or default_likelihood().to(X.device))
     if rows.Yvar is not None:
         modules = replace(modules, likelihood=None)
+    if options.inference == "bayes" and not config.has_own_sides:
+        user_values = UserValues.none(modules)
     structure = structure_of(transforms.named() | modules.named(), options.base_kernel)
     prior = config.engine_class.initial_empirical_prior(X.shape[-1])
     state = FittedState(description, structure, units, prior, user_values)

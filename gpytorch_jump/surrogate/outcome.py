@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..budgets import FEW_ROWS
 from ..data.checks import check_finite, check_responses, check_variance
 from ..data.encoding import LevelCounts
 from ..data.gaps import Donors, wobbled
+from ..data.log_scale import LogScale
 from ..data.points import outside_transforms
 from ..data.responses import Bounds
 from ..data.rows import Rows, append, roughly_filled
@@ -48,12 +50,22 @@ class Outcome:
     Attributes:
         rows: As the user gave them, with one column of responses.
         fantasies: A batch of further rows, whose responses are in the outcome transform's units.
+        is_logarithmic: Whether a fit has chosen a logarithmic scale for the responses.
     """
 
     rows: Rows
     config: Config
     transforms: Transforms
     fantasies: Rows | None = None
+    is_logarithmic: bool = False
+
+    @cached_property
+    def log_scale(self) -> LogScale | None:
+        """None if the responses are modelled in the outcome transform's units."""
+        rows, tasks = self.rows.successes, self.config.tasks
+        if not self.is_logarithmic or not rows.y.any():
+            return None
+        return LogScale.of(rows.y, rows.X[:, tasks.column] if tasks else None)
 
     @cached_property
     @outside_transforms()
@@ -68,6 +80,22 @@ class Outcome:
     @property
     def bounds(self) -> Bounds:
         return self.config.bounds[0] if self.config.bounds else Bounds()
+
+    @cached_property
+    def is_binary(self) -> bool:
+        """Whether each response is a pass or a failure: it is 0 or 1, and both are among them."""
+        y, transform = self.rows.successes.y, self.transforms.outcome
+        is_free = self.config.options.inference == "bayes" and not self.config.has_own_sides
+        is_free &= self.rows.censoring is None and (transform is None or transform._is_linear)
+        return (
+            is_free
+            and len(y) > FEW_ROWS
+            and bool(((y == 0) | (y == 1)).all() & (y.min() < y.max()))
+        )
+
+    @property
+    def bounds_of_forecasts(self) -> Bounds:
+        return Bounds(0.0, 1.0) if self.is_binary else self.bounds
 
     @property
     def is_placed(self) -> Tensor:
@@ -99,7 +127,8 @@ class Outcome:
         """None unless there are categories."""
         if (categories := self.transforms.categories) is None:
             return None
-        y, tasks = self.transforms.outcomes(self.X, self.Y, None)[0][:, 0], self.config.tasks
+        Y, tasks = self.transforms.outcomes(self.X, self.Y, None)[0], self.config.tasks
+        y = (Y if self.log_scale is None else self.log_scale(self.Y.double()))[:, 0]
         return LevelCounts(categories, self.X, y, tasks.column if tasks else None)
 
     def successes(self, alignment: Alignment | None = None, rows: Rows | None = None) -> Rows:
@@ -110,8 +139,11 @@ class Outcome:
             rows: Its own by default; or the same, with their gaps filled in another way.
         """
         own = (rows or replace(self.rows, X=self.X)).successes
-        found = self.transforms.applied(own)
-        if (censoring := self.bounds.censoring(own.Y, own.censoring)) is not None:
+        found = self.transforms.applied(own, self.log_scale)
+        if (
+            not self.is_binary
+            and (censoring := self.bounds.censoring(own.Y, own.censoring)) is not None
+        ):
             censoring = censoring * self.transforms.direction(own.X, own.Y)
             found = replace(found, censoring=censoring.double())
         found = found if alignment is None else alignment.aligned(found, own.X)
@@ -140,6 +172,12 @@ class Outcome:
             return None
         noise = noise[:, 0].where(~self.Y[:, 0].isnan(), torch.nan)
         return noise.where(~noise.isnan(), noise.nanmean().nan_to_num(1.0))
+
+    def in_user_values(self, X: Tensor, values: Tensor) -> Tensor:
+        """From the modules' units, at ``... x q x d`` transformed points; not yet within bounds."""
+        if self.log_scale is not None:
+            return self.log_scale.inverse(values)
+        return self.transforms.restore_outcomes(X, values.unsqueeze(-1), None)[0].squeeze(-1)
 
     def query(self, X: Tensor, name: str = "X", is_transformed: bool = False) -> Query:
         given = transformed = X

@@ -13,9 +13,11 @@ from botorch.posteriors import Posterior
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from ..boundaries import is_fixed
 from ..budgets import BLOCK_POINTS
 from ..data.encoding import UnseenLevels
 from ..data.points import outside_transforms, to_numpy
+from ..data.responses import Bounds
 from ..data.rows import Rows, roughly_filled
 from ..data.scaling import Units
 from ..data.sources import Alignment
@@ -38,6 +40,7 @@ from .alignment import alignment_of
 from .fitting import fit_engine, with_families_learned, with_input_transform_learned
 from .outcome import Outcome, Query, is_fantasy
 from .pilots import with_gaps_filled
+from .response_scale import prefers_logarithms
 from .state import FittedState
 
 # Up to a block of q, and this size of batch x q x q, correlations come along with the marginals.
@@ -69,7 +72,15 @@ class OutcomeFit(Outcome):
 
     def keeping(self, *cached: str, **changes: Any) -> Self:
         """A copy with these changes, which leave these cached values valid; by default all."""
-        names = cached or ("X", "alignment", "engine", "feasibility", "level_counts", "donors")
+        names = cached or (
+            "X",
+            "alignment",
+            "engine",
+            "log_scale",
+            "feasibility",
+            "level_counts",
+            "donors",
+        )
         vars(fit := replace(self, **changes)).update({k: getattr(self, k) for k in names})
         return fit
 
@@ -129,10 +140,16 @@ class OutcomeFit(Outcome):
         if not self.has_succeeded:
             return replace(self, state=replace(self.state, is_fitted=True))
         given = self.state.given and self.state.given.current(self.modules, is_fitting=True)
-        fit = replace(self, state=replace(self.state, given=given))
+        fit = replace(self, is_logarithmic=False, state=replace(self.state, given=given))
         if hasattr(self.transforms.input, "learned_names"):
             fit = replace(fit, transforms=with_input_transform_learned(fit))
-        if given and (levels := self.transforms.categories) and levels.embedding is not None:
+        if fit._may_be_logarithmic and prefers_logarithms(
+            fit, replace(fit, config=replace(fit.config, tasks=None), other_regions=())._spec
+        ):
+            fit = replace(fit, is_logarithmic=True)
+        # Passes and failures say too little to sort levels into families.
+        levels = None if self.is_binary else self.transforms.categories
+        if given and levels and levels.embedding is not None:
             rows = fit.successes(fit.alignment, fit.filled)
             transforms = with_families_learned(fit.transforms, rows, fit._spec)
             fit = fit.keeping("alignment", "filled", transforms=transforms)
@@ -152,6 +169,19 @@ class OutcomeFit(Outcome):
             engine
         )
         return fit
+
+    @property
+    def _may_be_logarithmic(self) -> bool:
+        """Unless the user has chosen the scale, by a transform, a module's value or a cutoff."""
+        given, transform, boundary = (
+            self.state.given,
+            self.transforms.outcome,
+            self.modules.boundary,
+        )
+        is_free = (
+            given is not None and not given.is_set.any() and not (boundary and is_fixed(boundary))
+        )
+        return is_free and (transform is None or transform._is_linear)
 
     def with_rows(self, rows: Rows) -> Self:
         """Keeps what was learned, unless there was no success to learn from."""
@@ -192,6 +222,9 @@ class OutcomeFit(Outcome):
         if (new := self.fantasies) is None:
             return None
         rows = replace(new, X=self.transforms.training_inputs(new.X.to(self.X)))
+        if self.log_scale is not None:
+            Y, Yvar = self.transforms.restore_outcomes(new.X, new.Y, new.Yvar)
+            rows = self.log_scale.applied(replace(rows, Y=Y, Yvar=Yvar))
         return rows if self.alignment is None else self.alignment.aligned(rows, new.X)
 
     def predict(
@@ -206,7 +239,11 @@ class OutcomeFit(Outcome):
         self, mixture: Mixture, warp: OutcomeWarp | None, chance: Tensor | None
     ) -> Prediction:
         parts = mixture, self.X.dtype, warp, chance
-        return BoundedPrediction(self.bounds, *parts) if self.bounds else Prediction(*parts)
+        return (
+            BoundedPrediction(bounds, *parts)
+            if (bounds := self.bounds_of_forecasts)
+            else Prediction(*parts)
+        )
 
     def failure_probability(self, query: Query) -> Tensor | None:
         if self.feasibility is None:
@@ -238,8 +275,11 @@ class OutcomeFit(Outcome):
         failure = None if given_success else self.failure(query, mixture.split_probability.shape)
         build = partial(as_posterior, mixture, later, self.X.dtype, warp, failure)
         # A fantasy is a draw before the bounds, as one at a bound would be taken for exact.
-        if (bounds := self.bounds) and not fantasize.on():
+        if (bounds := self.bounds_of_forecasts) and not fantasize.on():
             posterior = build(None, (bounds, soft_margins(bounds, self.Y)))
+        elif self.log_scale is not None:
+            # Unlike BoTorch's TransformedPosterior, this one has a ``distribution``.
+            posterior = build(None, (Bounds(), [0.0] * 3))
         elif is_affine(transform):
             posterior, transform = build(transform), None
         else:
@@ -253,16 +293,22 @@ class OutcomeFit(Outcome):
         """The posterior given success, from and in the transforms' units."""
         query = self.query(X, is_transformed=True)
         mixture = self._widened(self.correlated(query.embedded), query)
-        posterior = JumpPosterior(mixture, None, self.X.dtype)
-        if not self.bounds or self.engine is None:
+        posterior = JumpPosterior(mixture, None, torch.float64 if self.log_scale else self.X.dtype)
+        if not (self.bounds or self.log_scale) or self.engine is None:
             return posterior
+        warp = self.log_scale and OutcomeWarp(None, log_scale=tuple(self.log_scale))
+        if warp and self.transforms.outcome is not None:
+            offset, variance = self.transforms.outcomes(
+                self.X[:1], 0 * self.X[:1, :1], 1 + 0 * self.X[:1, :1]
+            )
+            warp = replace(warp, scale=variance.item() ** 0.5, offset=offset.item())  # type: ignore[union-attr]
         bounds = converted(
             self.bounds,
             lambda y: self.transforms.outcomes(self.X[:4], y[:, None], None)[0][:, 0],
             self.Y.double().nanmedian(),
         )
         return BoundedPosterior(
-            posterior, BoundedPrediction(bounds, mixture, self.X.dtype), [1e-30] * 3
+            posterior, BoundedPrediction(bounds, mixture, self.X.dtype, warp), [1e-30] * 3
         )
 
     def failure(self, query: Query, shape: torch.Size) -> Failure | None:
@@ -357,11 +403,19 @@ class OutcomeFit(Outcome):
     ) -> tuple[Mixture, OutcomeWarp | None]:
         if not isinstance(noise, bool | np.bool_):
             variances = noise_column(noise, mixture.split_probability.shape)
-            mixture = mixture.observe(variances.to(mixture.means))
+            if self.log_scale is None:
+                mixture = mixture.observe(variances.to(mixture.means))
+            else:
+                zeros = torch.zeros_like(variances := variances.to(mixture.means))
+                variances = self.transforms.restore_outcomes(X, zeros, variances)[1]  # type: ignore[assignment]
+                mixture = mixture.observe_on(self.log_scale, variances)
         elif noise:
             mixture = mixture.observe()
+        if self.log_scale is not None:
+            return mixture, OutcomeWarp(None, log_scale=tuple(self.log_scale))
         outcome = None if self.engine is None else self.transforms.outcome
-        return undo_outcome_transform(outcome, mixture, X)
+        mixture, warp = undo_outcome_transform(outcome, mixture, X)
+        return (mixture.as_trials() if self.is_binary else mixture), warp
 
 
 def _broadcast_mixture(

@@ -91,8 +91,8 @@ class OutcomePaths:
             offsets = levels.offsets(self._seed, self._count)
             y = y + _evaluated(lambda table, which: table.gather(1, which), offsets, draws)
         inputs = query.transformed.expand(*y.shape, -1)
-        y = fit.transforms.restore_outcomes(inputs, y.unsqueeze(-1), None)[0].squeeze(-1)
-        return y.clamp(*fit.bounds) if fit.bounds else y
+        y = fit.in_user_values(inputs, y)
+        return y.clamp(*bounds) if (bounds := fit.bounds_of_forecasts) else y
 
     def _scaled(self, X: Tensor) -> Tensor:
         units = self.fit.fitted_engine("A path").spec.units

@@ -29,6 +29,7 @@ _ARRAYS = "X", "log_likelihood", "lengthscale"
 def entries_of(fit: OutcomeFit) -> Entries:
     """The values of its transforms, its modules and its state."""
     entries = prefixed("state.", fit.state.entries())
+    entries["state.is_logarithmic"] = torch.tensor(fit.is_logarithmic)
     for name, module in (fit.transforms.named() | fit.modules.named()).items():
         entries |= module.state_dict(prefix=f"{name}.")
     return entries
@@ -45,6 +46,7 @@ def with_entries(fit: OutcomeFit, saved: Entries) -> OutcomeFit:
     transforms, modules = copy.deepcopy(fit.transforms), fit.modules.detached()
     for name, module in (transforms.named() | modules.named()).items():
         module.load_state_dict({key: saved[f"{name}.{key}"] for key in module.state_dict()})
+    fit = replace(fit, is_logarithmic=bool(saved["state.is_logarithmic"]))
     return replace(fit, transforms=transforms, modules=modules, state=state)
 
 

@@ -47,6 +47,7 @@ class FittedState:
         values |= {f"{name}_digest": _digest(vars(self)[name]) for name in ("options", "structure")}
         values |= vars(self.units) | self.empirical_prior
         values |= prefixed("given.", vars(self.given) if self.given else {})
+        values["x_period"], values["x_is_group"] = self.units.forms
         if self.units.x_rotation is None:
             values["x_rotation"] = no_rotation(len(self.units.x_low))
         return {name: torch.as_tensor(value).clone() for name, value in values.items()}

@@ -1,0 +1,64 @@
+"""The logarithmic scale on which a response that spans decades is modelled."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from .rows import Rows
+
+# Forecasts follow the scale up to this many times the largest response, and then its tangent.
+_HEADROOM = 3.0
+
+
+class LogScale(NamedTuple):
+    """z = asinh(y / c): log y plus a constant where y ≫ c, and yet defined for any y.
+
+    Attributes:
+        log_unit: log c.
+        top: The |z| past which the scale is straight, so that no forecast is astronomical.
+    """
+
+    log_unit: float
+    top: float
+
+    @classmethod
+    def of(cls, y: Tensor, sources: Tensor | None = None) -> Self:
+        """For these responses, of which some are not zero. ``sources`` names each one's source.
+
+        If no source reads zero or changes its sign, c is so small that no forecast does either.
+        Else c is the least size among readings of one sign, and the median among those of both.
+        """
+        log_sizes = y[y != 0].double().abs().log()
+        each = [y] if sources is None else [y[sources == code] for code in sources.unique()]
+        if any(own.min() < 0 < own.max() for own in each):
+            log_unit = log_sizes.median().item()
+        else:
+            log_unit = log_sizes.min().item() - 100 * bool(y.all())
+        return cls(log_unit, math.log(2 * _HEADROOM) + log_sizes.max().item() - log_unit)
+
+    def __call__(self, y: Tensor) -> Tensor:
+        # In logarithms throughout, as y / c may be beyond a float.
+        t = y.abs().clamp_min(5e-324).log() - self.log_unit
+        z = t.clamp_max(20).exp().asinh() + (t - 20).relu()
+        past = (z - self.top).relu().clamp_max(700)
+        return y.sign() * (z + past.expm1() - past)
+
+    def inverse(self, z: Tensor) -> Tensor:
+        inside, past = z.abs().clamp_max(self.top), (z.abs() - self.top).relu()
+        size = (inside + self.log_unit - math.log(2)).clamp_max(709).exp() * -(-2 * inside).expm1()
+        return (z.sign() * size * (1 + past)).nan_to_num(math.nan)
+
+    def log_slope(self, y: Tensor) -> Tensor:
+        """log dz / dy."""
+        squares = 2 * y.abs().clamp_min(5e-324).log(), y.new_tensor(2 * self.log_unit)
+        return -(torch.logaddexp(*squares) / 2).clamp_max(self.top + self.log_unit - math.log(2))
+
+    def applied(self, rows: Rows) -> Rows:
+        """Known variances are those of a log-normal reading: log(1 + variance / y²)."""
+        if rows.Yvar is None:
+            return replace(rows, Y=self(rows.Y))
+        ratio = rows.Yvar.log() + 2 * self.log_slope(rows.Y.detach())
+        return replace(rows, Y=self(rows.Y), Yvar=torch.logaddexp(ratio, torch.zeros_like(ratio)))
