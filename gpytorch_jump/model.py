@@ -219,7 +219,7 @@ class JumpGP(_Patched, saved_as="JumpGP"):
         """
         level, outcomes = checked_level(level), self._named_outcomes("jumps")
         data, regions = self._first, self._region_map(False, "jumps")
-        rows = data.X[data.is_placed]
+        rows = data.X[~data.has_gap if not data.has_gap.all() else data.has_gap]
         rows = (
             rows if self._joint.labels is None else torch.cat([rows, self._joint.labels.X.to(rows)])
         )

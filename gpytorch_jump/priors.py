@@ -52,6 +52,8 @@ TAIL_WEIGHT = StudentT(1.0, 0.1)
 # Where all of a side's rows are censored, its constant is normal about their limit, with this
 # deviation.
 BEYOND_LIMITS = 3.0
+# It may also lie just past the limit, by about this much. In a jump's size, its distance is:
+LEAST_DEPTH, DEPTH = 0.1, StudentT(0.5, 1.5)
 # The log odds of each Matérn order. Measured responses are seldom as smooth as a formula.
 ORDER_LOG_ODDS = {1.5: 0.0, math.inf: -2.0}
 # Effect sparsity (Box and Meyer 1986): of more numeric inputs than this, the RBF takes only so many
@@ -82,6 +84,8 @@ PLATEAU_END_VARIANCES = 1.0, 3.0, 9.0, 1.0
 # Beyond the censoring limits, the shifts of the same four components, as multiples of the mean's
 # distance past the limit times the share of censored rows.
 DEPTH_FACTORS = 0.0, 1.5, 3.0, 0.0
+# With only so many exact readings to show the amplitude, those shifts are doubled.
+ROWS_FOR_AMPLITUDE = 6
 
 # The rows and the inputs
 
@@ -112,6 +116,8 @@ OPPOSED_SOURCE_LOG_ODDS = -2.0
 # The log odds that the two are in the same units; and else the Student-t scale of the log of the
 # ratio of their scales.
 SAME_UNITS_LOG_ODDS, SOURCE_SCALE = 4.0, 1.5
+# The log odds that a source differs from the largest by a linear trend too.
+SOURCE_TREND_LOG_ODDS = -2.0
 # The log odds that a source has nothing in common with the others.
 UNRELATED_SOURCE_LOG_ODDS = -5.0
 # A source with fewer rows than this has the noise of the largest, in proportion to its scale.
@@ -130,6 +136,8 @@ SHARED_ODDS = 1.0
 WRONG_LABEL_RATE = 0.02
 # The log odds that two named regions meet where no outcome jumps.
 UNSEEN_BORDER_LOG_ODDS = -2.0
+# The deviation of an outcome's jump into a region where it has no rows, over that of its responses.
+UNMEASURED_JUMP = 3.0
 # The uncertainty about a point's region that remains anywhere, as a region may hold no row yet.
 HIDDEN_REGION_DOUBT = 0.02
 # The chance that a side is a constant plus noise, and that the sides below a split are constants

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from itertools import pairwise
 
 import torch
 from botorch.models.transforms.input import InputTransform
 from torch import Tensor
 
+from .levels import level_places
 from .points import outside_transforms
 from .schema import Schema
 
@@ -49,14 +49,7 @@ class Categories(torch.nn.Module):
                 f"X needs categorical column {max(self.codes)}, got shape {tuple(X.shape)}. An "
                 "input transform cannot supply levels."
             )
-        places = []
-        for column, codes in self.codes.items():
-            gaps = (high - low for low, high in pairwise(sorted(codes)))
-            gap = min(gaps, default=abs(codes[0]) or 1)
-            values = X[..., column, None].detach()
-            distance, place = (values - values.new_tensor(codes)).abs().min(-1)
-            places.append(place.where(distance <= 1e-4 * gap, -1))
-        return torch.stack(places, -1)
+        return torch.stack([level_places(X[..., c], codes) for c, codes in self.codes.items()], -1)
 
     def indicators(self, transformed: Tensor, X: Tensor) -> Tensor:
         """The transformed inputs with X's levels, which no transform may shift or perturb."""

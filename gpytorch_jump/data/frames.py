@@ -6,8 +6,10 @@ from typing import Any, Self
 
 import narwhals.stable.v2 as nw
 import numpy as np
+from torch import Tensor
 
 from .columns import Columns, as_frame
+from .levels import level_places
 from .points import Array
 from .schema import Schema
 
@@ -17,20 +19,36 @@ ColumnType = tuple[Any, ...]
 
 @dataclass(frozen=True)
 class FrameFormat:
-    """A frame's library and column types, as plain values, so that a pickle needs no library."""
+    """A frame's library and column types, as plain values, so that a pickle needs no library.
+
+    Attributes:
+        is_tensor, is_vector: What the inputs were, if they were no frame.
+    """
 
     backend: str = "pandas"
     types: tuple[ColumnType, ...] = ()
+    is_tensor: bool = True
+    is_vector: bool = False
 
     @classmethod
     def of(cls, values: Any) -> Self:
         if (frame := as_frame(values, "train_X")) is None:
-            return cls()
+            first = values[:1] if isinstance(values, list | tuple) else values
+            return cls(is_tensor=isinstance(values, Tensor), is_vector=np.ndim(first) == 1)
         types = (
             ("Date",) if dtype == nw.Object and _holds_dates(frame[:1, i : i + 1]) else _type(dtype)
             for i, dtype in enumerate(frame.schema.values())
         )
         return cls(frame.implementation.value, tuple(types))
+
+    def like_train_X(self, X: Tensor, like: Tensor, names: Columns, schema: Schema) -> Any:
+        """``q x d`` points on the CPU, as a frame, an array, or a tensor that is ``like`` that."""
+        if self.types:
+            return self.frame(X.numpy(), names, schema)
+        rows: Any = X.to(like) if self.is_tensor else X.numpy()
+        if schema.worded or schema.times:
+            rows = rows if self.is_tensor else self.frame(rows, names, schema).to_numpy()
+        return rows[:, 0] if self.is_vector else rows
 
     def frame(self, X: Array, names: Columns, schema: Schema) -> Any:
         """The ``q x d`` points, with a label for each code and a time for each count of seconds."""
@@ -39,8 +57,9 @@ class FrameFormat:
             kind = self.types[i] if self.types else ("Unknown",)
             if i in codes:
                 places = _places(values, codes[i], i if names is None else names[i])
+                labels = [*schema.labels[i], *[None] * (-1 in places)]
                 # Picked from all the levels, so that a categorical column declares each of them.
-                columns[str(i)] = self._series(list(schema.labels[i]), kind)[places]
+                columns[str(i)] = self._series(labels, kind)[[p % len(labels) for p in places]]
             elif i in schema.times:
                 columns[str(i)] = self._series([*map(schema.times[i].value, values.tolist())], kind)
             else:
@@ -92,10 +111,11 @@ def _is_midnight(value: Any) -> bool:
 
 
 def _places(values: Array, codes: tuple[float, ...], name: Any) -> list[int]:
-    is_level = np.isclose(values[:, None], codes, 1e-6, 0)
-    if not is_level.any(1).all():
+    """−1 for an empty cell."""
+    places = level_places(values, codes).numpy()
+    if (is_odd := (places < 0) & ~np.isnan(values)).any():
         raise ValueError(
-            f"Column {name!r} of X holds {values[~is_level.any(1)][0]:g}, which stands for none of "
+            f"Column {name!r} of X holds {values[is_odd][0]:g}, which stands for none of "
             f"its levels {list(codes)}. To optimise over levels, use optimize_acqf_mixed."
         )
-    return np.abs(values[:, None] - codes).argmin(1).tolist()
+    return places.tolist()

@@ -1,16 +1,19 @@
 """Inputs that were not recorded or that wobble, and the values that they could have."""
 
 import datetime as dt
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
 import torch
 from scipy.spatial.distance import cdist
+from scipy.stats import zscore
 from torch import Tensor
 
-from ..budgets import SAMPLE_ROWS, SCENARIOS
+from ..budgets import NEGLIGIBLE, SAMPLE_ROWS, SCENARIOS
 from .columns import Columns
+from .levels import level_places
 from .points import Array, to_numpy
 from .schema import Schema
 from .tables import as_tensor, column_position
@@ -42,11 +45,25 @@ def input_deviations(given: Any, X: Tensor, names: Columns, schema: Schema) -> T
 def wobbled(X: Tensor, deviations: Tensor) -> Tensor:
     """Quasi-random normal errors, always the same, on ``m x K x d`` points: ``m x 128 x d``."""
     count, moving = 4 * SCENARIOS, deviations.nonzero()[:, 0]
-    # An unscrambled net, moved to the middles of its cells, has exact strata in each input.
-    uniform = torch.quasirandom.SobolEngine(max(len(moving), 1)).draw(count).to(deviations)
     errors = deviations.new_zeros(count, len(deviations))
-    errors[:, moving] = torch.special.ndtri(uniform[:, : len(moving)] + 0.5 / count)
+    errors[:, moving] = torch.special.ndtri(errors.new_tensor(_hypercube(count, len(moving)).T))
     return X.repeat_interleave(count // X.shape[1], 1) + errors * deviations
+
+
+@cache
+def _hypercube(count: int, dim: int) -> Array:
+    """A fixed Latin hypercube, ``dim x count``. Each input is the least correlated of many tried.
+
+    Squares count too, so that neither a sum nor a product of two inputs is biased.
+    """
+    rng, levels = np.random.default_rng(0), (np.arange(count) + 0.5) / count
+    chosen = levels[None]
+    while len(chosen) < dim:
+        tried = rng.permuted(np.tile(levels, (512, 1)), axis=1)
+        new, old = (zscore([each, (each - 0.5) ** 2], -1) for each in (tried, chosen[-count:]))
+        overlap = np.abs(new[:, None] @ old.mT) * np.array([[2, 1], [1, 1]])[..., None, None]
+        chosen = np.r_[chosen, tried[[overlap.max((0, 1, 3)).argmin()]]]
+    return chosen[:dim]
 
 
 class Donors:
@@ -66,18 +83,31 @@ class Donors:
         self._X, self._categorical = values[np.lexsort(values.T)], categorical
         self._low, self._scale = np.nanmin(values, 0), np.nanstd(values, 0) + 1e-300
         self._pools: dict[int, tuple[Array, float]] = {}
+        self._middle, self._conditions = X.nanmedian(0).values, list(_conditions(values))
+
+    def is_unknown(self, X: Tensor) -> Tensor:
+        """X's gaps, less the cells that do not apply, as another column shows."""
+        return X.isnan() & ~self.is_idle(X)
+
+    def is_idle(self, X: Tensor) -> Tensor:
+        """Whether each of X's cells does not apply."""
+        is_idle = torch.zeros_like(X, dtype=torch.bool)
+        for column, parent, values in self._conditions:
+            is_idle[..., column] |= level_places(X[..., parent], values) >= 0
+        return is_idle
 
     def completions(self, X: Tensor) -> Tensor:
         """``m x SCENARIOS x d`` equally likely points for each of ``m x d`` that have gaps."""
+        X = X.where(self.is_unknown(X) | ~X.isnan(), self._middle.to(X))
         known = to_numpy(X.double())
-        values, steps = np.repeat(known[:, None], SCENARIOS, 1), np.arange(SCENARIOS)
+        values, order = np.repeat(known[:, None], SCENARIOS, 1), np.isnan(known).cumsum(1) - 1
+        levels = _hypercube(SCENARIOS, order.max(initial=0) + 1)
         for column in np.flatnonzero(np.isnan(known).any(0)).tolist():
             pool, bandwidth = self._pool(column)
             rows = np.flatnonzero(np.isnan(known[:, column]))
             ends = _weights(self._distances(known[rows], pool, column), bandwidth).cumsum(1)
-            # A lattice, so that each column is stratified, and no two move in step.
-            levels = (steps * (6 * column + 1) % SCENARIOS + 0.5) / SCENARIOS
-            values[rows, :, column] = pool[[np.searchsorted(e, levels) for e in ends], column]
+            places = list(map(np.searchsorted, ends, levels[order[rows, column]]))
+            values[rows, :, column] = pool[places, column]
         return X.unsqueeze(1).where(~X.isnan().unsqueeze(1), X.new_tensor(values))
 
     def _pool(self, column: int) -> tuple[Array, float]:
@@ -110,6 +140,26 @@ class Donors:
             squared = 3 * np.sign(squared) if column in self._categorical else squared
             total += np.nan_to_num(squared, nan=2.0)
         return total / np.clip(len(others), 1, SCENARIOS)
+
+
+def _conditions(X: Array) -> Iterator[tuple[int, int, list[float]]]:
+    """Each column that is empty whenever a parent of few values has one of some, with those.
+
+    The m rows of those values would all be empty by a chance of rᵐ, where r is the column's rate.
+    """
+    is_gap = np.isnan(X)
+    for parent, own in enumerate(X.T):
+        values, place = np.unique(own[~is_gap[:, parent]], return_inverse=True)
+        if not 1 < len(values) <= min(SCENARIOS, len(X) / 2):
+            continue
+        counts = np.bincount(place)
+        for column in np.flatnonzero(is_gap.any(0)):
+            is_empty = np.bincount(place, is_gap[~is_gap[:, parent], column]) == counts
+            surprise = -counts @ is_empty * np.log(is_gap[:, column].mean())
+            if surprise - is_empty.sum() * np.log(len(values)) > NEGLIGIBLE / 2 + np.log(
+                X.shape[1]
+            ):
+                yield int(column), parent, values[is_empty].tolist()
 
 
 def _weights(distances: Array, bandwidth: float) -> Array:

@@ -178,17 +178,9 @@ class Points:
             censoring[place] = rows.censoring
         if rows.excess is not None:
             excess = np.bincount(place, counts**2 * rows.excess) / self.count**2
-        is_plain = (censoring == 0) & (excess == 0)
-        repeats: dict[str, Any] = {
-            "scatter": self.scatter * is_plain,
-            "freedom": self.freedom * is_plain,
-        }
+        shows = (censoring == 0) & (excess == 0)
+        repeats: dict[str, Any] = {"scatter": self.scatter * shows, "freedom": self.freedom * shows}
         return replace(self, censoring=_if_any(censoring), excess=_if_any(excess), **repeats)
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether every response is exact, and has the side's noise alone."""
-        return self.censoring is None and self.excess is None
 
     @property
     def is_two_valued(self) -> bool:
@@ -204,6 +196,11 @@ class Points:
     @property
     def is_all_censored(self) -> bool:
         return self.censoring is not None and bool(self.censoring.all())
+
+    @property
+    def beyond(self) -> int:
+        """−1 if every response is below a limit, 1 if every one is above, and else 0."""
+        return 0 if self.censoring is None else int(self.censoring.mean())
 
     @property
     def filled(self) -> Array:

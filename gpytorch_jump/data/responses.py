@@ -34,25 +34,25 @@ class Bounds(NamedTuple):
             given = [given.get(key) or (None, None) for key in keys]
         given = given.tolist() if isinstance(given, Tensor | np.ndarray) else given
         if not isinstance(given, list | tuple) or not any(map(np.ndim, given)):
-            return (cls._checked(given),) * count
+            return (cls.checked(given),) * count
         if len(given) != count:
             raise ValueError(
                 f"outcome_bounds has {len(given)} pairs, and train_Y has {count} outcomes. Give "
                 "one pair for all, or one for each."
             )
-        return tuple(cls() if pair is None else cls._checked(pair) for pair in given)
+        return tuple(cls() if pair is None else cls.checked(pair) for pair in given)
 
     @classmethod
-    def _checked(cls, pair: Any) -> Self:
+    def checked(cls, pair: Any, name: str = "outcome_bounds") -> Self:
         ends = list(pair) if np.ndim(pair) == 1 else []
         ends = [end.item() if isinstance(end, Tensor) else end for end in ends]
         if len(ends) != 2 or any(not isinstance(e, Real | None) or e is True for e in ends):
             raise TypeError(
-                f"outcome_bounds takes pairs of numbers or None, such as (0, 100), got {pair!r}."
+                f"{name} takes pairs of numbers or None, such as (0, 100), got {pair!r}."
             )
         bounds = cls(*(d if e is None else float(e) for e, d in zip(ends, cls(), strict=True)))
         if not bounds.low < bounds.high:
-            raise ValueError(f"outcome_bounds must have its lower end first, got {pair!r}.")
+            raise ValueError(f"{name} must have its lower end first, got {pair!r}.")
         return bounds
 
     def __bool__(self) -> bool:
@@ -65,7 +65,12 @@ class Bounds(NamedTuple):
     def sides(self, y: Tensor, rounding: float = 0.0) -> Tensor:
         """−1 at the lower bound, 1 at the upper, and else 0. Single precision may round a bound."""
         at_low, at_high = (
-            ((y - end).abs() <= 1e-7 * abs(end) + rounding) & math.isfinite(end) for end in self
+            (
+                ((y - end).abs() <= 1e-15 * abs(end) + rounding)
+                | (y == torch.tensor(end).float().item())
+            )
+            & math.isfinite(end)
+            for end in self
         )
         return at_high.to(y) - at_low.to(y)
 

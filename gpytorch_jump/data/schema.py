@@ -24,6 +24,7 @@ from .columns import (
     listed,
     whole_table,
 )
+from .levels import level_places
 from .points import Array
 from .tables import column_position
 
@@ -212,8 +213,8 @@ def _levels(column: Column, declared: list[Any] | None, allows_gaps: bool) -> tu
     if len(set(declared)) < len(declared):
         raise ValueError(f"{name} is given a level twice in cat_dims: {declared}.")
     if _are_amounts(declared) and _are_amounts(present):
-        amounts = np.array(declared, float)
-        unknown = [v for v in present if not np.isclose(float(v), amounts, 1e-6, 0).any()]
+        places = level_places(np.array(present, float), list(map(float, declared)))
+        unknown = [value for value, place in zip(present, places, strict=True) if place < 0]
     else:
         known, keys = (comparable(list(each), declared, name) for each in (declared, present))
         unknown = [label for label, key in zip(present, keys, strict=True) if key not in known]

@@ -9,8 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..budgets import SCENARIOS
 from .columns import Columns, as_frame, listed, whole_table
 from .encoding import UnseenLevels, repeated_like
+from .levels import level_places
 from .rows import Rows
 from .schema import Schema
 
@@ -69,7 +71,7 @@ class Tasks(NamedTuple):
 
 @dataclass(frozen=True)
 class Alignment:
-    """Source t reads offset_t + scale_t · u, where u is in the units of the largest source.
+    """Source t reads offset_t + slopes_t · x + scale_t · u, with u in the largest source's units.
 
     Attributes:
         table: A column for each source, and a last one for any other. Its rows are the offset; the
@@ -77,6 +79,7 @@ class Alignment:
             the deviation of u that is unknown because it has few rows.
         unrelated_sources: The places of those that may have nothing in common with the largest.
         anchors, lengthscale: Those few rows, with an indicator for each level, and their reach.
+        slopes: A row for each of the table's columns, with a slope in each of the user's inputs.
     """
 
     tasks: Tasks
@@ -84,22 +87,26 @@ class Alignment:
     unrelated_sources: tuple[int, ...]
     anchors: Tensor
     lengthscale: Tensor
+    slopes: Tensor
 
     def at(self, X: Tensor, count: int | None = None) -> Tensor:
         """The table's columns for ``... x q x d`` points, repeated to make ``count`` in all."""
-        codes = X.new_tensor(self.tasks.codes)
-        is_source = torch.isclose(X.detach()[..., self.tasks.column, None], codes, 1e-6, 0)
-        places = is_source.int().argmax(-1).where(is_source.any(-1), -1)
-        repeats = (count or X.shape[-2]) // max(X.shape[-2], 1)
-        return self.table.to(X.device)[:, places.repeat_interleave(repeats, -1)]
+        places = level_places(X[..., self.tasks.column], self.tasks.codes)
+        table = self.table.to(X.device)[:, places]
+        if self.slopes.any():
+            trend = (self.slopes.to(X.device)[places] * X.nan_to_num()).sum(-1)
+            table = torch.cat([table[:1] + trend, table[1:]])
+        return table.repeat_interleave((count or X.shape[-2]) // max(X.shape[-2], 1), -1)
 
     def discrepancies(self, X: Tensor, indicators: Tensor) -> list[UnseenLevels]:
         """An offset for each source of few rows, which fades out at those rows."""
         if not len(self.anchors):
             return []
         _, scale, _, doubt = self.at(X, indicators.shape[-2])
-        squared = ((indicators.unsqueeze(-2) - self.anchors) / self.lengthscale).square().sum(-1)
-        spread = scale.abs() * doubt * (1 - (-squared).exp()).prod(-1)
+        spread, places = scale.abs() * doubt, (indicators - self.anchors[0]) / self.lengthscale
+        for block in ((self.anchors - self.anchors[0]) / self.lengthscale).split(SCENARIOS):
+            squared = places.square().sum(-1, keepdim=True) - 2 * places @ block.T
+            spread = spread * (1 - (-(squared + block.square().sum(-1)).relu()).exp()).prod(-1)
         codes = repeated_like(indicators, X.detach()[..., self.tasks.column, None])
         return [UnseenLevels(codes, spread.unsqueeze(-1))]
 

@@ -61,7 +61,9 @@ def sobol_indices(outcome: JumpQueries, level: float | None = None) -> Tensor:
     With no ``level``, it is the first row alone.
     """
     fit = outcome.fit.keeping(config=replace(outcome.fit.config, progress=False))
-    if fit.alignment is not None and (fit.alignment.table[1] != 1).any():
+    if fit.alignment is not None and (
+        (fit.alignment.table[1] != 1).any() or fit.alignment.slopes.any()
+    ):
         # In the sources' common units, or the change of units would dwarf every other input.
         vars(fit := fit.keeping(config=replace(fit.config, bounds=())))["alignment"] = None
     dim = fit.X.shape[1]

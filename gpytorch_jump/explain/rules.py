@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..data.columns import Columns
+from ..data.levels import level_places
 from ..data.points import Array, to_numpy
 from ..data.schema import Schema
 from ..data.tables import query_points
@@ -72,7 +73,7 @@ class Levels(NamedTuple):
         return (self.column,)
 
     def holds(self, X: Array) -> Array:
-        return np.isclose(X[:, self.column, None], self.codes, 1e-6, 0).sum(1) > 0
+        return level_places(X[:, self.column], self.codes).numpy() >= 0
 
     def text(self, words: Vocabulary) -> str:
         codes, labels = (each[self.column] for each in (words.schema.codes, words.schema.labels))

@@ -133,6 +133,8 @@ class Calibration:
         low, high = np.quantile(points.filled, [0, 1])
         below, above = (np.mean(points.censoring == sign) for sign in (-1, 1))
         depth = above * positive(mean - high) - below * positive(low - mean)
+        if count := points.is_exact.sum():
+            depth = depth * float(1 + priors.ROWS_FOR_AMPLITUDE / count)
         return depth[..., None] * in_backend(np.array(priors.DEPTH_FACTORS), xp)
 
     @property
@@ -318,6 +320,12 @@ class SidePosterior:
         if calibration.has_depths:
             depths = calibration.depths(mean, xp)
             shifts, within = shifts + depths, within + depths**2 / 4
+            if sign := side.points.beyond:
+                # Nothing says how far past the limit the side lies, so the shoulder lies at it.
+                is_near, depth = in_backend(np.eye(4)[1], xp), priors.LEAST_DEPTH * side.prior.scale
+                near = float(side.points.filled[0] + sign * depth) - mean[..., None]
+                shifts = shifts + is_near * (near - shifts)
+                within = within + is_near * (depth**2 / 2 - within)
         noises = noises + in_backend(side.known_noise + calibration.noises + 1e-300, xp)
         noise_shifts = noise_shifts + in_backend(calibration.noise_shifts, xp)
         return Components(mean, shifts, xp.sqrt(within + plateau), noise_shifts, xp.sqrt(noises))

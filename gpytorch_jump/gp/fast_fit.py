@@ -243,7 +243,6 @@ class FastSolver(Solver):
         # The equal responses satisfy every censoring limit, so the limits add no information.
         count = points.is_exact.sum()
         level = replace(points, y=points.filled, censoring=None, excess=None)
-        level = points if points.is_plain else level
         flat = FastSide(level, FastPrior(family, theta, scale, level), basis)
         flat.varies, observations = False, count - 1 + flat.repeats
         flat.log_evidence = -observations * math.log(max(resolution, scale))

@@ -270,13 +270,11 @@ class BayesEngine(Engine):
             leaf.rank = float(np.median(source.regions_at(leaf.points.X))) + own
 
     def sides_at(self, x: Array) -> Iterator[list[Side]]:
-        """The low and the high side of a user's boundary, in each neighbourhood with weight at
-        x.
-        """
+        """The two sides of a user's boundary, in each neighbourhood with weight at x."""
         assert self.parametric is not None
         for fit, _, _ in self.shares(torch.from_numpy(x[None]), is_left_out=False):
-            if (split := fit.result.node.split) is not None:
-                yield [split.low.unsplit, split.high.unsplit]
+            if (split := fit.result.node.split) and isinstance(split.boundary, ParametricBoundary):
+                yield [child.side_at(x) for child in split.children]
                 continue
             rows = self._with_both_sides(fit.rows)
             search = DenseSearch(

@@ -47,7 +47,7 @@ def choose_forms(points: Points, units: Units, solver_in: Callable[[Units], Solv
 
 
 def _groups(x: Array, y: Array) -> Iterator[float]:
-    """The nats of an F test, if the values' offsets vary beyond the noise and beyond a polynomial."""
+    """The nats of an F test that the values' offsets exceed the noise and any polynomial."""
     values, group, counts = np.unique(x, return_inverse=True, return_counts=True)
     if not 8 <= len(values) <= min(len(y) / 3, LARGE_SAMPLE / 2):
         return

@@ -70,18 +70,21 @@ class Gap:
     Attributes:
         means, stddevs: Those of the first side and of the second, ``2 x places``.
         reach: The range of their responses, and so the size that a jump is expected to have.
+        depths: For a side that has only limits, the signed scale of its distance past its mean.
     """
 
     means: Array
     stddevs: Array
     reach: float
+    depths: Array | float = 0.0
 
     @classmethod
     def between(cls, first: Side, second: Side, X: Array, is_known: bool = False) -> Self:
         edges = _edge(first, second, X, is_known), _edge(second, first, X, is_known)
         means, variances = zip(*edges, strict=True)
         reach = np.ptp(np.r_[first.points.y, second.points.y])
-        return cls(np.array(means), np.sqrt(variances), float(reach) + 1e-300)
+        depths = np.array([[side.points.beyond * side.prior.scale] for side in (first, second)])
+        return cls(np.array(means), np.sqrt(variances), float(reach) + 1e-300, depths)
 
     def widened(self, stddev: float) -> Self:
         return replace(self, stddevs=np.hypot(self.stddevs, stddev))
@@ -97,6 +100,7 @@ class Gap:
         where, errors = _draws()
         which = (where * len(points)).astype(int)
         values = self.means[:, which] + self.stddevs[:, which] * errors
+        values += self.depths * priors.DEPTH.median * np.exp(priors.DEPTH.scale * errors)
         before, after = (conversion.responses(side, points[which]) for side in values)
         with np.errstate(all="ignore"):
             both = np.array([after - before, after / before]).clip(-1e308, 1e308)
@@ -183,6 +187,8 @@ def _sandwich(side: Side, weights: Array) -> Array:
 
 
 def _edge(side: Side, other: Side, X: Array, is_known: bool) -> tuple[Array, Array]:
+    if side.points.beyond:
+        return np.full(len(X), side.points.filled[0]), np.full(len(X), other.learned_noise)
     mean, variance = edge(side, X, is_known)
     if len(side.points) <= 2:
         # A side with so few points determines neither its slope nor its noise.

@@ -148,11 +148,11 @@ def jumps_on(path: Path, engine: BayesEngine, level: float) -> list[Jump]:
     """Every neighbourhood's crossings, joined into jumps, in order and however unlikely."""
     t = path.steps(engine.data.X)
     weights, detections = [], []
-    is_known = engine.parametric is not None and engine.parametric[0].is_fixed
     for index, (tree, points, solver, weight) in enumerate(engine.trees(path.places(t))):
         weights.append(weight)
         for crossing in crossings(Partition(tree, points, solver), path, t, level, weight > 0):
-            detections.append(_Detection(index, crossing, _sizes(crossing, path, level, is_known)))
+            sizes = _sizes(crossing, path, level, _is_at_a_cutoff(crossing, path, engine))
+            detections.append(_Detection(index, crossing, sizes))
 
     def support(detection: _Detection, positions: Array) -> float:
         weight = np.interp(positions, t, weights[detection.neighborhood]).mean()
@@ -185,6 +185,13 @@ def jumps_on(path: Path, engine: BayesEngine, level: float) -> list[Jump]:
         jump = Jump(probability, marks[0], marks[1:], size, interval, level)
         jumps.append(jump.with_factor(sizes[:, 3:].min(), sizes[0, 4], sizes[:, 3:].max()))
     return jumps
+
+
+def _is_at_a_cutoff(crossing: Crossing, path: Path, engine: BayesEngine) -> bool:
+    if engine.parametric is None or not engine.parametric[0].is_fixed:
+        return False
+    ends = engine.parametric[0].z(path.places(crossing.span[::2] + np.array([-1e-5, 1e-5])))
+    return bool(ends.min() <= 0 <= ends.max())
 
 
 def _sizes(crossing: Crossing, path: Path, level: float, is_known: bool) -> Array:

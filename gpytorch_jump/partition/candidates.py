@@ -122,6 +122,7 @@ def two_valued(pairs: PairSearch) -> list[Candidate]:
     ]
     total = np.logaddexp.reduce([each.log_evidence for each in edges])
     found += [(plateaus, total + math.log(trust))] if trust else []
+    assert isinstance(plateaus.boundary, ProbitGP)
     sides = log_posterior(plateaus) - plateaus.boundary.log_evidence
     return [
         replace(each, log_odds=sides + evidence - log_posterior(each)) for each, evidence in found

@@ -18,6 +18,7 @@ from ..neighborhoods.subsets import spread_groups, spread_subset
 from .leaves import Leaf, rival_leaves
 from .pairs import Pair
 from .parametric import ParametricBoundary
+from .score import Candidate, weighed
 from .search import grow
 from .sharing import OtherRegions, on_side
 from .tree import Node, Split
@@ -73,6 +74,17 @@ class DenseSearch:
             node = grow(points[subset], self._solver, None, True, other_regions)
             node = self._extended(node, rows, 0, other_regions)
         return SearchResult(node, self._residuals, self._is_misplaced)
+
+    def _searched(self, node: Node, rows: Array, relevance: Array) -> Node:
+        """A side of a user's boundary, with the regions in it; or as it was, if it has none."""
+        points, guide = self._points[rows], node.leaves[0]
+        if len(rows) > self._size:
+            points = points[spread_subset(points.X * relevance, self._subset_size)]
+        found = grow(points, self._solver, guide, len(rows) > self._size)
+        # Modes of the noise are no regions, and the size at a cutoff is a difference of means.
+        if (split := found.likeliest_split) is None or split.is_random or split.overlaps:
+            return node
+        return found if len(rows) <= self._size else self._extended(found, rows, 0, ())
 
     def _extended(self, node: Node, rows: Array, depth: int, other_regions: OtherRegions) -> Node:
         """Extend a tree that was found on a subset or on groups to all these rows."""
@@ -132,8 +144,11 @@ class DenseSearch:
         """The tree of rows whose sides a user's boundary has settled."""
         rows = np.arange(len(is_high))
         if is_high.all() or not is_high.any():
-            return self._unsplit(rows, relevance, boundary.is_fixed)
-        low, high = self.sides(is_high, relevance, keeps_outliers=boundary.is_fixed)
+            return self._searched(
+                self._unsplit(rows, relevance, boundary.is_fixed), rows, relevance
+            )
+        plain = self.sides(is_high, relevance, keeps_outliers=boundary.is_fixed)
+        low, high = (self._searched(plain[k], rows[is_high == k], relevance) for k in (0, 1))
         near = np.union1d(
             *(
                 side[np.argsort(np.abs(boundary.z(self._points.X[side])))[: self._size]]
@@ -154,7 +169,7 @@ class DenseSearch:
             return Node.certain(low.leaves[0], split)
         whole = self._unsplit(rows, relevance, False).leaves[0]
         pair = Pair(whole, is_high, low.leaves[0], high.leaves[0])
-        return Node([whole], [split], np.array([whole.log_evidence, pair.log_evidence()]))
+        return weighed([whole], [Candidate(pair, boundary, split.log_ratios, (low, high))])
 
     def sides(self, is_high: Array, relevance: Array, keeps_outliers: bool) -> list[Node]:
         """One GP for the rows of the low side, and one for those of the high side."""
@@ -166,7 +181,7 @@ class DenseSearch:
         side = self._solver.fit(points[spread_subset(points.X * relevance, self._size)])
         if len(points) <= self._size:
             leaf = Leaf.of(side)
-            return Node.certain(leaf if keeps_outliers else rival_leaves(leaf, self._solver.fit)[0])
+            return weighed([leaf if keeps_outliers else rival_leaves(leaf, self._solver.fit)[0]])
         groups, is_outlier = gather(points, side, self._size, keeps_outliers)
         node = Node.certain(Leaf.of(self._solver.fit(groups, side)))
         self._ungather(node, rows, is_outlier)
@@ -205,8 +220,7 @@ def gather(
     is_regular = ~stands_out & ~is_outlier
     regular = points[is_regular]
     group = spread_groups(places[is_regular], count)
-    if not regular.is_plain:
-        regular, group = _as_weighted(regular, group, guide, mean[is_regular], variance[is_regular])
+    regular, group = _as_weighted(regular, group, guide, mean[is_regular], variance[is_regular])
     if np.ptp(regular.y) == 0:
         # Equal responses must stay exactly equal.
         groups = regular.grouped(group, np.zeros(len(regular)))

@@ -161,12 +161,12 @@ class Leaf:
     def residuals(self) -> WorkingResiduals:
         side, n, regular = self.side, len(self.points), np.flatnonzero(~self.is_outlier)
         responses, points = self.points.y, self.points
-        if not points.is_plain:
+        excess = np.zeros(n) if points.excess is None else points.excess
+        if (is_vague := ~points.is_exact | (excess > 0)).any():
             errors, deviations = self.errors
             median = side.unwarped(side.predict_latent(side.prior.warped(points)[0])[0])[0]
-            noisy = 0 if points.excess is None else (points.excess / deviations**2).clip(0, 1)
-            expected = (median + errors * (1 - noisy)).clip(responses.min(), responses.max())
-            responses = np.where(points.is_exact & (noisy == 0), responses, expected)
+            expected = median + errors * (1 - (excess / deviations**2).clip(0, 1))
+            responses = np.where(is_vague, expected.clip(min(responses), max(responses)), responses)
         if len(regular) == n:
             return WorkingResiduals(responses, side.alpha, side.precision, side.misfit)
         gradient, precision = np.zeros(n), np.zeros((n, n))

@@ -1,10 +1,7 @@
 """The log posterior of a tree, as docs/method.md states it.
 
-`partition.search` weighs its splits by this score. Other modules decide some splits without it:
-`partition.dense` makes a sure split certain when it extends a tree to more rows, and weighs a
-user's boundary by the sides' evidence alone, or takes it as certain. `partition.parametric` chooses
-among fits of that boundary, and `partition.sharing` decides whether outcomes share it, each by the
-sides' evidence less a penalty for misplaced rows.
+`partition.search` weighs its splits by this score, and `partition.dense` a user's boundary. A split
+is taken as certain only if it is fixed, or if it is sure and its tree is extended to more rows.
 """
 
 import math
@@ -14,6 +11,7 @@ from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
+from scipy.special import log_ndtr
 
 from .. import priors
 from ..budgets import NEGLIGIBLE
@@ -23,6 +21,7 @@ from ..gp.exact import Side
 from .constants import fit_constants
 from .leaves import Leaf
 from .pairs import Pair
+from .parametric import ParametricBoundary
 from .tree import Node, Shared, Split
 
 
@@ -38,7 +37,7 @@ class Candidate:
     """
 
     pair: Pair
-    boundary: ProbitGP
+    boundary: ProbitGP | ParametricBoundary
     log_ratio: Array
     children: tuple[Node, Node]
     tie: float | None = None
@@ -138,20 +137,24 @@ def _labels(split: Split) -> float:
     Each row's leave-one-out densities stand in for a refit of the sides at every other z. EP
     measures a row's likelihood from the side that it prefers, and not from its given one.
     """
-    assert isinstance(split.boundary, ProbitGP)
+    if isinstance(boundary := split.boundary, ParametricBoundary):
+        # k parameters give n rows about 2 C(n, k) labellings (Cover 1965).
+        z, count = boundary.z(split.points.X), len(boundary.nudged)
+        labellings = math.log(2 * math.comb(len(z), min(count, len(z) // 2)))
+        return float(log_ndtr(np.where(split.is_high, z, -z)).sum() - labellings)
     if (shared := split.shared) is not None:
         # p(z) is the boundary's posterior given its source: the joint evidence over the source's.
         own, source_ratios = split.log_ratios, shared.log_ratios[: len(split.points)]
         low, high = np.minimum(-source_ratios, 0), np.minimum(source_ratios, 0) + own
         overruled = np.sum(np.maximum(low, high) - own * split.is_high)
         chance = priors.SPLIT_CHANCE * priors.SHARED_ODDS / shared.choices
-        return math.log(chance) + split.boundary.log_evidence + overruled - shared.log_evidence
+        return math.log(chance) + boundary.log_evidence + overruled - shared.log_evidence
     overruled = np.abs(split.log_ratios[(split.log_ratios > 0) != split.is_high]).sum()
-    labels = math.log(2 * priors.SPLIT_CHANCE) + split.boundary.log_evidence + overruled
+    labels = math.log(2 * priors.SPLIT_CHANCE) + boundary.log_evidence + overruled
     if split.tie is not None:
         return labels + priors.OVERLAPPING_TIES_LOG_ODDS
     return (
-        labels - math.log(split.boundary.dividing_chance) - priors.CONFUSION_COST * split.confusion
+        labels - math.log(boundary.dividing_chance) - priors.CONFUSION_COST * split.confusion
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..budgets import MANY_POINTS, NEGLIGIBLE
 from ..data.points import Array, Points
-from ..gp.classifier import log_odds
+from ..gp.classifier import ProbitGP, log_odds
 from ..gp.exact import Solver
 from .candidates import (
     as_peak,
@@ -210,6 +210,7 @@ def _distinct(splits: Sequence[Rival]) -> list[Rival]:
 def _covers(better: Rival, other: Rival) -> bool:
     if isinstance(better, Staircase) or isinstance(other, Staircase):
         return type(better) is type(other)
+    assert isinstance(better.boundary, ProbitGP)
     own = better.shared.with_own(better.log_ratio) if better.shared else better.log_ratio
     certainty = np.abs(own + log_odds(better.boundary.left_out))[: len(better.log_ratio)]
     differs = other.pair.is_high != better.pair.is_high

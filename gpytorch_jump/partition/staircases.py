@@ -58,7 +58,7 @@ def best_segments(pairs: PairSearch) -> Segments:
 
 
 def _glitches(cuts: Array, y: Array) -> Array:
-    """The rows that are a segment by themselves, and lie above or below both of their neighbours."""
+    """The rows that are a segment by themselves, above or below both of their neighbours."""
     lone = cuts[:-1][np.diff(cuts) == 1]
     lone = lone[(y[lone] - y[lone - 1]) * (y[lone] - y[lone + 1]) > 0]
     return lone if len(lone) <= len(y) / 10 else lone[:0]

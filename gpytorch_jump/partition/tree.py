@@ -77,6 +77,12 @@ class Node:
         """The best split, or None unless a split is likelier than a leaf."""
         return self.split if self.split_log_odds > 0 else None
 
+    def side_at(self, x: Array) -> Side:
+        """The GP of the likeliest leaf at one point."""
+        if (split := self.likeliest_split) is None:
+            return self.unsplit
+        return split.children[int(split.boundary.z(x[None])[0] > 0)].side_at(x)
+
     def likeliest_leaves(self) -> Iterator[Leaf]:
         if (split := self.likeliest_split) is None:
             yield self.leaves[0]

@@ -274,7 +274,7 @@ class OutcomeWarp:
     sign: float = 1.0
     scale: Tensor | float = 1.0
     offset: float = 0.0
-    log_scale: tuple[float, float] | None = None
+    log_scale: tuple[float, ...] | None = None
 
     def to_model(self, y: Tensor) -> Tensor:
         y = (y - self.offset) / self.scale

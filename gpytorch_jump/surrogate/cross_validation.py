@@ -33,13 +33,6 @@ def leave_rows_out(fit: OutcomeFit, observation_noise: bool, n_jobs: int | None)
     points = fit.transforms.training_inputs(fit.X)
     singles = marginal_mixtures(engine, engine.data.position, n_jobs, fit.config.progress)
     mixture = pointwise(singles, engine.spec.units)
-    if engine.data.excess is not None:
-        excess = points.new_tensor(engine.data.excess[engine.data.position])
-        excess = excess * engine.spec.units.y_scale**2
-        excess -= 0 if fit.alignment is None else fit.alignment.at(fit.X[~failed])[2]
-        mixture = replace(
-            mixture, stddevs=mixture.stddevs.hypot(excess.relu().sqrt()[:, None, None])
-        )
     if failed.any():
         # The surface never saw these rows, so they are left out already.
         unseen = fit.marginals(points[failed], n_jobs, fit.config.progress)
@@ -49,15 +42,31 @@ def leave_rows_out(fit: OutcomeFit, observation_noise: bool, n_jobs: int | None)
     counts = fit.level_counts
     if counts and (levels := counts.unplaced(fit.X, points, ~failed[:, None])):
         mixture = mixture.with_offsets(levels.codes, levels.spread)
+    if (has_gap := fit.has_gap).any():
+        mixture = _with_gaps_summed_out(fit, mixture, has_gap)
     known = fit.noise if observation_noise else None
     noise = observation_noise if known is None else known
     mixture, warp = fit.in_user_units(mixture, fit.transforms.preprocessed(fit.X), noise)
     chance = fit.feasibility.model.leave_one_out() if fit.feasibility else None
-    if chance is not None and not (is_placed := fit.is_placed).all():
-        # Nor did the model of failures see the rows with gaps.
+    if chance is not None and has_gap.any():
+        # The model of failures placed each gap by the run's own outcome.
         others = fit.failure_probability(fit.uncertain_query(fit.rows.X))
-        chance = None if others is None else others.index_put((is_placed,), chance)
+        chance = None if others is None else others.where(has_gap, chance)
     return fit.prediction_of(mixture, warp, chance)
+
+
+def _with_gaps_summed_out(fit: OutcomeFit, left_out: Mixture, has_gap: Tensor) -> Mixture:
+    """A row with a gap was placed by its own response, so it is predicted at all its places.
+
+    The GPs have seen it, and so each mean moves by as much as leaving it out does at that place.
+    """
+    gaps, placed = (
+        fit.widened(fit.marginals(query.embedded), query)
+        for query in map(fit.uncertain_query, (fit.rows.X[has_gap], fit.filled.X[has_gap]))
+    )
+    shift = left_out.take(has_gap).moments()[0] - placed.moments()[0]
+    parts = [left_out.take(~has_gap), replace(gaps, means=gaps.means + shift[:, None])]
+    return Mixture.concatenate(parts, has_gap.int().argsort(stable=True))
 
 
 def folds_of(groups: Any, data: OutcomeFit) -> list[Tensor]:

@@ -18,7 +18,7 @@ from ..data.rows import Rows, append, roughly_filled
 from ..data.sources import Alignment
 from ..data.tables import training_data
 from ..data.transforms import Transforms
-from ..failures.probability import Feasibility
+from ..failures.probability import FailureModel, Feasibility
 from .config import Config
 
 
@@ -98,10 +98,9 @@ class Outcome:
         return Bounds(0.0, 1.0) if self.is_binary else self.bounds
 
     @property
-    def is_placed(self) -> Tensor:
-        """The rows that can show where runs fail: those with no gap, if there are any."""
-        is_whole = ~self.rows.X.isnan().any(1)
-        return is_whole if is_whole.any() else ~is_whole
+    def has_gap(self) -> Tensor:
+        """Whether each row lacks an input that applies to it."""
+        return (self.donors.is_unknown if self.donors else Tensor.isnan)(self.rows.X).any(1)
 
     @cached_property
     def has_succeeded(self) -> bool:
@@ -119,8 +118,29 @@ class Outcome:
         """None unless NaN means failure."""
         if (policy := self.config.policy).name != "failure":
             return None
-        inputs = self.transforms.training_indicators(self.X[self.is_placed])
-        return Feasibility(inputs, self.rows.y[self.is_placed], policy)
+        return Feasibility(self.transforms.training_indicators(self._runs), self.rows.y, policy)
+
+    @property
+    def _runs(self) -> Tensor:
+        """The inputs, with each gap drawn given the run's outcome, as in stochastic EM."""
+        failed, has_gap, indicators = (
+            self.rows.y.isnan(),
+            self.has_gap,
+            self.transforms.training_indicators,
+        )
+        if self.donors is None or not (has_gap.any() and failed.any()):
+            return self.X
+        places = self.donors.completions(self.rows.X[has_gap])
+        weights = torch.ones_like(places[..., 0], dtype=torch.float64)
+        if not has_gap.all():
+            pilot = FailureModel(indicators(self.X[~has_gap]), failed[~has_gap])
+            chances = pilot.probability(indicators(places.flatten(0, 1))).view_as(weights)
+            weights = chances.where(failed[has_gap, None], 1 - chances) + 1e-9
+        # A golden-ratio sequence in the sorted rows, so that the user's order changes nothing.
+        order = self.X[has_gap].unique(dim=0, return_inverse=True)[1]
+        levels = (order[:, None] * (5**0.5 - 1) / 2 + 0.5) % 1 * weights.sum(1, keepdim=True)
+        chosen = (weights.cumsum(1)[:, :-1] < levels).sum(1)
+        return self.X.index_put((has_gap,), places[torch.arange(len(places)), chosen])
 
     @cached_property
     def level_counts(self) -> LevelCounts | None:
@@ -204,9 +224,12 @@ class Outcome:
         input_noise = input_noise if input_noise is not None and input_noise.any() else None
         if input_noise is None and (self.donors is None or not X.isnan().any()):
             return self.query(X)
-        query, has_gap = self.query(roughly_filled(X, self.X)), X.isnan().any(-1)
+        query = self.query(roughly_filled(X, self.X))
+        has_gap = (self.donors.is_unknown if self.donors else Tensor.isnan)(X).any(-1)
         if (tasks := self.config.tasks) is not None:
             check_finite(X[..., tasks.column, None], "The sources' column of X")
+        if input_noise is None and not has_gap.any():
+            return query
         if query.transformed.shape[:-1] != has_gap.shape or self.fantasies is not None:
             raise NotImplementedError(
                 f"{'A test point with a gap' if input_noise is None else 'input_noise'} works "
@@ -214,7 +237,7 @@ class Outcome:
             )
         is_uncertain = has_gap | (input_noise is not None)
         points = X[is_uncertain].unsqueeze(1)
-        if self.donors is not None and has_gap.any():
+        if self.donors is not None and X.isnan().any():
             points = self.donors.completions(points[:, 0])
         points = points if input_noise is None else wobbled(points, input_noise)
         return replace(query, is_uncertain=is_uncertain, scenarios=self.query(points))

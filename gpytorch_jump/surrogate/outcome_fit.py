@@ -42,6 +42,7 @@ from .outcome import Outcome, Query, is_fantasy
 from .pilots import with_gaps_filled
 from .response_scale import prefers_logarithms
 from .state import FittedState
+from .unmeasured import UnmeasuredRegions
 
 # Up to a block of q, and this size of batch x q x q, correlations come along with the marginals.
 _EAGER_ENTRIES = 2**25
@@ -80,6 +81,7 @@ class OutcomeFit(Outcome):
             "feasibility",
             "level_counts",
             "donors",
+            "unmeasured_regions",
         )
         vars(fit := replace(self, **changes)).update({k: getattr(self, k) for k in names})
         return fit
@@ -105,6 +107,13 @@ class OutcomeFit(Outcome):
         kind, units, prior = self.config.engine_class, self.state.units, self.state.empirical_prior
         points = kind.dataset(units.scale(self._engine_rows()))
         return kind(points, self.config.options, self._spec(units), prior)
+
+    @cached_property
+    @outside_transforms()
+    def unmeasured_regions(self) -> UnmeasuredRegions | None:
+        """None also where runs fail, as the outcome then has no value to be unsure of."""
+        has_values = self.other_regions and self.config.policy.name != "failure"
+        return UnmeasuredRegions.of(self.engine) if has_values and self.engine else None
 
     def regions_in(self, units: Units, regions: OtherRegions) -> OtherRegions:
         """With their rows as an engine takes them."""
@@ -231,7 +240,7 @@ class OutcomeFit(Outcome):
         self, X: Tensor, noise: Noise, n_jobs: int | None, input_noise: Tensor | None = None
     ) -> Prediction:
         query = self.uncertain_query(X, input_noise)
-        mixture = self._widened(self.marginals(query.embedded, n_jobs, self.config.progress), query)
+        mixture = self.widened(self.marginals(query.embedded, n_jobs, self.config.progress), query)
         mixture, warp = self.in_user_units(mixture, query.transformed, noise)
         return self.prediction_of(mixture, warp, self.failure_probability(query))
 
@@ -271,7 +280,7 @@ class OutcomeFit(Outcome):
         else:
             first = self.marginals(points)
             later = partial(self._joint, query, noise, torch.is_grad_enabled())
-        mixture, warp = self.in_user_units(self._widened(first, query), query.transformed, noise)
+        mixture, warp = self.in_user_units(self.widened(first, query), query.transformed, noise)
         failure = None if given_success else self.failure(query, mixture.split_probability.shape)
         build = partial(as_posterior, mixture, later, self.X.dtype, warp, failure)
         # A fantasy is a draw before the bounds, as one at a bound would be taken for exact.
@@ -292,7 +301,7 @@ class OutcomeFit(Outcome):
     def latent(self, X: Tensor) -> JumpPosterior:
         """The posterior given success, from and in the transforms' units."""
         query = self.query(X, is_transformed=True)
-        mixture = self._widened(self.correlated(query.embedded), query)
+        mixture = self.widened(self.correlated(query.embedded), query)
         posterior = JumpPosterior(mixture, None, torch.float64 if self.log_scale else self.X.dtype)
         if not (self.bounds or self.log_scale) or self.engine is None:
             return posterior
@@ -350,12 +359,18 @@ class OutcomeFit(Outcome):
         return self.engine
 
     def unseen(self, query: Query) -> list[UnseenLevels]:
-        """The offsets of levels that have no rows, and of sources that have few."""
+        """The offsets of levels and regions that have no rows, and of sources that have few."""
         counts, alignment = self.level_counts, self.alignment
         levels = counts.unplaced(query.given, query.transformed) if counts else None
         if counts and levels and self.fantasies is not None:
             levels = counts.without(levels, self.fantasies.X)
         discrepancies = alignment.discrepancies(query.given, query.indicators) if alignment else []
+        if (regions := self.unmeasured_regions) is not None:
+            beyond = regions.at(query.embedded)
+            scale: Any = (
+                alignment.at(query.given, beyond.codes.shape[-2])[1, ..., None] if alignment else 1
+            )
+            discrepancies.append(replace(beyond, spread=abs(scale) * beyond.spread))
         return [levels, *discrepancies] if levels else discrepancies
 
     def marginals(self, X: Tensor, n_jobs: int | None = 1, progress: bool = False) -> Mixture:
@@ -382,7 +397,7 @@ class OutcomeFit(Outcome):
         mixture = _broadcast_mixture(self.engine, X, self._embedded_fantasies, False)
         return mixture.stretched(*self.engine.spec.units.restore_responses(mixture.means))
 
-    def _widened(self, mixture: Mixture, query: Query) -> Mixture:
+    def widened(self, mixture: Mixture, query: Query) -> Mixture:
         """From the engine's units to each point's source's, with what the engine does not know."""
         if (alignment := self.alignment) is not None:
             mixture = mixture.of_sources(alignment.at(query.given, query.transformed.shape[-2]))
@@ -390,12 +405,12 @@ class OutcomeFit(Outcome):
             mixture = mixture.with_offsets(levels.codes, levels.spread)
         if (scenarios := query.scenarios) is None:
             return mixture
-        each = self._widened(self.marginals(scenarios.embedded, 1, self.config.progress), scenarios)
+        each = self.widened(self.marginals(scenarios.embedded, 1, self.config.progress), scenarios)
         return mixture.with_marginals(query.is_uncertain, each.pooled())
 
     def _joint(self, query: Query, noise: Noise, with_gradients: bool) -> Mixture:
         with torch.set_grad_enabled(with_gradients):
-            mixture = self._widened(self.correlated(query.embedded), query)
+            mixture = self.widened(self.correlated(query.embedded), query)
             return self.in_user_units(mixture, query.transformed, noise)[0]
 
     def in_user_units(

@@ -56,7 +56,7 @@ def with_gaps_filled(data: Outcome, alignment: Alignment | None) -> Rows:
     the mean of (μ_k − μ)² over all of them, plus what the pilot does not know.
     """
     assert data.donors is not None
-    works, gaps = ~data.rows.y.isnan(), data.rows.X.isnan()
+    works, gaps = ~data.rows.y.isnan(), data.donors.is_unknown(data.rows.X)
     if not (has_gap := gaps.any(1)[works]).any():
         return replace(data.rows, X=data.X)
     rows = data.successes(alignment)
