@@ -9,6 +9,7 @@ from .kernel import JumpKernel
 from .legacy.pickles import accept_old_pickles as _accept_old_pickles
 from .mean import JumpMean
 from .model import JumpGP, LocalGP
+from .optimization.suggest import suggest
 from .posteriors.prediction import Prediction
 
 __version__ = "0.5.0"
@@ -27,6 +28,7 @@ __all__ = [
     "Rule",
     "Summary",
     "Threshold",
+    "suggest",
 ]
 
 _accept_old_pickles()

@@ -12,6 +12,7 @@ from scipy.spatial import cKDTree
 from torch import Tensor
 from torch.special import erfcx, ndtr
 
+from .data.responses import Bounds
 from .model import JumpGP, LocalGP
 from .posteriors.mixture import OutcomeWarp
 from .posteriors.prediction import Prediction
@@ -85,6 +86,26 @@ def _warped_improvement(
     return _log_improvement(u[..., 0]) + gain.log() - (weights * t).sum(-1).log()
 
 
+def log_expected_improvement(law: Prediction, best: Tensor, sign: int, bounds: Bounds) -> Tensor:
+    """Of sign · y over ``best``, at each of the prediction's points."""
+    means, stddevs = sign * law._means, law._stddevs
+    worst, ideal = sorted(sign * end for end in bounds)
+    best = best.to(stddevs)[..., None]
+    start = best.clamp_min(worst)
+    if law._warp is not None:
+        each = _warped_improvement(means, stddevs, start, ideal, law._warp, sign)
+    else:
+        start = start.minimum(ideal - 1e-6 * stddevs)
+        each = _log_improvement((means - start) / stddevs)
+        if math.isfinite(ideal):
+            beyond = _log_improvement((means - ideal) / stddevs) - each
+            each = each + (-beyond.clamp_max(-1e-12).expm1()).log()
+        each = each + stddevs.log()
+    if (best < worst).any():
+        each = torch.logaddexp(each, (worst - best).relu().log())
+    return (law._log_weights + each).logsumexp(-1)
+
+
 class MixtureLogExpectedImprovement(_MixtureAcquisition):
     """log Σ_c w_c σ_c h((μ_c − best_f) / σ_c), where h(u) = φ(u) + u Φ(u).
 
@@ -124,25 +145,10 @@ class MixtureLogExpectedImprovement(_MixtureAcquisition):
     @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """The value at each of ``batch x 1 x d`` points."""
-        law, sign = self._prediction(X), 1 if self.maximize else -1
-        parts = law._log_weights, sign * law._means, law._stddevs
-        log_weights, means, stddevs = (part.squeeze(-2) for part in parts)
-        worst, ideal = sorted(sign * end for end in self.model._first.bounds)
-        best = sign * self.best_f.to(stddevs)[..., None]
-        if (warp := law._warp) is not None:
-            start = best.clamp_min(worst)
-            each = _warped_improvement(means, stddevs, start, ideal, warp, sign)
-            each = torch.logaddexp(each, (start - best + 1e-300).log())
-            return ((log_weights + each).logsumexp(-1) + self._log_success(X)).to(X)
-        start = best.clamp_min(worst).minimum(ideal - 1e-6 * stddevs)
-        each = _log_improvement((means - start) / stddevs)
-        if math.isfinite(ideal):
-            beyond = _log_improvement((means - ideal) / stddevs) - each
-            each = each + (-beyond.clamp_max(-1e-12).expm1()).log()
-        each = each + stddevs.log()
-        if (best < worst).any():
-            each = torch.logaddexp(each, (worst - best).relu().log())
-        return ((log_weights + each).logsumexp(-1) + self._log_success(X)).to(X)
+        sign, bounds = 1 if self.maximize else -1, self.model._first.bounds
+        best = sign * self.best_f[..., None]
+        value = log_expected_improvement(self._prediction(X), best, sign, bounds).squeeze(-1)
+        return (value + self._log_success(X)).to(X)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         if X_pending is not None:

@@ -4,5 +4,6 @@ Importing this module registers the models with Ax's storage, so import it befor
 """
 
 from .adapters.ax import generation_strategy
+from .adapters.ax_model import model_of
 
-__all__ = ["generation_strategy"]
+__all__ = ["generation_strategy", "model_of"]

@@ -15,7 +15,8 @@ from botorch.models.transforms import Log, Normalize, Standardize
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 
 from gpytorch_jump import JumpGP, LinearBoundary
-from gpytorch_jump.ax import generation_strategy
+from gpytorch_jump.ax import generation_strategy, model_of
+from gpytorch_jump.optimization.search import Search
 from tests.twins import edge_of
 
 pytestmark = pytest.mark.slow
@@ -31,22 +32,17 @@ def run(client, trials, metrics=("score",)):
         client.complete_trial(index, {name: outcomes(**parameters)[name] for name in metrics})
 
 
-def quick_strategy(budget, **options):
-    """Ours, with fewer starts for the optimiser."""
-    strategy = generation_strategy(
+def seeded_strategy(budget, **options):
+    return generation_strategy(
         initialization_budget=budget, initialization_random_seed=0, **options
     )
-    (spec,) = strategy.nodes_by_name["MBM"].generator_specs
-    effort = {"optimizer_kwargs": {"num_restarts": 2, "raw_samples": 128}}
-    spec.generator_gen_kwargs["model_gen_options"] = effort
-    return strategy
 
 
 def started(objective, constraints=None, **options):
     client = Client(random_seed=0)
     client.configure_experiment([RangeParameterConfig(name, (0, 1), "float") for name in "xy"])
     client.configure_optimization(objective, constraints)
-    client.set_generation_strategy(quick_strategy(14, **options))
+    client.set_generation_strategy(seeded_strategy(14, **options))
     run(client, 14, ["score", "cost"] if constraints else ["score"])
     return client
 
@@ -101,7 +97,7 @@ def test_a_cheap_metric_places_the_boundary_of_a_costly_one(nan_policy, tmp_path
     client = Client(random_seed=0)
     client.configure_experiment([RangeParameterConfig("x", (0, 1), "float")])
     client.configure_optimization("score", ["cost <= 9"])
-    strategy = quick_strategy(5, nan_policy=nan_policy, outcome_transform=Standardize(1))
+    strategy = seeded_strategy(5, nan_policy=nan_policy, outcome_transform=Standardize(1))
     client.set_generation_strategy(strategy)
     for x in np.linspace(0, 1, 31).tolist():
         costly = {"cost": x + 4 * (x > 0.35)} if round(30 * x) in (0, 3, 6, 24, 27, 30) else {}
@@ -121,7 +117,7 @@ def test_choices_are_categories_with_boundaries_of_their_own():
     choice = ChoiceParameterConfig("solvent", [*limits], "str", is_ordered=False)
     client.configure_experiment([RangeParameterConfig("x", (0, 1), "float"), choice])
     client.configure_optimization("score")
-    client.set_generation_strategy(quick_strategy(30))
+    client.set_generation_strategy(seeded_strategy(30))
     for solvent, limit in limits.items():
         for x in np.linspace(0, 1, 10).tolist():
             index = client.attach_trial({"x": x, "solvent": solvent})
@@ -153,7 +149,7 @@ def attached(objective, trials, constraints=None, **options):
     client = Client(random_seed=0)
     client.configure_experiment([RangeParameterConfig(name, (0, 10), "float") for name in "xy"])
     client.configure_optimization(objective, constraints)
-    client.set_generation_strategy(quick_strategy(len(trials), progress=False, **options))
+    client.set_generation_strategy(seeded_strategy(len(trials), progress=False, **options))
     for x, y, outcome in trials:
         index = client.attach_trial({"x": x, "y": y})
         if isinstance(outcome, str):
@@ -205,7 +201,7 @@ def test_a_failure_alone_moves_the_next_proposal():
     first = proposal(client)
     client.mark_trial_failed(10)
     second = proposal(client)
-    assert first["x"] > 9
+    assert first["x"] == pytest.approx(8)  # as far as the trust region reaches
     assert math.dist(first.values(), second.values()) > 2
 
 
@@ -242,7 +238,7 @@ def test_failures_among_integers_choices_and_logarithms():
         ]
     )
     client.configure_optimization("score")
-    client.set_generation_strategy(quick_strategy(12))
+    client.set_generation_strategy(seeded_strategy(12))
     for i, rate in enumerate(np.logspace(-4, 0, 12)):
         index = client.attach_trial({"rate": rate, "layers": 1 + i % 4, "solver": "abc"[i % 3]})
         if rate > 0.01:
@@ -326,7 +322,7 @@ def on_a_line(more=(), objective="score", **options):
     client = Client(random_seed=0)
     client.configure_experiment([RangeParameterConfig("x", (0, 1), "float"), *more])
     client.configure_optimization(objective)
-    client.set_generation_strategy(quick_strategy(4, progress=False, **options))
+    client.set_generation_strategy(seeded_strategy(4, progress=False, **options))
     return client
 
 
@@ -427,3 +423,66 @@ def test_a_task_parameter_works_and_a_fidelity_is_refused(kind):
     assert proposed["x"] == pytest.approx(0.5, abs=0.15)
     mean = client.predict([{"x": 0.5, "rig": values[1]}])[0]["score"][0]
     assert mean == pytest.approx(1.25, abs=0.15)
+
+
+def test_the_default_search_is_that_of_suggest_unless_ax_is_given_options(monkeypatch):
+    counts, stock = [], Search.batch
+    monkeypatch.setattr(
+        Search, "batch", lambda own, n, *rest: counts.append(n) or stock(own, n, *rest)
+    )
+    client = attached("score", slope())
+    proposal(client)
+    (spec,) = client._generation_strategy.nodes_by_name["MBM"].generator_specs
+    effort = {"optimizer_kwargs": {"num_restarts": 1, "raw_samples": 16}}
+    spec.generator_gen_kwargs["model_gen_options"] = effort
+    proposal(client)
+    assert counts == [1]
+
+
+def test_parameter_constraints_and_several_objectives():
+    client = Client(random_seed=0)
+    ranges = [RangeParameterConfig(name, (0, 1), "float") for name in "xy"]
+    client.configure_experiment(ranges, parameter_constraints=["x + y <= 0.8"])
+    client.configure_optimization("score, -cost")
+    client.set_generation_strategy(seeded_strategy(8))
+    run(client, 8, ["score", "cost"])
+    chosen = [proposal(client), proposal(client)]
+    assert all(at["x"] + at["y"] <= 0.8 + 1e-6 and at["y"] < 0.5 for at in chosen)
+
+
+@pytest.mark.parametrize(
+    ("objective", "constraints"), [("score", ["cost <= 6"]), ("score, -cost", None)]
+)
+def test_every_default_analysis_runs_after_a_failure_and_proposals_go_on(objective, constraints):
+    client = attached(objective, slope(with_cost=True)[:12], constraints)
+    first = proposal(client)
+    cards = [card for each in client.compute_analyses(display=False) for card in each.flatten()]
+    assert len(cards) > 3 and not [card.title for card in cards if "Error" in type(card).__name__]
+    assert first["x"] < 6 and math.dist(first.values(), proposal(client).values()) > 0.5
+
+
+def test_the_clients_model_has_its_names_levels_units_and_failures():
+    client = on_a_line([ChoiceParameterConfig("lot", ["a", "b", "c"], "str", is_ordered=False)])
+    for k, x in enumerate(np.linspace(0, 1, 30).tolist()):
+        index = client.attach_trial({"x": x, "lot": "abc"[k % 3]})
+        if x > 0.8:
+            client.mark_trial_failed(index)
+        else:
+            client.complete_trial(index, {"score": 100 * x - 300 * (x > 0.4 and k % 3 == 1)})
+    edge, jump = model_of(client).jumps()
+    assert edge.rule.inputs == ("x",) and "runs fail" in repr(edge)
+    assert jump.outcome == "score" and abs(jump.size) == pytest.approx(300, rel=0.05)
+    assert "lot is b" in repr(jump).replace("'", "")
+
+
+def test_metrics_share_a_model_under_a_task_and_a_pass_is_a_constraint():
+    client = Client(random_seed=0)
+    client.configure_experiment([RangeParameterConfig("x", (0, 1), "float")])
+    client.configure_optimization("score", ["passed >= 0.5"])
+    rig = ChoiceParameter("rig", ParameterType.INT, [0, 1], is_task=True, target_value=1)
+    client._experiment.search_space.add_parameter(rig)
+    client.set_generation_strategy(seeded_strategy(1))
+    for i, x in enumerate(np.linspace(0, 1, 24).tolist()):
+        index = client.attach_trial({"x": x, "rig": i % 2})
+        client.complete_trial(index, {"score": x, "passed": float(x < 0.6)})
+    assert 0.5 < proposal(client)["x"] < 0.68 and surrogate(client).num_outputs == 2

@@ -61,3 +61,8 @@ def test_desirability_before_or_after_the_model(is_first):
     campaign = campaign_of(DesirabilityObjective(ramps, as_pre_transformation=is_first))
     assert campaign.recommend(1).heat.iloc[0] <= 50
     assert campaign.get_surrogate().to_botorch().num_outputs == (1 if is_first else 2)
+
+
+def test_the_models_are_listed_so_that_the_knowledge_gradient_takes_them():
+    campaign = campaign_of(NumericalTarget("y").to_objective())
+    assert type(campaign.get_surrogate().to_botorch()).__name__ == "ModelListGP"

@@ -64,3 +64,11 @@ def test_a_fit_leaves_the_parameters_alone_and_a_failed_one_changes_nothing():
     with pytest.raises(ValueError, match="one value for each"):
         regressor.fit(X[:12, :1], y[:11])
     np.testing.assert_array_equal(regressor.predict(POINTS), before)
+
+
+def test_the_third_argument_is_never_censoring_and_score_takes_what_fit_takes():
+    X = np.linspace(0, 1, 20)[:, None]
+    with pytest.raises(TypeError):
+        JumpGPRegressor().fit(X, X[:, 0], np.ones(20))
+    y = [None, *X[1:15, 0], *[">0.7"] * 5]
+    assert JumpGPRegressor(nan_policy="omit").fit(X, y).score(X, y) > 0.99

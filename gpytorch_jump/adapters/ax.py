@@ -51,7 +51,6 @@ _TRANSFORMS = (
     *(NumericLevelsToCodes if t is OneHot else t for t in MBM_X_trans),
     TaskChoiceToIntTaskChoice,
     Derelativize,
-    StandardizeY,
 )
 
 # The model option that holds all the modules. Saved clients name it.
@@ -150,9 +149,11 @@ def generation_strategy(
     )
     strategy = choose_generation_strategy(settings, model_config=config)
     (spec,) = strategy.nodes_by_name["MBM"].generator_specs
-    # A transform such as Log must see the outcomes as they were measured.
-    replaced = StandardizeY if model_options.get("outcome_transform") is not None else None
-    spec.generator_kwargs["transforms"] = [each for each in _TRANSFORMS if each is not replaced]
+    # The model must see the metrics as measured, to find a logarithm, or a pass and a fail.
+    # A user's own modules expect standardised ones.
+    has_own_sides = model_options.keys() & {"covar_module", "mean_module", "likelihood"}
+    standardizes = bool(has_own_sides) and model_options.get("outcome_transform") is None
+    spec.generator_kwargs["transforms"] = [*_TRANSFORMS, *[StandardizeY] * standardizes]
     is_aware = nan_policy == "failure"
     spec.generator_enum = JumpGenerators.FAILURE_AWARE if is_aware else JumpGenerators.JOINT
     if sobol := strategy.nodes_by_name.get("Sobol"):

@@ -7,6 +7,7 @@ for any direction, any constraints and any number of objectives.
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,10 +28,12 @@ from ax.generation_strategy.transition_criterion import MaxTrialsAwaitingData, M
 from ax.generators.torch.botorch_modular.acquisition import Acquisition
 from ax.generators.torch.botorch_modular.generator import BoTorchGenerator
 from ax.generators.torch.botorch_modular.surrogate import Surrogate
+from ax.generators.torch_base import TorchOptConfig
 from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 from ax.storage.transform_registry import register_transform
 from botorch.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
-from botorch.utils.datasets import SupervisedDataset
+from botorch.acquisition.multioutput_acquisition import MultiOutputAcquisitionFunction
+from botorch.utils.datasets import MultiTaskDataset, SupervisedDataset
 from torch import Tensor
 
 from ..data.encoding import Categories
@@ -38,9 +41,12 @@ from ..data.rows import NanPolicy
 from ..data.schema import Schema
 from ..data.transforms import Transforms
 from ..failures.probability import Feasibility
+from ..model import JumpGP
+from .ax_search import optimize
 
 # Ax fits both kinds as observations. Any status but these and FAILED says nothing of the region.
 RAN = TrialStatus.COMPLETED, TrialStatus.EARLY_STOPPED
+_JOINABLE = SupervisedDataset, MultiTaskDataset
 
 
 class SuccessWeighted(AcquisitionFunction):
@@ -88,7 +94,7 @@ class JointSurrogate(Surrogate):
 
     def fit(self, datasets: Sequence[SupervisedDataset], *args: Any, **kwargs: Any) -> None:
         kinds = {(type(each), each.Yvar is None, *each.feature_names) for each in datasets}
-        if len(datasets) == 1 or len(kinds) > 1 or type(datasets[0]) is not SupervisedDataset:
+        if len(datasets) == 1 or len(kinds) > 1 or type(datasets[0]) not in _JOINABLE:
             return super().fit(datasets, *args, **kwargs)
         super().fit([_joined(datasets)], *args, **kwargs)
         # Ax's acquisition functions read these, and take no NaN.
@@ -136,6 +142,23 @@ class JointGenerator(BoTorchGenerator):
             )
         super().fit(*args, **kwargs)
 
+    def _instantiate_acquisition(  # type: ignore[override]
+        self, search_space_digest: SearchSpaceDigest, torch_opt_config: TorchOptConfig, **given: Any
+    ) -> Acquisition:
+        """It searches as `suggest` does, unless the user has chosen any part of Ax's own search."""
+        config = torch_opt_config
+        acquisition = super()._instantiate_acquisition(search_space_digest, config, **given)
+        choices: tuple[Any, ...] = (
+            self._user_specified_botorch_acqf_class,
+            *self.acquisition_options.values(),
+        )
+        choices += self._botorch_acqf_classes_with_options, config.model_gen_options
+        choices += given.get("botorch_acqf_options"), config.use_learned_objective
+        is_stock = type(acquisition) is Acquisition and not any(choices)
+        if is_stock and isinstance(self.surrogate.model, JumpGP):
+            vars(acquisition)["optimize"] = partial(optimize, acquisition, config)
+        return acquisition
+
 
 class FailureAwareGenerator(JointGenerator):
     """Weighs the acquisition function by the chance of success.
@@ -149,7 +172,8 @@ class FailureAwareGenerator(JointGenerator):
         self, search_space_digest: SearchSpaceDigest, *args: Any, **kwargs: Any
     ) -> Acquisition:
         acquisition = super()._instantiate_acquisition(search_space_digest, *args, **kwargs)
-        if self.runs is None:
+        # An analysis may ask for several functions at once. Those are given success, as plots are.
+        if self.runs is None or isinstance(acquisition.acqf, MultiOutputAcquisitionFunction):
             return acquisition
         options = self.surrogate.surrogate_spec.model_configs[0].model_options
         policy, (X, y) = NanPolicy.checked("failure", options.get("acceptable_risk")), self.runs

@@ -12,6 +12,7 @@ except ImportError as error:
 from botorch.posteriors import Posterior
 from torch import Tensor
 
+from ..botorch_patches import as_list_of_gps, wrap
 from ..model import JumpGP
 
 
@@ -54,3 +55,6 @@ class JumpSurrogate(Surrogate):
 
     def _posterior(self, candidates_comp_scaled: Tensor, /) -> Posterior:
         return self.to_botorch().posterior(candidates_comp_scaled)
+
+
+wrap("baybe.surrogates.composite.CompositeSurrogate.to_botorch", as_list_of_gps)

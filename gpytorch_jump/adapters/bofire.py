@@ -17,6 +17,7 @@ except ImportError as error:
 
 from torch import Tensor
 
+from ..botorch_patches import as_list_of_gps, wrap
 from ..model import JumpGP
 
 
@@ -66,3 +67,4 @@ def _rebuild(settings: Any) -> None:
 
 for _settings in (BotorchStrategy, Step, StepwiseStrategy):
     _rebuild(_settings)
+wrap("bofire.surrogates.botorch_surrogates.BotorchSurrogates.compatibilize", as_list_of_gps)

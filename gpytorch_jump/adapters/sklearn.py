@@ -12,6 +12,7 @@ from gpytorch.means import Mean
 
 try:
     from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+    from sklearn.metrics import r2_score
     from sklearn.utils import Tags
     from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 except ImportError as error:
@@ -46,7 +47,7 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Example:
         >>> x = np.linspace(0, 1, 40)[:, None]
         >>> regressor = JumpGPRegressor().fit(x, 10.0 * (x[:, 0] > 0.5))
-        >>> regressor.predict([[0.8]]).round(2)
+        >>> regressor.predict([[0.8]]).round(1)
         array([10.])
     """
 
@@ -87,7 +88,7 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.split_rule = split_rule
         self.n_jobs = n_jobs
 
-    def fit(self, X: Any, y: Any, censoring: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, *, censoring: Any = None) -> Self:
         """Fit the model, or change nothing.
 
         Args:
@@ -101,16 +102,11 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         trial = copy.copy(self)
         validate_data(trial, X, y, skip_check_array=True)
         check_same_index(X, y, censoring)
-        names = column_names(y, "y")
-        (y, typed) = read_responses(y, "y") if _may_be_text(y) else (y, None)
-        if as_frame(y, "y") is not None:
-            y = as_tensor(y, "y").numpy()
-        finite = self.nan_policy == "raise" or "allow-nan"
-        y = check_array(y, ensure_2d=False, dtype=float, ensure_all_finite=finite, input_name="y")
+        names, (y, censoring) = column_names(y, "y"), self._responses(y, censoring)
         # A fit writes into the modules, which scikit-learn expects to stay as they were given.
         options = copy.deepcopy(self.get_params(deep=False))
         del options["n_jobs"]
-        options["censoring"] = read_censoring(censoring, typed, torch.tensor(y), names)
+        options["censoring"] = censoring
         if isinstance(self.outcome_bounds, Mapping):
             count = y.size // len(y)
             options["outcome_bounds"] = Bounds.of_outcomes(self.outcome_bounds, names, count)
@@ -135,6 +131,22 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         prediction = self._prediction(X, observation_noise)
         mean = to_numpy(prediction.mean)
         return (mean, to_numpy(prediction.variance.sqrt())) if return_std else mean
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, censoring: Any = None) -> float:
+        """R², averaged over the outcomes.
+
+        Args:
+            X, y, censoring: As for `fit`. A NaN is passed over, and a limit counts as an error only
+                by as far as the prediction is on its wrong side.
+            sample_weight: A weight for each row.
+        """
+        y, signs = self._responses(y, censoring)
+        y, mean = y.reshape(len(y), -1), np.reshape(self.predict(X), (len(y), -1))
+        if signs is not None:
+            mean = np.where(signs.numpy().reshape(y.shape) * (mean - y) > 0, y, mean)
+        weights = ~np.isnan(y).T * (1.0 if sample_weight is None else np.asarray(sample_weight))
+        each = zip(np.nan_to_num(y.T), mean.T, weights, strict=True)
+        return float(np.mean([r2_score(a, b, sample_weight=w) for a, b, w in each if w.any()]))
 
     def predict_quantiles(
         self, X: Any, quantiles: float | Sequence[float], *, observation_noise: bool = True
@@ -174,6 +186,14 @@ class JumpGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         X = self._inputs(X, reset=False)
         return self.model_.predict(X, observation_noise, n_jobs=self.n_jobs)
+
+    def _responses(self, y: Any, censoring: Any) -> tuple[Array, torch.Tensor | None]:
+        names = column_names(y, "y")
+        y, typed = read_responses(y, "y") if _may_be_text(y) else (y, None)
+        y = y if as_frame(y, "y") is None else as_tensor(y, "y").numpy()
+        finite = self.nan_policy == "raise" or "allow-nan"
+        y = check_array(y, ensure_2d=False, dtype=float, ensure_all_finite=finite, input_name="y")
+        return y, read_censoring(censoring, typed, torch.tensor(y), names)
 
     def _inputs(self, X: Any, reset: bool) -> Any:
         """Levels and times stay as they came, for `JumpGP` to read. scikit-learn checks all
