@@ -111,8 +111,8 @@ class BoundedPosterior(JumpPosterior):
         covariance = self.variance.sqrt() * correlation * self.variance.sqrt().mT
         return MultivariateNormal(self.mean[..., 0], DenseLinearOperator(covariance))
 
-    def side_root(self) -> Tensor:
-        return self._unbounded.side_root() * (self.variance / self._unbounded.variance).sqrt()
+    def roots(self) -> Tensor:
+        return self._unbounded.roots() * (self.variance / self._unbounded.variance).sqrt()
 
     @property
     def base_sample_shape(self) -> torch.Size:
@@ -151,12 +151,12 @@ def softly_clamped(values: Tensor, bounds: Bounds, margins: Sequence[float]) -> 
 
 
 def soft_margins(bounds: Bounds, Y: Tensor) -> list[float]:
-    """For each bound, R / 500 but short of every reading inside; then the readings' range R."""
+    """For each bound, R / 100,000 but short of every reading inside; then the readings' range R."""
     y = Y[~Y.isnan()].double()
     reach = (np.ptp(to_numpy(y)) if len(y) else 0) or min(bounds.high - bounds.low, 1.0)
     inside = y[bounds.sides(y) == 0]
     gaps = [(inside - end).abs().min().item() if len(inside) else math.inf for end in bounds]
-    return [*(min(reach / 500, gap / 2) for gap in gaps), reach]
+    return [*(min(reach / 1e5, gap / 2) for gap in gaps), reach]
 
 
 def converted(bounds: Bounds, convert: Callable[[Tensor], Tensor], inside: Tensor) -> Bounds:

@@ -115,11 +115,18 @@ class Outcomes(_Joined):
 
     Args:
         leaders: For each, the outcome whose latent normals pick its sides too; by default its own.
+        correlation: Of the normals that give their values within a side.
     """
 
-    def __init__(self, parts: Sequence[Posterior], leaders: Sequence[int] = ()) -> None:
+    def __init__(
+        self,
+        parts: Sequence[Posterior],
+        leaders: Sequence[int] = (),
+        correlation: Tensor | None = None,
+    ) -> None:
         self._parts, self._widths = parts, [_width(part) for part in parts]
-        self._leaders = () if list(leaders) == list(range(len(parts))) else leaders
+        is_independent = correlation is None and list(leaders) == list(range(len(parts)))
+        self._leaders, self._correlation = () if is_independent else leaders, correlation
         rows = parts[0]._extended_shape()[:-1]
         super().__init__(parts[0], (*rows, len(parts)), (*rows, sum(self._widths)))
 
@@ -133,16 +140,15 @@ class Outcomes(_Joined):
             return (
                 MultitaskMultivariateNormal.from_independent_mvns(each) if self._is_mt else each[0]
             )
-        # With L Lᵀ each one's covariance between the sides, two that agree on them have L L′ᵀ.
-        roots, leaders = [_side_root(part).to(self._dtype) for part in self._parts], self._leaders
-        blocks = [
-            [
-                each[i].covariance_matrix if i == j else (leader == other) * roots[i] @ roots[j].mT
-                for j, other in enumerate(leaders)
-            ]
-            for i, leader in enumerate(leaders)
-        ]
-        return self._gaussian(torch.cat([torch.cat(row, -1) for row in blocks], -2))
+        # With L Lᵀ an outcome's covariance between or within the sides, two have ρ L L′ᵀ.
+        roots = torch.stack([_roots(part) for part in self._parts]).to(self._dtype)
+        leaders, identity = torch.tensor(self._leaders), torch.eye(len(each))
+        values = identity if self._correlation is None else self._correlation
+        ties = (torch.stack([leaders[:, None] == leaders, values]) * (1 - identity)).to(roots)
+        blocks = torch.einsum("kij,ik...ac,jk...bc->...iajb", ties, roots, roots)
+        own = torch.stack([part.covariance_matrix for part in each])
+        blocks = blocks + torch.einsum("ij,i...ab->...iajb", identity.to(own), own)
+        return self._gaussian(blocks.flatten(-2).flatten(-3, -2))
 
     def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
         if not self._leaders:
@@ -165,6 +171,10 @@ class Outcomes(_Joined):
                 side = bases[leader][..., :1] + _OWN_DIGITS * bases[outcome][..., :1]
                 side = side / math.hypot(1, _OWN_DIGITS)
                 bases[outcome] = torch.cat([side, bases[outcome][..., 1:]], -1)
+        if self._correlation is not None:
+            values = torch.stack([own[..., 1] for own in bases], -1)
+            values = values @ torch.linalg.cholesky(self._correlation).T.to(values)
+            bases = [torch.stack([own[..., 0], values[..., j]], -1) for j, own in enumerate(bases)]
         whole = (own.contiguous().expand(*base.shape[:-1], -1) for own in bases)
         return self._join(list(map(draw, self._parts, whole)))
 
@@ -178,12 +188,16 @@ def _exact_draws(part: Any, shape: torch.Size, base: Any) -> Tensor:
     return part.rsample(shape)
 
 
-def _side_root(part: Any) -> Tensor:
-    """`JumpPosterior.side_root`, in the user's units. Another model has no sides."""
+def _roots(part: Any) -> Tensor:
+    """`JumpPosterior.roots`, in the user's units. Another model is tied to none of ours."""
     if isinstance(part, TransformedPosterior):
         inner: Any = part._posterior
-        return _side_root(inner) * (part.variance / inner.variance).sqrt()
-    return part.side_root() if isinstance(part, JumpPosterior) else 0 * covariance_of(part)
+        return _roots(inner) * (part.variance / inner.variance).sqrt()
+    return (
+        part.roots()
+        if isinstance(part, JumpPosterior)
+        else 0 * torch.stack([covariance_of(part)] * 2)
+    )
 
 
 class DataSets(_Joined):
@@ -248,16 +262,16 @@ class FailingRuns(ComposedPosterior):
 
 
 class TaskOutcomes(ComposedPosterior):
-    """A posterior of q · T points, the T sources' at each of q places, as T outcomes at those."""
+    """A posterior of q · T points as T outcomes at q. ``order`` is ``q x T`` places among them."""
 
-    def __init__(self, whole: Any, count: int) -> None:
-        *batch, points, _ = whole._extended_shape()
-        self._whole, rows = whole, (*batch, points // count)
-        super().__init__(whole, (*rows, count), (*rows, count * _width(whole)))
+    def __init__(self, whole: Any, order: Tensor) -> None:
+        (q, count), batch = order.shape, whole._extended_shape()[:-2]
+        self._whole, self._order = whole, order
+        super().__init__(whole, (*batch, q, count), (*batch, q, count * _width(whole)))
 
     @cached_property
     def distribution(self) -> MultivariateNormal:  # type: ignore[override]
-        order = torch.arange(self._shape[-2:].numel()).view(self._shape[-2:]).T.flatten()
+        order = self._order.T.flatten()
         return self._gaussian(covariance_of(self._whole)[..., order[:, None], order])
 
     @property
@@ -275,7 +289,7 @@ class TaskOutcomes(ComposedPosterior):
         return self._columns(draw(self._whole, base))
 
     def _columns(self, values: Tensor) -> Tensor:
-        return values[..., 0].unflatten(-1, self._shape[-2:])
+        return values[..., self._order, 0]
 
 
 class LinearCombination(ComposedPosterior):
@@ -294,6 +308,12 @@ class LinearCombination(ComposedPosterior):
     @property
     def mean(self) -> Tensor:
         return self._evaluate(self._whole.mean)
+
+    def quantile(self, value: Tensor) -> Tensor:
+        if not is_affine(self._transform):
+            return super().quantile(value)
+        weight: Any = self._transform.weights
+        return self._evaluate(self._whole.quantile(value if weight > 0 else 1 - value))
 
     def _draws(self, draw: Draw, base: Tensor | None) -> Tensor:
         return self._evaluate(draw(self._whole, base))
@@ -349,6 +369,7 @@ def as_posterior(
     dtype: torch.dtype,
     warp: OutcomeWarp | None,
     failure: Failure | None = None,
+    is_observed: bool = False,
     affine: ScalarizedPosteriorTransform | None = None,
     bounds: tuple[Bounds, list[float]] | None = None,
 ) -> Posterior:
@@ -368,6 +389,7 @@ def as_posterior(
             warp = replace(warp, scale=weight, offset=offset)
     # A logarithm's large offset would cost single precision its digits.
     posterior = JumpPosterior(mixture, joint, torch.float64 if warp and warp.log_scale else dtype)
+    posterior._is_observed = is_observed
     if failure is not None:
         posterior, mixture = FailingPosterior(posterior, failure), failure.added_to(mixture)
     if bounds is not None:

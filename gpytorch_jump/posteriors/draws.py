@@ -23,14 +23,17 @@ SHRINKAGE = 1e-6
 SLOW_SHARE = 0.1
 
 
-def mixture_draws(mixture: Mixture, base: Tensor, softness: float) -> Tensor:
+def mixture_draws(
+    mixture: Mixture, base: Tensor, softness: float, is_observed: bool = False
+) -> Tensor:
     """Draws from the mixture, ``... x q x draws``.
 
     ``base`` is ``... x 2q x draws``: for each point, a normal for its side and one for its value.
+    One draw of the function has one scale. If ``is_observed``, each point is an outlier by itself.
     """
     value = correlate(mixture.value_correlation, base[..., 1::2, :])
     # The first base sample's low digits serve as an independent uniform draw.
-    uniform = (ndtr(base[..., :1, :].double()) * DIGITS).frac()
+    uniform = (ndtr(base[..., : None if is_observed else 1 : 2, :].double()) * DIGITS).frac()
     parts = mixture.shares.detach(), mixture.means.unsqueeze(-1) + mixture.shifts, mixture.stddevs
     shares, means, stddevs = (part[..., 0, :] for part in parts)
     draws = _side_draws(shares, means, stddevs, value, uniform)
@@ -43,7 +46,7 @@ def mixture_draws(mixture: Mixture, base: Tensor, softness: float) -> Tensor:
         return tensor.flatten(0, value.dim() - 2).index_select(0, rows)
 
     side = taken(_side_normals(mixture.log_weights, mixture.side_correlation, base[..., ::2, :]))
-    uniform = uniform.flatten(0, -2)[rows // value.shape[-2]]
+    uniform = uniform.flatten(0, -2)[rows // (1 if is_observed else value.shape[-2])]
     blended, own, sides = taken(draws), taken(value), [taken(part).unbind(1) for part in parts]
     for higher, threshold in enumerate(thresholds(taken(mixture.log_weights)).split(1, -1), 1):
         shares, means, stddevs = (part[higher] for part in sides)
@@ -84,7 +87,7 @@ def slow_softness(softness: float) -> float:
 def _side_draws(
     shares: Tensor, means: Tensor, stddevs: Tensor, value: Tensor, uniform: Tensor
 ) -> Tensor:
-    """Draws from a side's scale mixture. ``uniform`` picks one component for all the points."""
+    """Draws from a side's scale mixture. ``uniform`` picks the component."""
     ends = shares[..., :-1].cumsum(-1)
     picked = torch.zeros_like(value, dtype=torch.uint8)
     for end in ends.unbind(-1):

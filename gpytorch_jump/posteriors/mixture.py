@@ -9,6 +9,7 @@ import torch
 from botorch.models.transforms.outcome import OutcomeTransform
 from torch import Tensor
 
+from ..budgets import SCENARIOS
 from ..data.log_scale import LogScale
 
 # What fills the places of sides that a point does not have; all else is padded with zeros.
@@ -88,6 +89,15 @@ class Mixture:
     def take(self, rows: Tensor | slice) -> Self:
         """These entries of the first dimension."""
         return self.map(lambda tensor: tensor[rows])
+
+    def on_side(self, side: int) -> Self:
+        """Given that each point is on this side. Where that is padding, its first side serves."""
+        index = side * (self.log_weights[..., side, None] > -math.inf)
+        own = {
+            name: getattr(self, name).take_along_dim(index if dim == -1 else index[..., None], dim)
+            for name, dim in _SIDE_DIM.items()
+        }
+        return replace(self, **own | {"log_weights": torch.zeros_like(own["means"])})
 
     def unflatten(self, batch_shape: Sequence[int]) -> Self:
         """Give the first dimension this shape."""
@@ -211,12 +221,46 @@ class Mixture:
         for name, tensor in columns.items():
             columns[name] = tensor.take_along_dim(rank if tensor.dim() == 2 else rank[..., None], 1)
         ones, split = self.value_correlation[:, 0], self.split_probability.mean(1)
-        return type(self)(
+        whole = type(self)(
             **columns, split_probability=split, value_correlation=ones, side_correlation=ones
+        )
+        return whole if count <= SCENARIOS else whole._binned()
+
+    def _binned(self) -> Self:
+        """With neighbouring sides merged by their moments, in bins of little weight and range."""
+        weights = self.log_weights.exp()
+        means = self.means.where(weights > 0, self.means[:, :1])
+        filled = means.detach().cummax(1).values - means.detach()[:, :1]
+        places = filled / (filled[:, -1:] + _FLOAT.tiny) + weights.detach().cumsum(1)
+        bins = (places * SCENARIOS / 2).long().clamp_max(SCENARIOS - 1)
+
+        def totals(values: Tensor) -> Tensor:
+            index = bins[..., None].expand_as(values)
+            return values.new_zeros(len(bins), SCENARIOS, values.shape[-1]).scatter_add(
+                1, index, values
+            )
+
+        mass, own = totals(weights[..., None]), weights[..., None] * self.shares
+        centers = totals((weights * means)[..., None]) / mass.clamp_min(1e-300)
+        offsets = (means - centers[..., 0].gather(1, bins))[..., None]
+        sizes = self.shifts, self.stddevs**2 + offsets**2, self.noise_shifts, self.noises**2
+        shifts, within, noise_shifts, noises = (
+            totals(own * v) / totals(own).clamp_min(1e-300) for v in sizes
+        )
+        log_weights = mass.clamp_min(1e-300).log().where(mass > 0, -math.inf)[..., 0]
+        shares, widths = (
+            totals(own) / mass.clamp_min(1e-300),
+            [(v + 1e-300).sqrt() for v in (within, noises)],
+        )
+        sides = log_weights, centers[..., 0], shares, shifts, widths[0], noise_shifts, widths[1]
+        return type(self)(
+            *sides, self.split_probability, self.value_correlation, self.side_correlation
         )
 
     def with_marginals(self, where: Tensor, others: Self) -> Self:
         """With others at the points that ``where`` marks, which are independent of all the rest."""
+        if where.all() and self.value_correlation.shape[-1] == 1:
+            return others.unflatten(where.shape)
         flat = self.map(lambda tensor: tensor.flatten(0, where.dim() - 1))
         ones = flat.value_correlation[:, :1] * 0 + 1
         kept = replace(flat, value_correlation=ones, side_correlation=ones).take(~where.flatten())

@@ -36,6 +36,7 @@ class JumpPosterior(GPyTorchPosterior):
     _is_mt = False
     # This many first points are constants, and alike in every batch. They are drawn only once.
     _num_shared = 0
+    _is_observed = False
 
     def __init__(
         self, marginals: Mixture, joint: Callable[[], Mixture] | None, dtype: torch.dtype
@@ -97,10 +98,11 @@ class JumpPosterior(GPyTorchPosterior):
         spread = between.sqrt() * torch.where(trend < 0, -1, 1)
         return spread.unsqueeze(-1), self._correlations[0] * overlap
 
-    def side_root(self) -> Tensor:
-        """A root of the covariance that the choice of side makes, ``... x q x q``."""
-        spread, correlation = self._between_sides
-        return spread * correlate(correlation, torch.eye(spread.shape[-2]).to(spread))
+    def roots(self) -> Tensor:
+        """Of the covariances between the sides, and within them: ``2 x ... x q x q``."""
+        pairs = self._between_sides, (self._moments[1].sqrt().unsqueeze(-1), self._correlations[1])
+        identity = torch.eye(self._shape[-1]).to(self._moments[1])
+        return torch.stack([spread * correlate(ties, identity) for spread, ties in pairs])
 
     @property
     def mean(self) -> Tensor:
@@ -155,8 +157,13 @@ class JumpPosterior(GPyTorchPosterior):
         base = base.reshape(sample_shape.numel(), *self.base_sample_shape).movedim(0, -1)
         side, value = self._correlations
         mixture = replace(self._marginals, side_correlation=side, value_correlation=value)
-        draw, each = mixture_draws, base.shape[1:].numel()
-        if softness and _is_collapsed(base) and (self._num_shared or base.numel() <= BLOCK_VALUES):
+        draw: Callable[..., Tensor] = mixture_draws
+        each = base.shape[1:].numel()
+        if self._is_observed:
+            draw = partial(mixture_draws, is_observed=True)
+        elif (
+            softness and _is_collapsed(base) and (self._num_shared or base.numel() <= BLOCK_VALUES)
+        ):
             draw = partial(_recorded_draws, num_shared=self._num_shared)
             each -= 2 * self._num_shared * base.shape[-1]
         size = max(BLOCK_VALUES // max(each, 1), 1)

@@ -12,7 +12,6 @@ from torch.special import ndtr, ndtri
 
 from .. import priors
 from ..budgets import CHUNK_POINTS, PLAIN_DEVIATIONS
-from ..data.batches import Layout
 from ..data.columns import Columns
 from ..data.tables import as_tensor, by_name
 from ..gp.numpy_autograd import is_differentiated
@@ -21,6 +20,8 @@ from .mixture import Mixture, OutcomeWarp, moments
 
 # Halving the count of floats between two ends takes 64 steps at most. Newton's may come between.
 _STEPS = 128
+
+SampleShape = int | Sequence[int]
 
 
 class Prediction(Recorded, saved_as="Prediction"):
@@ -186,24 +187,41 @@ class Prediction(Recorded, saved_as="Prediction"):
         density = self._log_density(self._warp.to_model(y)) + self._warp.log_slope(y)
         return density.nan_to_num(-math.inf).to(self._dtype)
 
+    def joint_log_prob(self, Y: Any) -> Tensor:
+        """The log density of a whole row of outcomes, with their side and their errors in common.
+
+        Args:
+            Y: One row for all the points, or a row for each. An outcome that is NaN is skipped.
+
+        Returns:
+            A value for each point, which is differentiable in the points.
+        """
+        y = checked_row(Y, None, 1, self._means, self._means.shape[:-1])[..., 0]
+        return self.log_prob(y.nan_to_num()).where(~y.isnan(), 0.0)
+
     def sample(
-        self, sample_shape: Sequence[int] = (), generator: torch.Generator | None = None
+        self, sample_shape: SampleShape = (), generator: torch.Generator | None = None
     ) -> Tensor:
         """Draws that are independent from point to point; ``posterior`` gives joint ones.
 
+        At one point, the outcomes are drawn together.
+
         Args:
-            sample_shape: The shape of the draws at each point.
+            sample_shape: The number of draws at each point, or their shape.
             generator: The source of random numbers; torch's own by default.
 
         Returns:
             ``sample_shape``, then a value for each point.
         """
         like = self._means.detach()
-        shape = (*sample_shape, *like.shape[:-1], 1)
+        shape = (*np.atleast_1d(sample_shape).tolist(), *like.shape[:-1], 1)
         uniform = like.new_empty(shape).uniform_(generator=generator)
         pick = (uniform > self._log_weights.exp().cumsum(-1)[..., :-1]).sum(-1, keepdim=True)
         draws = like + self._stddevs.detach() * like.new_empty(shape).normal_(generator=generator)
         return self._to_user(draws.gather(-1, pick).squeeze(-1)).to(self._dtype)
+
+    def _on_side(self, side: int) -> "Prediction":
+        return self._from_record(self._record() | {"mixture": vars(self._sides.on_side(side))})
 
     @cached_property
     def _weights_of_moments(self) -> Tensor:
@@ -284,74 +302,20 @@ class Prediction(Recorded, saved_as="Prediction"):
         return torch.stack([density, tail + math.log(priors.UNFORESEEN_CHANCE)]).logsumexp(0)
 
 
-def _each_point(name: str) -> Any:
-    return property(lambda self: self._join([getattr(part, name) for part in self._parts]))
-
-
-def _each_component(name: str, padding: float | None) -> Any:
-    """Parts with fewer components are padded with this value, or else their likeliest."""
-
-    def joined(self: "JoinedPrediction") -> Tensor:
-        tables = [getattr(part, name) for part in self._parts]
-        count = max(table.shape[-1] for table in tables)
-        for i, table in enumerate(tables):
-            filler = table[..., :1] if padding is None else torch.full_like(table[..., :1], padding)
-            tables[i] = torch.cat([table, *[filler] * (count - table.shape[-1])], -1)
-        whole = self._layout.join(tables)
-        m = self._layout.num_outputs
-        return whole if m == 1 else whole.unflatten(-1, (m, count))
-
-    return property(joined)
-
-
-class JoinedPrediction(Prediction, saved_as="Prediction of several"):
-    """The predictions of several fits: ``... x data sets x points``, then any outcomes."""
-
-    def __init__(self, parts: Sequence[Prediction], layout: Layout, names: Columns) -> None:
-        self._parts, self._layout, self._names = parts, layout, names
-
-    def _record(self) -> Record:
-        layout = tuple(self._layout.batch_shape), self._layout.num_outputs
-        return {"parts": list(self._parts), "layout": layout, "names": self._names}
-
-    @classmethod
-    def _from_record(cls, record: Record) -> Any:
-        shape, count = record["layout"]
-        return cls(record["parts"], Layout(torch.Size(shape), count), record["names"])
-
-    mean = _each_point("mean")
-    variance = _each_point("variance")
-    median = _each_point("median")
-    split_probability = _each_point("split_probability")
-    side_probability = _each_point("side_probability")
-    failure_probability = _each_point("failure_probability")
-    component_weights = _each_component("component_weights", 0.0)
-    component_means = _each_component("component_means", None)
-    component_variances = _each_component("component_variances", None)
-
-    def quantile(self, probability: float | Sequence[float] | Tensor) -> Tensor:
-        return self._join([part.quantile(probability) for part in self._parts])
-
-    def cdf(self, y: Any) -> Tensor:
-        return self._at("cdf", y)
-
-    def log_prob(self, y: Any) -> Tensor:
-        return self._at("log_prob", y)
-
-    def sample(
-        self, sample_shape: Sequence[int] = (), generator: torch.Generator | None = None
-    ) -> Tensor:
-        return self._join([part.sample(sample_shape, generator) for part in self._parts])
-
-    def _join(self, values: list[Tensor]) -> Tensor:
-        return self._layout.join_values(values)
-
-    def _at(self, method: str, y: Any) -> Tensor:
-        y = as_tensor(by_name(y, self._names, "y"), "y")
-        if self._layout.num_outputs == 1 and y.shape != (*self.split_probability.shape, 1):
-            y = y.unsqueeze(-1)
-        pairs = zip(self._parts, self._layout.split(y, "y"), strict=True)
-        return self._join([getattr(part, method)(own[..., 0]) for part, own in pairs])
+def checked_row(Y: Any, names: Columns, count: int, like: Tensor, shape: torch.Size) -> Tensor:
+    """``... x count`` observed outcomes, which broadcast against a prediction of this shape."""
+    Y = as_tensor(by_name(Y, names, "Y"), "Y").to(like)
+    if count == 1:
+        Y, shape = Y if Y.shape == (*shape, 1) else Y.unsqueeze(-1), torch.Size([*shape, 1])
+    pairs = zip(Y.shape[::-1], shape[::-1], strict=False)
+    if Y.shape[-1:] != (count,) or any(a != b and 1 not in (a, b) for a, b in pairs):
+        raise ValueError(
+            f"Y must be a row of {count} outcomes, or one for each point, shape {tuple(shape)}, "
+            f"got {tuple(Y.shape)}."
+        )
+    if Y.isinf().any():
+        raise ValueError("Y has an infinite value. Write NaN for an outcome that was not observed.")
+    return Y
 
 
 @torch.no_grad()

@@ -64,8 +64,8 @@ def alignment_of(data: Outcome) -> Alignment:
         table[2] = (table[2] - table[2].min()) * (rows.Yvar is None)
         anchors = torch.cat([own[t].X for t in others if table[3, t]] or [rows.X[:0]])
         lengthscale = reference.lengthscale
-    known = tuple(unrelated_sources), anchors, lengthscale, torch.from_numpy(slopes)
-    return Alignment(tasks, torch.from_numpy(table), *known)
+    known = tuple(unrelated_sources), anchors, lengthscale, rows.Y.new_tensor(slopes)
+    return Alignment(tasks, rows.Y.new_tensor(table), *known)
 
 
 class _Reference:

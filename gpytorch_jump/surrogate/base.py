@@ -9,7 +9,6 @@ from typing import Any, Self
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import FantasizeMixin
-from botorch.models.transforms.input import AppendFeatures
 from botorch.posteriors import Posterior
 from botorch.utils.datasets import SupervisedDataset
 from gpytorch.distributions import MultivariateNormal
@@ -27,8 +26,9 @@ from ..data.responses import new_responses
 from ..data.rows import Rows, roughly_filled
 from ..data.tables import as_tensor, by_name, check_same_index, query_points, response_columns
 from ..posteriors.composed import TaskOutcomes, transformed
-from ..posteriors.prediction import JoinedPrediction, Prediction
-from .cross_validation import folds_of, leave_groups_out, leave_rows_out
+from ..posteriors.joined import JoinedPrediction
+from ..posteriors.prediction import Prediction
+from .cross_validation import folds_of, leave_groups_out
 from .fitting import check_request
 from .outcome_fit import OutcomeFit
 from .shell import Shell
@@ -138,7 +138,8 @@ class Surrogate(Shell, FantasizeMixin):
 
         Args:
             X: ``batch x q x d`` points. The posterior is differentiable in them.
-            output_indices: The outcomes to give, by position or by name; by default all.
+            output_indices: The outcomes to give, by position or by name; by default all. If one
+                outcome has sources, and X lacks their column, they are the sources to give.
             observation_noise: Whether to add the noise; or variances to add, ``batch x q x m``, in
                 the units that the outcome transform gives, if there is one.
             posterior_transform: Applied last.
@@ -147,9 +148,10 @@ class Surrogate(Shell, FantasizeMixin):
             A ``GPyTorchPosterior``; under a nonlinear outcome transform, a
             ``TransformedPosterior``.
         """
-        if each := self._for_each_task(X):
-            posterior = self._tasks_posterior(each, output_indices, observation_noise)
-            return transformed(posterior, posterior_transform, X)
+        if each := self._for_each_task(X, output_indices):
+            return transformed(
+                self._tasks_posterior(each, observation_noise), posterior_transform, X
+            )
         outcomes = list(range(self._config.layout.num_outputs))
         output_indices = None if output_indices is None else self._positions(output_indices)
         # Along with a noise tensor, ModelList passes the outcomes' places in the whole list.
@@ -161,22 +163,32 @@ class Surrogate(Shell, FantasizeMixin):
         X = self._points(X, takes_gaps=True)
         return self._fitted().posterior(X, outcomes, observation_noise, posterior_transform)
 
-    def _tasks_posterior(self, each: list[Tensor], indices: Any, noise: bool | Tensor) -> Posterior:
-        layout = Layout(torch.Size(), len(each))
-        tasks = list(range(len(each))) if indices is None else layout.checked_outcomes(indices)
-        points = torch.stack([each[task] for task in tasks], -2)
+    def _tasks_posterior(self, each: list[Tensor], noise: bool | Tensor) -> Posterior:
+        if len(each) == 1:
+            return self.posterior(each[0], None, noise)
+        points, q = torch.stack(each, -2).flatten(-3, -2), each[0].shape[-2]
+        # An input transform may make several points of each. They follow that point.
+        copies = self._first.query(self._first.X[:1, : points.shape[-1]]).transformed.shape[-2]
+        order = torch.arange(q * len(each) * copies).view(q, len(each), copies).mT.flatten(0, 1)
         if isinstance(noise, Tensor):
-            noise = noise[..., tasks] if noise.shape[-1:] == (len(each),) else noise
-            noise = noise.expand(points.shape[:-1]).flatten(-2).unsqueeze(-1)
-        return TaskOutcomes(self.posterior(points.flatten(-3, -2), None, noise), len(tasks))
+            noise = noise.expand(*points.shape[:-2], *order.shape).flatten(-2)
+            noise = noise[..., order.flatten().argsort(), None]
+        return TaskOutcomes(self.posterior(points, None, noise), order)
 
-    def _for_each_task(self, X: Any) -> list[Tensor]:
-        """The points of each output task, if there are several, and X names no source."""
-        config, dim = self._config, self._first.X.shape[-1]
-        each = config.tasks.completions(X, config.columns, dim) if config.tasks else []
-        if len(each) > 1 and config.layout.num_outputs > 1:
+    def _for_each_task(self, X: Any, wanted: Any = None) -> list[Tensor]:
+        """If X names no source, the points of each ``wanted`` one, or of several output tasks."""
+        config, dim = self._config, self._first.X.shape[-1] - self._appended
+        if (tasks := config.tasks) is None or not (
+            each := tasks.completions(X, config.columns, dim)
+        ):
+            return []
+        if wanted is not None and config.layout.num_outputs == 1:
+            each = tasks.only(wanted).completions(X, config.columns, dim)
+        elif len(each) == 1:
+            return []
+        elif config.layout.num_outputs > 1:
             raise ValueError("X lacks the sources' column. Add it, or name one in output_tasks.")
-        return [self._points(own, takes_gaps=True) for own in each if len(each) > 1]
+        return [self._points(own, takes_gaps=True) for own in each]
 
     def log_success_weight(self, X: Any) -> Tensor:
         """The log feasibility weight: the chance of success that `posterior` shows.
@@ -190,7 +202,8 @@ class Surrogate(Shell, FantasizeMixin):
         Returns:
             A value for each point, which is zero if nothing has failed.
         """
-        return self._fitted().log_success_weight(self._points(X))
+        each = self._for_each_task(X) or [self._points(X, takes_gaps=True)]
+        return torch.stack(list(map(self._fitted().log_success_weight, each))).amin(0)
 
     def leave_one_out(
         self, observation_noise: bool = True, *, n_jobs: int | None = None, groups: Any = None
@@ -212,7 +225,7 @@ class Surrogate(Shell, FantasizeMixin):
         """
         joint, request = self._fitted(), (observation_noise, n_jobs)
         if groups is None:
-            return joint.stacked([leave_rows_out(fit, *request) for fit in joint.fits])
+            return joint.leave_one_out(*request)
         return joint.stacked(leave_groups_out(joint, folds_of(groups, self._first), *request))
 
     def local_model(self, x: Any) -> ExactGP:
@@ -222,7 +235,7 @@ class Surrogate(Shell, FantasizeMixin):
         and takes a category as one column. With ``inference="bayes"`` each side has its own noise,
         so the likelihood holds a fixed variance for each training point. A side whose responses are
         warped is linearised about its posterior mean: its targets are then working responses, which
-        differ from the observed ones in the second order.
+        differ from the observed ones in the second order. So is one on a logarithmic scale.
 
         Args:
             x: A single point.
@@ -264,7 +277,7 @@ class Surrogate(Shell, FantasizeMixin):
         outcomes = self._config.layout.checked_outcomes(self._positions(idcs))
         if outcomes == list(range(self._config.layout.num_outputs)):
             return self
-        joint = self._fitted() if self._first.state.is_fitted else self._current()
+        joint = self._fitted() if self._joint.is_fitted else self._current()
         return self._with(joint.subset(outcomes), outcomes)
 
     def to_tensor(self, frame: Any) -> Tensor:
@@ -420,6 +433,12 @@ class Surrogate(Shell, FantasizeMixin):
         self._first.require_unbatched(method)
         return self._fitted().fits[0]
 
+    @property
+    def _appended(self) -> int:
+        """How many of the inputs ``AppendFeatures`` supplies to test points."""
+        sets = (getattr(link, "feature_set", None) for link in self._first.transforms.appending)
+        return sum(1 if each is None else each.shape[-1] for each in sets)
+
     def _points(
         self, X: Any, name: str = "X", is_training: bool = False, takes_gaps: bool = False
     ) -> Tensor:
@@ -430,15 +449,14 @@ class Surrogate(Shell, FantasizeMixin):
             if transform in (None, self._first.transforms.input)
             else self._current().fits[0]
         )
-        links = () if is_training or transform is None else transform.modules()
-        appends = any(isinstance(t, AppendFeatures) and not t.transform_on_train for t in links)
+        appended = 0 if is_training else self._appended
         dim, selection = first.X.shape[-1], None if is_training else first.transforms.selection
         if selection is not None and isinstance(X, Tensor) and X.dim() > 1:
             dim = max(X.shape[-1], int(selection.max()) + 1)
         if (tasks := self._config.tasks) and len(tasks.outputs or tasks.labels) == 1:
-            (X,) = tasks.completions(X, self._config.columns, dim) or [X]
+            (X,) = tasks.completions(X, self._config.columns, dim - appended) or [X]
         code, takes_gaps = partial(schema.coded, dim=dim), takes_gaps and schema.allows_gaps
-        points = query_points(X, dim, self._config.columns, name, code, appends, takes_gaps)
+        points = query_points(X, dim, self._config.columns, name, code, appended > 0, takes_gaps)
         if (categories := first.transforms.categories) is not None and not is_training:
             own = points if selection is None else points[..., selection]
             own = roughly_filled(own, first.X) if takes_gaps else own

@@ -10,6 +10,7 @@ import torch
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform, Standardize
 from botorch.utils.types import DEFAULT
+from gpytorch.kernels import Kernel, RBFKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
@@ -22,23 +23,22 @@ from ..data.batches import (
     with_batch_shape,
 )
 from ..data.checks import check_finite
-from ..data.columns import Columns, column_names, columns_of
+from ..data.columns import Columns, column_names, columns_of, series_name
 from ..data.encoding import Categories
 from ..data.frames import FrameFormat
 from ..data.labels import RegionLabels
 from ..data.responses import Bounds, read_censoring, read_responses
 from ..data.rows import Rows, roughly_filled
-from ..data.scaling import Units
 from ..data.schema import CatDims, Schema
 from ..data.sources import Tasks
 from ..data.tables import check_same_index, check_width, column_position, training_data
 from ..data.transforms import Transforms, fitted_input_transform, fitted_outcome_transform
-from ..inference.modules import Modules, UserValues, check_boundary, default_likelihood
+from ..inference.modules import Modules, check_boundary
 from ..local import fixed_noise
 from .config import Config
 from .joint_fit import JointFit
 from .outcome_fit import OutcomeFit
-from .state import FittedState, structure_of
+from .unfitted import unfitted
 
 
 class Knowledge(NamedTuple):
@@ -69,6 +69,8 @@ def build(
     X, layout = roughly_filled(rows.X), config.layout
     if isinstance(given.boundary, Threshold):
         given = replace(given, boundary=_placed(given.boundary, X, config))
+    if config.tasks and given.covar_module is not None:
+        given = replace(given, covar_module=_over_sources(given.covar_module, X, config))
     if outcome is DEFAULT:
         standardize = Standardize(layout.num_outputs, batch_shape=layout.batch_shape)
         outcome = standardize if config.has_own_sides else None
@@ -114,7 +116,11 @@ def _read(
     task = _task_column(known, X, columns)
     schema = Schema.of(X, known.cat_dims, allows_gaps, task, known.all_tasks)
     config = replace(config, columns=columns, outcome_names=column_names(Y, "train_Y"))
-    config = replace(config, frame_format=FrameFormat.of(X))
+    config = replace(
+        config, frame_format=FrameFormat.of(X), titles=(series_name(X), series_name(Y))
+    )
+    if hasattr(X, "iloc") and not np.array_equal(X.index, np.arange(len(X))):
+        config = replace(config, row_names=tuple(map(str, X.index)))
     allows_nan, labels = config.policy.allows_nan or regions is not None, None
     names, (Y, typed) = config.outcome_names, read_responses(Y, "train_Y")
     X, Y, Yvar = training_data(X, Y, Yvar, allows_nan, schema.coded, allows_gaps, names)
@@ -125,10 +131,14 @@ def _read(
         config = replace(config, bounds=_checked_bounds(known.outcome_bounds, Y, config))
     if regions is not None:
         labels, is_labelled = RegionLabels.read(regions, X, "train_regions")
+        if not config.policy.allows_nan:
+            config = config.of_rows(~Y.isnan().all(-1))
         X, Y, *_ = rows = config.policy.measured(rows, is_labelled, "train_Y")
         if not len(X):
             raise ValueError("train_Y is NaN in every row. At least one needs a response.")
     config = replace(config, schema=schema, layout=Layout(X.shape[:-2], Y.shape[-1]))
+    if config.policy.name == "omit" and not config.layout.shape:
+        config = config.of_rows(~Y[:, 0].isnan())
     if task is not None:
         check_finite(X[..., task, None], "The sources' column of train_X")
         config = replace(config, tasks=(tasks := Tasks.of(task, schema, known.output_tasks)))
@@ -192,27 +202,18 @@ def with_categories(transforms: Transforms, X: Tensor, config: Config) -> Transf
     return replace(transforms, categories=categories.eval())
 
 
-@torch.inference_mode(False)
-def unfitted(
-    rows: Rows, config: Config, transforms: Transforms, given: Modules, description: str
-) -> tuple[OutcomeFit, Modules]:
-    """A fit with nothing learned yet; and the modules that it has copies of, defaults included."""
-    own, options = replace(rows, X=roughly_filled(rows.X), Yvar=None).successes, config.options
-    X, y = transforms.training_inputs(own.X), transforms.applied(own).y
-    units, user_values = Units.from_data(X, y), None
-    if options.inference == "bayes":
-        sides = transforms.blocks, options.base_kernel, config.has_own_sides
-        modules = given.completed(X.to(own.X), units, *sides)
-    else:
-        modules = Modules(likelihood=given.likelihood or default_likelihood().to(X.device))
-    if rows.Yvar is not None:
-        modules = replace(modules, likelihood=None)
-    if options.inference == "bayes" and not config.has_own_sides:
-        user_values = UserValues.none(modules)
-    structure = structure_of(transforms.named() | modules.named(), options.base_kernel)
-    prior = config.engine_class.initial_empirical_prior(X.shape[-1])
-    state = FittedState(description, structure, units, prior, user_values)
-    return OutcomeFit(rows, config, transforms, modules=modules.detached(), state=state), modules
+def _over_sources(kernel: Kernel, X: Tensor, config: Config) -> Kernel:
+    """A kernel of only the other inputs, as ``MultiTaskGP`` takes, times one of the sources."""
+    assert config.tasks is not None
+    slots = (categories := Categories(config.schema, X, False)).slots[config.tasks.column]
+    others = [i for i in range(categories.indicators(X, X).shape[-1]) if i not in slots]
+    parts = [each for each in kernel.modules() if isinstance(each, Kernel)]
+    if any(each.active_dims is not None for each in parts) or len(others) not in [
+        each.ard_num_dims for each in parts
+    ]:
+        return kernel
+    (kernel := copy.deepcopy(kernel)).active_dims = torch.tensor(others)
+    return kernel * RBFKernel(active_dims=tuple(slots))
 
 
 def _task_column(known: Knowledge, X: Any, names: Columns) -> int | None:

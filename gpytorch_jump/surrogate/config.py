@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 import torch
+from torch import Tensor
 
 from ..data.batches import SINGLE, Layout
 from ..data.columns import Columns
@@ -27,6 +28,8 @@ class Config:
         columns, outcome_names: The column labels of ``train_X`` and ``train_Y``, if they had any.
         bounds: Those of each outcome, if the user gave any.
         tasks: The input that names each row's source, if there is one.
+        titles: What to call the only input and the only outcome, if they came as named series.
+        row_names: What to call the first rows, unless those are their positions.
         is_member: Whether it describes one fit among several. That fit keeps the rows that have no
             response, so that all have the same rows.
     """
@@ -43,6 +46,8 @@ class Config:
     bounds: tuple[Bounds, ...] = ()
     tasks: Tasks | None = None
     is_member: bool = False
+    titles: tuple[Columns, Columns] = None, None
+    row_names: tuple[str, ...] = ()
 
     @property
     def engine_class(self) -> type[Engine]:
@@ -61,6 +66,15 @@ class Config:
         names = tuple(names[j] for j in outcomes) if names and layout.shape else None
         bounds = self.bounds and tuple(self.bounds[j] for j in outcomes)
         return replace(self, layout=layout, outcome_names=names, bounds=bounds)
+
+    def of_rows(self, is_kept: Tensor) -> Self:
+        """For a model of only these of the rows, which keep their names."""
+        if is_kept.all():
+            return self
+        return replace(self, row_names=tuple(map(self.row_name, is_kept.nonzero()[:, 0].tolist())))
+
+    def row_name(self, row: int) -> str:
+        return self.row_names[row] if row < len(self.row_names) else str(row)
 
     def record(self) -> Record:
         parts = {k: dict(vars(vars(self)[k])) for k in ("options", "policy", "frame_format")}

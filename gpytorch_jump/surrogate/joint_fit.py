@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, Self
 
 import torch
@@ -14,18 +14,24 @@ from scipy.cluster.hierarchy import DisjointSet
 from torch import Tensor
 from torch.nn import Module
 
+from .. import priors
 from ..data.batches import Layout, input_transform_entry
 from ..data.labels import RegionLabels
+from ..data.points import outside_transforms
 from ..data.rows import Rows
-from ..data.tables import as_tensor
+from ..data.tables import as_tensor, noise_column
 from ..inference.bayes import BayesEngine
 from ..posteriors.composed import DataSets, FailingRuns, Outcomes, as_posterior, transformed
 from ..posteriors.failing import Failure
+from ..posteriors.joined import Dependence, JoinedPrediction
 from ..posteriors.mixture import Mixture
-from ..posteriors.prediction import JoinedPrediction, Prediction
+from ..posteriors.prediction import Prediction
 from .config import Config
+from .correlation import error_correlation
+from .curves import Curves, leading_outcome, similarities
+from .left_out import leave_rows_out
 from .outcome_fit import Noise, OutcomeFit
-from .sharing import in_sequence
+from .sharing import in_sequence, regions_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +50,7 @@ class JointFit:
     labels: RegionLabels | None = None
     is_shared: bool = False
     region_maps: dict[bool, Any] = field(default_factory=dict, init=False)
+    _later: dict[int, OutcomeFit] = field(default_factory=dict, init=False)
 
     @property
     def layout(self) -> Layout:
@@ -53,6 +60,81 @@ class JointFit:
     def data_sets(self) -> list[tuple[OutcomeFit, ...]]:
         m = self.layout.num_outputs
         return [self.fits[start : start + m] for start in range(0, len(self.fits), m)]
+
+    @property
+    def is_fitted(self) -> bool:
+        return any(fit.state.is_fitted for fit in self.fits)
+
+    @cached_property
+    def _similarities(self) -> Tensor | None:
+        return None if self.layout.batch_shape or self.labels else similarities(self.fits)
+
+    @cached_property
+    def leader(self) -> int | None:
+        """If the outcomes are a curve, the one whose regions they all have. It alone is fitted."""
+        if len(self.fits) < priors.CURVE_OUTCOMES or (alike := self._similarities) is None:
+            return None
+        if alike.median() < priors.CURVE_CORRELATION:
+            return None
+        fitted = [j for j, fit in enumerate(self.fits) if fit.state.is_fitted]
+        leader = fitted[0] if len(fitted) == 1 else leading_outcome(self.fits)
+        return None if self.fits[leader].is_logarithmic else leader
+
+    @outside_transforms()
+    def outcome(self, place: int) -> OutcomeFit:
+        """One of the fits. That of a point on a curve is made when it is first needed."""
+        if (fit := self.fits[place]).state.is_fitted or self.leader is None:
+            return fit
+        if place not in self._later:
+            regions = regions_of(self.fits[self.leader].keeping(fantasies=None))
+            own = replace(fit, other_regions=(regions,) if regions else (), fantasies=None)
+            self._later[place] = own.fitted().keeping(fantasies=fit.fantasies)
+        return self._later[place]
+
+    @property
+    def outcomes(self) -> list[OutcomeFit]:
+        return list(map(self.outcome, range(len(self.fits))))
+
+    @cached_property
+    def _correlations(self) -> list[Tensor | None]:
+        return list(map(error_correlation, self.data_sets))
+
+    def dependence(self) -> list[Dependence]:
+        return list(map(Dependence, map(leaders, self.data_sets), self._correlations))
+
+    @cached_property
+    @outside_transforms()
+    @torch.no_grad()
+    def _curves(self) -> Curves | None:
+        """Also of a few outcomes that are nearly alike, unless they are exactly so."""
+        if (leader := self.leader) is None:
+            alike = self._similarities
+            if (
+                alike is None
+                or not priors.CURVE_CORRELATION < alike.min() <= alike.max() < 1 - 1e-9
+            ):
+                return None
+            if (errors := self._correlations[0]) is None or any(f.log_scale for f in self.fits):
+                return None
+            if errors.abs().fill_diagonal_(0).amax(0).min() < priors.ALIKE_CORRELATION:
+                return None
+            leader = leading_outcome(self.fits)
+        return Curves.of(self.fits, self.fits[leader], self.config.outcome_names)
+
+    @cached_property
+    def curves(self) -> Curves | None:
+        """What predicts in place of the outcomes' own fits, if they move together."""
+        each: list[Any] = [fit.fantasies for fit in self.fits]
+        if self._curves is None or each[0] is None:
+            return self._curves
+        Yvar = None if each[0].Yvar is None else torch.cat([new.Yvar for new in each], -1)
+        return self._curves.given(each[0].X, torch.cat([new.Y for new in each], -1), Yvar)
+
+    def _knowing(self, other: Self) -> Self:
+        """With what has been found of another that has the same rows."""
+        names = "_similarities", "leader", "_correlations", "_curves"
+        vars(self).update({name: value for name, value in vars(other).items() if name in names})
+        return self
 
     def with_fits(self, fits: Iterable[OutcomeFit], is_shared: bool = False) -> Self:
         return replace(self, fits=tuple(fits), is_shared=is_shared)
@@ -68,6 +150,10 @@ class JointFit:
     def _in_sequence(self, finish: Callable[[OutcomeFit], OutcomeFit]) -> Self:
         if len(self.fits) == 1 and self.labels is None:
             return self.with_fits([finish(self.fits[0])], is_shared=True)
+        if (leader := self.leader) is not None:
+            fits = [*self.fits[:leader], finish(self.fits[leader]), *self.fits[leader + 1 :]]
+            if not fits[leader].is_logarithmic:
+                return self.with_fits(fits, is_shared=True)
         each = (in_sequence(fits, self.labels, finish) for fits in self.data_sets)
         return self.with_fits((fit for fits in each for fit in fits), is_shared=True)
 
@@ -77,13 +163,18 @@ class JointFit:
         fits = [replace(fit, config=config.of_outcome(j)) for fit, (_, j) in pairs]
         for new, old in zip(fits, self.fits, strict=True):
             vars(new).update(vars(old) | vars(new))
-        return replace(self, config=config, fits=tuple(fits))
+        return replace(self, config=config, fits=tuple(fits))._knowing(self)
 
     def subset(self, outcomes: list[int]) -> Self:
         config = self.config.of_outcomes(outcomes)
-        fits = [own[j] for own in self.data_sets for j in outcomes]
+        starts = range(0, len(self.fits), self.layout.num_outputs)
+        fit_at = self.outcome if self.is_fitted else self.fits.__getitem__
+        fits = [fit_at(start + j) for start in starts for j in outcomes]
         if not config.layout.shape:
             rows = config.policy.kept(fits[0].rows)
+            config = (
+                config.of_rows(~fits[0].rows.y.isnan()) if config.policy.name == "omit" else config
+            )
             cached = ("alignment", "engine") if fits[0].state.is_fitted else ("has_succeeded",)
             fits = [fits[0].keeping(*cached, rows=rows, config=config)]
         return replace(self, config=config, fits=tuple(fits))
@@ -103,7 +194,12 @@ class JointFit:
 
     def _conditioned(self, fits: list[OutcomeFit]) -> Self:
         # Fantasies leave the training data, and so the shared boundaries, as they were.
-        return self.with_fits(fits, self.is_shared and fits[0].fantasies is not None)
+        if fits[0].fantasies is not None:
+            return self.with_fits(fits, self.is_shared)._knowing(self)
+        if (joint := self.with_fits(fits)).leader is None and self.leader is not None:
+            # The new rows make it no curve, so each outcome needs a fit of its own.
+            return joint.fitted()
+        return joint
 
     def replaced(self, X: Tensor | None, targets: Any, strict: bool) -> Self:
         """Both are laid out as `inputs` and `targets` are; X may leave out any batch dimension."""
@@ -117,7 +213,8 @@ class JointFit:
         rows = [
             fit.replaced(x, y, strict) for fit, x, y in zip(self.fits, inputs, own, strict=True)
         ]
-        return self.with_fits(map(OutcomeFit.with_rows, self.fits, rows))
+        joint = self._conditioned(list(map(OutcomeFit.with_rows, self.fits, rows)))
+        return joint if X is None else joint.configured(replace(self.config, row_names=()))
 
     def _split_targets(self, targets: Any, name: str) -> list[Tensor]:
         targets, shape = as_tensor(targets, name), self.layout.shape
@@ -139,24 +236,42 @@ class JointFit:
     def predict(
         self, X: Tensor, noise: Noise, n_jobs: int | None, input_noise: Tensor | None = None
     ) -> Prediction:
-        noises = self._noises(noise, list(range(self.layout.num_outputs)))
+        everyone = list(range(self.layout.num_outputs))
+        if self.curves is not None:
+            return self.curves.predict(
+                X, self._curve_noise(noise, everyone, X), n_jobs, input_noise
+            )
+        noises = self._noises(noise, everyone)
         each = zip(self.fits, self.layout.split_inputs(X, "X"), noises, strict=True)
         return self.stacked([fit.predict(x, own, n_jobs, input_noise) for fit, x, own in each])
 
+    def leave_one_out(self, noise: bool, n_jobs: int | None) -> Prediction:
+        self.fits[0].require_unbatched("leave_one_out")
+        if self.curves is not None:
+            return self.curves.leave_one_out(self.fits[0].rows.X, noise, n_jobs)
+        return self.stacked([leave_rows_out(fit, noise, n_jobs) for fit in self.fits])
+
     def stacked(self, parts: list[Prediction]) -> Prediction:
         """One prediction, from one for each fit."""
-        names = self.config.outcome_names
-        return JoinedPrediction(parts, self.layout, names) if self.layout.shape else parts[0]
+        if not self.layout.shape:
+            return parts[0]
+        ties = self.dependence if self.leader is None else list
+        return JoinedPrediction(parts, self.layout, self.config.outcome_names, ties)
 
     def posterior(
         self, X: Tensor, outcomes: list[int], noise: Noise, transform: PosteriorTransform | None
     ) -> Posterior:
         if not self.layout.shape:
             return self.fits[0].posterior(X, noise, transform)
+        if self.curves is not None:
+            own = self.curves.posterior(X, outcomes, self._curve_noise(noise, outcomes, X))
+            return transformed(own, transform, X)
         noises, k, parts = self._noises(noise, outcomes), len(outcomes), []
         for i, (fits, points) in enumerate(self._with_points(X)):
             chosen = [fits[j] for j in outcomes]
-            parts.append(joint_posterior(chosen, points, noises[i * k : (i + 1) * k]))
+            ties = None if k == 1 else self._correlations[i]
+            ties = None if ties is None else ties[outcomes][:, outcomes]
+            parts.append(joint_posterior(chosen, points, noises[i * k : (i + 1) * k], ties))
         whole = DataSets(parts, self.layout.batch_shape) if self.layout.batch_shape else parts[0]
         return transformed(whole, transform, X)
 
@@ -165,7 +280,9 @@ class JointFit:
         if not self.layout.shape:
             return self.fits[0].latent(X).distribution
         parts, inputs = [], self.layout.stacked.split_inputs(X, "X")
-        for fit, points, (data_set, _) in zip(self.fits, inputs, self.layout.indices, strict=True):
+        for fit, points, (data_set, _) in zip(
+            self.outcomes, inputs, self.layout.indices, strict=True
+        ):
             own = fit.transforms.input
             shown = input_transform_entry(transform, data_set, self.layout.batch_shape)
             if own is not None and shown is not None and not _is_same(own, shown):
@@ -181,6 +298,13 @@ class JointFit:
             weights.append(own if failure is None else failure.log_success.to(own))
         return Layout(self.layout.batch_shape, 1).join_values(weights)
 
+    def _curve_noise(self, noise: Noise, outcomes: list[int], X: Tensor) -> Noise:
+        if isinstance(first := (each := self._noises(noise, outcomes))[0], Tensor):
+            columns = torch.cat(each, -1).to(X.device, torch.float64)  # type: ignore[arg-type]
+            noise_column(columns.amin(-1, keepdim=True), X.shape[:-1])
+            return columns
+        return bool(first)
+
     def _noises(self, noise: Noise, outcomes: list[int]) -> list[Noise]:
         return self.layout.split_noise(noise, outcomes) if self.layout.shape else [noise]
 
@@ -193,13 +317,18 @@ def _is_same(first: Module, second: Module) -> bool:
     return all(map(torch.equal, first.state_dict().values(), second.state_dict().values()))
 
 
-def joint_posterior(fits: Sequence[OutcomeFit], X: Tensor, noises: Sequence[Noise]) -> Posterior:
-    """Of one data set's outcomes. Only shared boundaries and failed runs tie them together."""
+def joint_posterior(
+    fits: Sequence[OutcomeFit],
+    X: Tensor,
+    noises: Sequence[Noise],
+    correlation: Tensor | None = None,
+) -> Posterior:
+    """Of one data set's outcomes, which boundaries, failed runs and correlated errors tie."""
     pairs = list(zip(fits, noises, strict=True))
     if len(pairs) == 1:
         return fits[0].posterior(X, noises[0])
     parts = [each.posterior(X, noise, given_success=True) for each, noise in pairs]
-    given = Outcomes(parts, leaders(fits))
+    given = Outcomes(parts, leaders(fits), correlation)
     failure = run_failure(fits, X, given._extended_shape()[:-1])
     if failure is None:
         return given

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from ..budgets import FEW_ROWS
 from ..data.checks import check_finite, check_responses, check_variance
-from ..data.encoding import LevelCounts
+from ..data.encoding import LevelCounts, repeated_like
 from ..data.gaps import Donors, wobbled
+from ..data.levels import level_places
 from ..data.log_scale import LogScale
 from ..data.points import outside_transforms
 from ..data.responses import Bounds
@@ -193,6 +194,16 @@ class Outcome:
         noise = noise[:, 0].where(~self.Y[:, 0].isnan(), torch.nan)
         return noise.where(~noise.isnan(), noise.nanmean().nan_to_num(1.0))
 
+    def noise_at(self, query: Query, noise: bool | Tensor) -> bool | Tensor:
+        """As in ``MultiTaskGP``, a new reading has the mean known variance of its own source."""
+        tasks = self.config.tasks
+        if noise is not True or not tasks or self.log_scale or (known := self.noise) is None:
+            return noise
+        own = level_places(self.X[:, tasks.column], tasks.codes)
+        means = torch.stack([known[own == t].mean() for t in range(len(tasks.codes) + 1)])
+        places = level_places(query.given[..., tasks.column, None], tasks.codes)
+        return means.nan_to_num(known.mean().item())[repeated_like(query.transformed, places)]
+
     def in_user_values(self, X: Tensor, values: Tensor) -> Tensor:
         """From the modules' units, at ``... x q x d`` transformed points; not yet within bounds."""
         if self.log_scale is not None:
@@ -206,6 +217,9 @@ class Outcome:
             # One that was set after the fit, as BoFire does, is still in train mode.
             transformed = (transform.eval() if transform.training else transform)(X.to(self.X))
             given = X if (selection := self.transforms.selection) is None else X[..., selection]
+            # A source's trend may be in the features that are appended.
+            for link in self.transforms.appending if self.config.tasks else ():
+                given = link(given.to(self.X))
             check_finite(transformed, f"{name} after input_transform")
         elif transform is not None and categories is not None:
             given = transform.untransform(X.to(self.X))

@@ -222,9 +222,11 @@ class OutcomeFit(Outcome):
             )
         if new.Y.isnan().any() or new.X.isnan().any():
             self.require_unbatched("Conditioning on a NaN")
-        self.fitted_engine("A fantasy")
+        if not self.has_succeeded:
+            self.fitted_engine("A fantasy")
         new = replace(new, censoring=None)
-        return self.keeping(fantasies=self.fantasies.joined(new) if self.fantasies else new)
+        new = self.fantasies.joined(new) if self.fantasies else new
+        return self.keeping(fantasies=new) if self.state.is_fitted else replace(self, fantasies=new)
 
     @property
     def _embedded_fantasies(self) -> Rows | None:
@@ -240,6 +242,7 @@ class OutcomeFit(Outcome):
         self, X: Tensor, noise: Noise, n_jobs: int | None, input_noise: Tensor | None = None
     ) -> Prediction:
         query = self.uncertain_query(X, input_noise)
+        noise = self.noise_at(query, noise)
         mixture = self.widened(self.marginals(query.embedded, n_jobs, self.config.progress), query)
         mixture, warp = self.in_user_units(mixture, query.transformed, noise)
         return self.prediction_of(mixture, warp, self.failure_probability(query))
@@ -274,7 +277,7 @@ class OutcomeFit(Outcome):
         given_success: bool = False,
     ) -> Posterior:
         query = self.uncertain_query(X)
-        points, q = query.embedded, query.embedded.shape[-2]
+        points, q, noise = query.embedded, query.embedded.shape[-2], self.noise_at(query, noise)
         if q <= BLOCK_POINTS and points.shape[:-1].numel() * q <= _EAGER_ENTRIES:
             first, later = self.correlated(points), None
         else:
@@ -282,7 +285,7 @@ class OutcomeFit(Outcome):
             later = partial(self._joint, query, noise, torch.is_grad_enabled())
         mixture, warp = self.in_user_units(self.widened(first, query), query.transformed, noise)
         failure = None if given_success else self.failure(query, mixture.split_probability.shape)
-        build = partial(as_posterior, mixture, later, self.X.dtype, warp, failure)
+        build = partial(as_posterior, mixture, later, self.X.dtype, warp, failure, noise is True)
         # A fantasy is a draw before the bounds, as one at a bound would be taken for exact.
         if (bounds := self.bounds_of_forecasts) and not fantasize.on():
             posterior = build(None, (bounds, soft_margins(bounds, self.Y)))
@@ -334,7 +337,7 @@ class OutcomeFit(Outcome):
         )
 
     def log_success_weight(self, X: Tensor) -> Tensor:
-        points = self.query(X).indicators
+        points = self.uncertain_query(X).indicators
         if self.feasibility is None:
             return torch.zeros_like(points[..., 0]).to(self.X)
         return self.feasibility.log_weight(points).to(self.X)
@@ -348,7 +351,7 @@ class OutcomeFit(Outcome):
                 "local_model is in the units of the largest source, and x's source has others. "
                 "Ask at the same point of the largest source."
             )
-        gp = engine.local_model(engine.spec.units.scale_inputs(point).flatten())
+        gp = engine.local_model(engine.spec.units.scale_inputs(point).flatten(), self.log_scale)
         if (encoder := self.transforms.level_encoder(self.X)) is not None:
             gp.read_levels(encoder)
         return gp
@@ -405,8 +408,10 @@ class OutcomeFit(Outcome):
             mixture = mixture.with_offsets(levels.codes, levels.spread)
         if (scenarios := query.scenarios) is None:
             return mixture
-        each = self.widened(self.marginals(scenarios.embedded, 1, self.config.progress), scenarios)
-        return mixture.with_marginals(query.is_uncertain, each.pooled())
+        tables = scenarios.given, scenarios.transformed, scenarios.indicators, scenarios.embedded
+        blocks = map(Query, *(table.split(BLOCK_POINTS // 4) for table in tables))
+        each = [self.widened(self.marginals(block.embedded), block).pooled() for block in blocks]
+        return mixture.with_marginals(query.is_uncertain, Mixture.concatenate(each))
 
     def _joint(self, query: Query, noise: Noise, with_gradients: bool) -> Mixture:
         with torch.set_grad_enabled(with_gradients):

@@ -8,11 +8,11 @@ from torch import Tensor
 from torch.special import log_ndtr
 
 from ..budgets import CHUNK_POINTS
-from ..data.batches import Layout
 from ..data.checks import check_finite
 from ..inference.features import Field, correlated_features
 from ..inference.paths import BayesPaths, Paths, draw_paths
-from .joint_fit import leaders, most_failed, run_failure
+from ..posteriors.curves import curves_of
+from .joint_fit import JointFit, most_failed, run_failure
 from .outcome_fit import OutcomeFit
 
 
@@ -23,17 +23,18 @@ class JumpPaths(SamplePath):
     number of outcomes if there are several. Results have that batch shape, and a value a point.
     """
 
-    def __init__(
-        self, fits: Sequence[OutcomeFit], layout: Layout, sample_shape: torch.Size
-    ) -> None:
+    def __init__(self, joint: JointFit, sample_shape: torch.Size) -> None:
         super().__init__()
+        fits, layout = joint.fits, joint.layout
         self._layout, self._dtype, m = layout, fits[0].X.dtype, layout.num_outputs
         self._draws = torch.arange(sample_shape.numel()).view(sample_shape)
         self._outcomes = [OutcomePaths(fit, self._draws.numel()) for fit in fits]
-        for i in range(0, len(fits), m):
-            for outcome, leader in enumerate(leaders(fits[i : i + m])):
-                if outcome != leader:
-                    self._outcomes[i + outcome].leader = self._outcomes[i + leader]
+        for i, ties in enumerate(joint.dependence()):
+            own = self._outcomes[i * m : (i + 1) * m]
+            root = torch.linalg.cholesky(ties.among(list(range(m)))).tolist()
+            for paths, leader, weights in zip(own, ties.leaders, root, strict=True):
+                paths.leader = None if own[leader] is paths else own[leader]
+                paths.errors = [pair for pair in zip(weights, own, strict=True) if pair[0]]
         self._failures = [
             _FailurePaths([paths.fit for paths in self._outcomes[i : i + m]], self._draws.numel())
             for i in range(0, len(fits), m)
@@ -54,11 +55,42 @@ class JumpPaths(SamplePath):
         """The model is no ensemble."""
 
 
+class CurvePaths(SamplePath):
+    """`JumpPaths` for outcomes that move together."""
+
+    def __init__(self, joint: JointFit, sample_shape: torch.Size) -> None:
+        super().__init__()
+        curves = joint.curves
+        assert curves is not None
+        self._layout, self._fits = joint.layout, curves
+        self._draws = torch.arange(sample_shape.numel()).view(sample_shape)
+        self._scores = [OutcomePaths(fit, self._draws.numel()) for fit in curves.fits]
+        self._normals = torch.randn(*sample_shape, 1, len(joint.fits)).to(curves.bases[0].center)
+
+    def forward(self, x: Tensor) -> Tensor:
+        check_finite(x, "X")
+        each = self._layout.stacked.split_inputs(x, "X")
+        if x.dim() < 3 or x.shape[-3] == 1:
+            return self._curves(each[0]).mT
+        return torch.stack([self._curves(X)[..., j] for j, X in enumerate(each)], -2)
+
+    def _curves(self, X: Tensor) -> Tensor:
+        law, bases = self._fits.predict(X, False, 1), self._fits.bases
+        values, gates = [paths(X, self._draws) for paths in self._scores], len(bases) - 1
+        stacked = torch.stack([*map(torch.round, values[:gates]), *values[gates:]], -1)
+        return curves_of(law._stretched(stacked), bases, self._normals, law._noises).to(law._dtype)
+
+    def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
+        """The model is no ensemble."""
+
+
 class OutcomePaths:
     """The paths of one outcome of one data set, given success."""
 
     # Those of the outcome whose boundaries it shares.
     leader: "OutcomePaths | None" = None
+    # The weight that each outcome's normals have in its errors, its own among them.
+    errors: Sequence[tuple[float, "OutcomePaths"]] = ()
 
     def __init__(self, fit: OutcomeFit, count: int) -> None:
         fit.require_unbatched("draw_matheron_paths")
@@ -78,11 +110,14 @@ class OutcomePaths:
                 torch.broadcast_shapes(level.shape, (*draws.shape, 1))
             )
         units = fit.fitted_engine("A path").spec.units
-        if self.leader is None:
+        if (len(self.errors) < 2 and self.leader is None) or not X.numel():
             y = _evaluated(self._paths, self._scaled(X), draws)
         else:
-            both = torch.cat([self._scaled(X), self.leader._scaled(X).detach()], -1)
-            y = _evaluated(self._following, both, draws)
+            center, width, normal = self._parts(X, draws)
+            each = (
+                w * (normal if own is self else own._parts(X, draws)[2]) for w, own in self.errors
+            )
+            y = center + width * (sum(each) if self.errors else normal)
         y = units.restore_responses(y)[0]
         if fit.alignment is not None:
             offset, scale, _, _ = fit.alignment.at(query.given, y.shape[-1])
@@ -98,13 +133,19 @@ class OutcomePaths:
         units = self.fit.fitted_engine("A path").spec.units
         return units.scale_inputs(self.fit.query(X).embedded)
 
+    def _parts(self, X: Tensor, draws: Tensor) -> Tensor:
+        """The centres, widths and normals of `BayesPaths.following`."""
+        both = torch.cat([self._scaled(X), (self.leader or self)._scaled(X).detach()], -1)
+        return _evaluated(self._following, both, draws)
+
     def _following(self, both: Tensor, draws: Tensor) -> Tensor:
         """At points in its own units, which stand beside the same in its leader's."""
         (own, others), leading = both.chunk(2, -1), self.leader and self.leader._paths
-        assert isinstance(self._paths, BayesPaths) and isinstance(leading, BayesPaths)
-        return self._paths.following(
-            own, draws, leading.following(others.detach(), draws, None)[1]
-        )[0]
+        assert isinstance(self._paths, BayesPaths)
+        lead = (
+            leading.following(others, draws, None)[1] if isinstance(leading, BayesPaths) else None
+        )
+        return self._paths.following(own, draws, lead)[0]
 
 
 class _FailurePaths:
@@ -154,5 +195,6 @@ def _evaluated(paths: Paths, X: Tensor, draws: Tensor) -> Tensor:
     if not len(points):
         return X.new_zeros(*batch, q)
     chunks = zip(points.cpu().split(CHUNK_POINTS), which.split(CHUNK_POINTS), strict=True)
-    values = torch.cat([paths(*chunk) for chunk in chunks]).to(X.device)
-    return (values.view(-1, q, draws.numel()).mT if is_shared else values).reshape(*batch, q)
+    values = torch.cat([paths(*chunk) for chunk in chunks], -2).to(X.device)
+    parts = values.shape[:-2]
+    return (values.unflatten(-2, (-1, q)).mT if is_shared else values).reshape(*parts, *batch, q)

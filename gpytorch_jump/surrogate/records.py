@@ -16,12 +16,13 @@ from ..inference.modules import Modules
 from ..legacy.state_dicts import upgraded
 from ..partition.sharing import OtherRegions, RegionLikelihoods
 from ..saving import FORMAT_VERSION, Record
-from .building import unfitted, with_categories
+from .building import with_categories
 from .config import Config
 from .joint_fit import JointFit
 from .outcome_fit import OutcomeFit
 from .sharing import of_absent_outcomes
 from .state import Entries, check_entries, prefixed, under
+from .unfitted import unfitted
 
 _ARRAYS = "X", "log_likelihood", "lengthscale"
 

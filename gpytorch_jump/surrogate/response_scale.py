@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .. import priors
 from ..budgets import FEW_ROWS, SAMPLE_ROWS
+from ..data.log_scale import with_exact_zeros
 from ..data.points import Points
 from ..data.rows import Rows
 from ..data.scaling import Units
@@ -30,11 +31,19 @@ def prefers_logarithms(data: Outcome, spec_in: SpecInUnits) -> bool:
     if scale is None or len(own.y) < 2 * FEW_ROWS:
         return False
     # Zero is an atom, which has the same probability on either scale.
-    y, kept = own.y.double(), (own.y != 0).nonzero()[:, 0]
-    sizes = -scale.log_slope(y)
-    if not _spans_decades(sizes[kept]):
+    y = with_exact_zeros(own.y.double())
+    sizes, kept = -scale.log_slope(y), y.nonzero()[:, 0]
+    # Among readings of both signs, a few large ones are outliers, and show no scale.
+    is_signed = scale.log_unit > y[kept].abs().min().log()
+    if not _spans_decades(sizes[kept].clamp_max(sizes[kept].quantile(0.8 if is_signed else 1.0))):
         return False
     tasks, log_odds = data.config.tasks, priors.LOG_RESPONSE_LOG_ODDS
+    # A value below a limit is taken for a tenth of it.
+    depths = 0 if own.censoring is None else np.log(10) * (own.censoring[:, 0] * y < 0)
+    rise = float(sizes[kept].max() - (sizes - depths)[kept].median()) / np.log(
+        priors.LOG_RESPONSE_RISE
+    )
+    log_odds += priors.CAPPED_RESPONSE_LOG_ODDS * max(1 - rise, 0)
     sources = own.X[:, tasks.column] if tasks else torch.zeros_like(y)
     # Known variances are left out: those that grow with the readings would excuse any misfit.
     rows = replace(data.successes(), Y=own.Y.double(), Yvar=None)
@@ -43,7 +52,7 @@ def prefers_logarithms(data: Outcome, spec_in: SpecInUnits) -> bool:
         members = members[y[members].argsort(stable=True)][
             :: -(-len(members) // (SAMPLE_ROWS // 2)) or 1
         ]
-        for group in _separated(members, scale(y)):
+        for group in _separated(members, y, scale(y)):
             if len(group) > FEW_ROWS and _spans_decades(sizes[group]):
                 linear = rows[group]
                 is_exact = (
@@ -65,16 +74,23 @@ def _spans_decades(log_sizes: Tensor) -> bool:
     return bool(log_sizes.max() - log_sizes.min() > np.log(priors.LOG_RESPONSE_SPAN))
 
 
-def _separated(members: Tensor, z: Tensor) -> Iterator[Tensor]:
-    """Groups of these rows, which are sorted by z, with a gap wider than either between them."""
-    values = z[members]
-    cut = int(values.diff().argmax()) + 1 if len(members) > 2 * FEW_ROWS else 0
-    if not cut or values[cut] - values[cut - 1] <= max(
-        values[cut - 1] - values[0], values[-1] - values[cut]
-    ):
-        yield members
-    else:
-        yield from (*_separated(members[:cut], z), *_separated(members[cut:], z))
+def _separated(members: Tensor, y: Tensor, z: Tensor) -> Iterator[Tensor]:
+    """Groups of these sorted rows, with a gap wider than either between them, in z or in y.
+
+    On a logarithmic scale the largest y always stand apart, so a gap in y needs a cluster above it.
+    """
+    if len(members) > 2 * FEW_ROWS:
+        y_own, z_own = y[members], z[members]
+        in_z = z_own.diff() / (z_own[:-1] - z_own[0]).maximum(z_own[-1] - z_own[1:])
+        widths = (y_own - y_own[0])[FEW_ROWS:-4].maximum(
+            y_own[FEW_ROWS + 4 :] - y_own[FEW_ROWS + 1 : -3]
+        )
+        for ratios, first in ((in_z, 1), (y_own.diff()[FEW_ROWS:-3] / widths / 2, FEW_ROWS + 1)):
+            if len(ratios) and (ratios := ratios.nan_to_num()).max() > 1:
+                cut = first + int(ratios.argmax())
+                yield from (*_separated(members[:cut], y, z), *_separated(members[cut:], y, z))
+                return
+    yield members
 
 
 def _evidence(rows: Rows, units: Units, spec_in: SpecInUnits) -> float:

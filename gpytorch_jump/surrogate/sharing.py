@@ -69,11 +69,11 @@ def in_sequence(
     order = [i for i, each in enumerate(outcomes) if each.has_succeeded]
     if len(order) < 2:
         return [finished(i, given) for i in range(len(fits))]
-    order.sort(key=lambda i: _priority(outcomes[i]), reverse=True)
+    order.sort(key=lambda i: priority(outcomes[i]), reverse=True)
     found: dict[int, RegionLikelihoods] = {}
     for i in [*order, *sorted(set(range(len(fits))) - set(order))]:
         fits[i] = finished(i, (*given, *found.values()))
-        if (own := _regions_of(fits[i])) is not None:
+        if (own := regions_of(fits[i])) is not None:
             found[i] = own
     for place, i in enumerate(order, 1):
         later = [
@@ -84,7 +84,7 @@ def in_sequence(
     return fits
 
 
-def _priority(fit: OutcomeFit) -> tuple[int, float]:
+def priority(fit: OutcomeFit) -> tuple[int, float]:
     """An outcome goes earlier if it has far more rows, or else if its jumps stand out more."""
     rows = fit.successes()
     rows = replace(rows, X=fit.transforms.embedded(rows.X))
@@ -97,7 +97,7 @@ def _priority(fit: OutcomeFit) -> tuple[int, float]:
     return round(math.log2(len(points))), round(large / (usual + 1e-9 * large + 1e-300), 6)
 
 
-def _regions_of(fit: OutcomeFit) -> RegionLikelihoods | None:
+def regions_of(fit: OutcomeFit) -> RegionLikelihoods | None:
     """None if it has no boundary, or only repeats what its boundaries' sources say."""
     if not isinstance(engine := fit.engine, BayesEngine):
         return None

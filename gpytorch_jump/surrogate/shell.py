@@ -96,7 +96,7 @@ class Shell(Recorded, GPyTorchModel, gpytorch.models.GP):
 
     def _fitted(self) -> JointFit:
         """The fit, ready to predict."""
-        if not self._first.state.is_fitted:
+        if not self._joint.is_fitted:
             raise RuntimeError(
                 f"This {type(self).__name__} is not fitted. Call fit() or fit_gpytorch_mll, or "
                 "load a fitted state_dict, before predicting."

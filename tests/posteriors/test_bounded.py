@@ -52,7 +52,9 @@ def test_an_optimiser_climbs_out_from_where_every_draw_is_at_the_bound():
     sampler.base_samples.clamp_(-1, 1)
     assert sampler(model.posterior(start)).max() < 0.1
     acquisition = qLogExpectedImprovement(model, 40.0, sampler)
-    x, _ = optimize_acqf(acquisition, box, 1, 1, batch_initial_conditions=start)
+    # The slope is slight, as such draws must also meet a constraint right beside the bound.
+    patient = {"pgtol": 1e-12, "factr": 1.0}
+    x, _ = optimize_acqf(acquisition, box, 1, 1, batch_initial_conditions=start, options=patient)
     assert model.predict(x).median > 40
 
 

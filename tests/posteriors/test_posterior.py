@@ -127,7 +127,9 @@ def test_model_list_keeps_each_mixture_and_keeps_them_independent(step_model):
     posterior = ModelList(step_model, JumpGP(*step_data(80)).fit()).posterior(X)
     sampler = ListSampler(sobol(2048, 0), IIDNormalSampler(torch.Size([2048]), seed=1))
     samples = sampler(posterior)[:, 0]
-    assert (step_model.predict(X).log_prob(samples[..., None]) < -12).double().mean() < 0.01
+    # The sides are 10 apart, and a Gaussian would have half of its draws between them.
+    offsets = samples[..., None] - step_model.predict(X).component_means[0]
+    assert (offsets.abs().amin(-1) > 1).double().mean() < 0.01
     assert samples.T.corrcoef()[0, 1].abs() < 0.1
 
 

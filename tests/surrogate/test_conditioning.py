@@ -53,7 +53,8 @@ def test_fantasies_on_one_side_equal_gpytorchs(step_model):
 def test_a_fantasy_settles_the_side(fixture, request):
     model = request.getfixturevalue(fixture)
     x = doubtful_point(model)[None]
-    means = model.predict(x).component_means
+    law = model.predict(x)
+    means = law.component_means[law.component_weights > 0.05]
     outcomes = torch.stack([means.min(), means.max()]).view(2, 1, 1)
     fantasy = model.condition_on_observations(x, outcomes)
     assert_close(fantasy.posterior(x).mean, outcomes, atol=0.25, rtol=0)
