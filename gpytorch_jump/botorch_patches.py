@@ -27,7 +27,7 @@ from .posteriors.posterior import JumpPosterior
 from .surrogate.base import Surrogate
 from .surrogate.joint_fit import joint_posterior, leaders
 from .surrogate.outcome_fit import OutcomeFit
-from .surrogate.paths import JumpPaths
+from .surrogate.paths import CurvePaths, JumpPaths
 
 # A joint draw over this many points takes some seconds, and about a gigabyte.
 _MOST_CANDIDATES = 4096
@@ -41,7 +41,7 @@ _PATCHES: list[tuple[str, Callable[..., Any]]] = []
 def install() -> None:
     """Called when a model is first built or unpickled, so that an import alone changes nothing."""
     for path, function in _PATCHES:
-        _wrap(path, function)
+        wrap(f"botorch.{path}", function)
     DrawMatheronPaths.register(Surrogate)(_draw)
 
 
@@ -61,19 +61,31 @@ def _may_fail(model: Any) -> bool:
     return any(_is_ours(each) and each._config.policy.name == "failure" for each in _members(model))
 
 
-def _wrap(path: str, function: Callable[..., Any]) -> None:
+def wrap(path: str, function: Callable[..., Any]) -> None:
     """Replace a method by a function that gets it as a first argument."""
     owner_path, _, name = path.rpartition(".")
-    owner = pkgutil.resolve_name(f"botorch.{owner_path}")
-    # After a reload of this package, the method is already wrapped.
-    stock = getattr(stock := getattr(owner, name), "_stock_method", stock)
+    owner = pkgutil.resolve_name(owner_path)
 
-    @functools.wraps(stock)
+    def inherited(self: Any, *args: Any, **kwargs: Any) -> Any:
+        # By `super`, so that a user's mixin keeps its place in the method order.
+        return getattr(super(owner, self), name)(*args, **kwargs)
+
+    # After a reload of this package, the method is already wrapped.
+    stock = getattr(stock := vars(owner).get(name, inherited), "_stock_method", stock)
+
+    @functools.wraps(getattr(owner, name))
     def method(*args: Any, **kwargs: Any) -> Any:
         return function(stock, *args, **kwargs)
 
     vars(method)["_stock_method"] = stock
     setattr(owner, name, method)
+
+
+def as_list_of_gps(stock: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """For a host that lists these models in a ``ModelList``, whose posterior few functions take."""
+    model = stock(*args, **kwargs)
+    is_listed = type(model) is ModelList and all(isinstance(m, Surrogate) for m in model.models)
+    return ModelListGP(*model.models) if is_listed else model
 
 
 def _patch(*paths: str) -> Callable[[Callable[..., Any]], None]:
@@ -102,7 +114,7 @@ def _posterior(
         points = outcomes[0][0]._points(X, takes_gaps=True)
         return transformed(joint_posterior(fits, points, noises), posterior_transform, X)
     parts = [
-        model.posterior(X, [j] if model.num_outputs > 1 else None, observation_noise=noise)
+        (model.posterior(X, _output_indices(model, j), observation_noise=noise))
         for (model, j), noise in zip(outcomes, noises, strict=True)
     ]
     if not all(_fits_beside(part, parts[0]) for part in parts):
@@ -111,10 +123,17 @@ def _posterior(
     return transformed(whole, posterior_transform, X)
 
 
+def _output_indices(model: Any, outcome: int) -> list[Any] | None:
+    """A list numbers its members' outputs, whereas a member takes the value of a task."""
+    if isinstance(model, Surrogate) and (tasks := model._config.tasks) and len(tasks.outputs) > 1:
+        return [tasks.labels[tasks.outputs[outcome]]]
+    return [outcome] if model.num_outputs > 1 else None
+
+
 def _fit_of(model: Any, outcome: int) -> OutcomeFit | None:
     """None for another kind of model, for a batch of data sets, and for a task."""
     is_fit = isinstance(model, Surrogate) and len(model._joint.fits) == model.num_outputs
-    return model._fitted().fits[outcome] if is_fit else None
+    return model._fitted().outcome(outcome) if is_fit else None
 
 
 def _leaders(fits: list[Any]) -> list[int]:
@@ -189,30 +208,42 @@ def _draw_maxima_jointly(stock: Callable[..., None], *args: Any, **kwargs: Any) 
     """The Gumbel fit reads two moments, and takes the width of a cliff for a chance of a peak."""
     call = inspect.signature(stock).bind(*args, **kwargs)
     given = call.arguments
-    if _is_ours(model := given["model"]) and "use_gumbel" not in given:
-        # BoTorch adds the training inputs to the candidates.
-        rows = given.get("train_inputs")
-        rows = getattr(model, "train_inputs", [None])[0] if rows is None else rows
-        count = sum(X.shape[-2] for X in (given["candidate_set"], rows) if isinstance(X, Tensor))
-        given["use_gumbel"] = count > _MOST_CANDIDATES
-        if given["use_gumbel"]:
-            warnings.warn(
-                f"With {count:,} candidates and training inputs, the maxima come from a Gumbel "
-                f"fit, which puts them far too high beside a jump. Pass {_MOST_CANDIDATES:,} at "
-                "most in candidate_set and train_inputs, or set use_gumbel.",
-                stacklevel=3,
-            )
+    if _is_ours(given["model"]):
+        given.setdefault("use_gumbel", False)
     stock(*call.args, **call.kwargs)
 
 
-@_patch("acquisition.qLowerBoundMaxValueEntropy.forward")
-def _repel_in_one_unit(stock: Callable[..., Tensor], self: Any, X: Tensor) -> Tensor:
-    """In a batch, GIBBON sets ``model(X)`` against ``posterior(X)``, whose units differ."""
-    if self.X_pending is None or not isinstance(model := self.model, Surrogate):
-        return stock(self, X)
-    posterior: Callable[..., Any] = model.posterior
+@_patch("acquisition.max_value_entropy_search._sample_max_value_Thompson")
+def _draw_among_contenders(
+    stock: Callable[..., Tensor], model: Any, candidate_set: Tensor, **options: Any
+) -> Tensor:
+    """Of too many candidates for a joint draw, keep those whose own draws come highest."""
+    if _is_ours(model) and candidate_set.dim() == 2 and len(candidate_set) > _MOST_CANDIDATES:
+        transform, sign = options["posterior_transform"], 1 if options["maximize"] else -1
+        blocks = candidate_set.unsqueeze(1).split(_MOST_CANDIDATES)
+        laws = (model.posterior(X, posterior_transform=transform) for X in blocks)
+        tops = [(sign * law.rsample(torch.Size([64]))).flatten(2).amax((0, 2)) for law in laws]
+        candidate_set = candidate_set[torch.cat(tops).topk(_MOST_CANDIDATES // 2).indices]
+    return stock(model, candidate_set, **options)
+
+
+@_patch(
+    "acquisition.qMaxValueEntropy._compute_information_gain",
+    "acquisition.qLowerBoundMaxValueEntropy._compute_information_gain",
+)
+def _inform_by_two_moments(stock: Callable[..., Tensor], self: Any, **given: Any) -> Tensor:
+    """MES scores the samples by the Gaussian's density, so they must be that Gaussian's.
+
+    In a batch, GIBBON also sets ``model(X)`` against ``posterior(X)``, whose units differ.
+    """
+    if not _is_ours(model := self.model):
+        return stock(self, **given)
+
+    def posterior(*args: Any, **options: Any) -> GPyTorchPosterior:
+        return GPyTorchPosterior(Outcomes([model.posterior(*args, **options)]).distribution)
+
     view = _View(lambda points: posterior(points).distribution, posterior=posterior)
-    return stock(_with(self, model=view), X)
+    return stock(_with(self, model=view), **given)
 
 
 @_patch("acquisition.ProximalAcquisitionFunction.forward")
@@ -295,8 +326,10 @@ def _charge_for_risk(stock: Callable[..., Tensor], self: Any, X: Tensor) -> Tens
     if X.dim() < 2 or (X.shape[-2] == 1 and not _has_pending(self)):
         return value
     models = _members(self.model)
-    log_weights = [model.log_success_weight(X).sum(-1) for model in models if _may_fail(model)]
-    return value + _CHARGE * torch.stack(log_weights).amin(0) if log_weights else value
+    # A mean, as an input transform may make many points of each.
+    log_weights = [model.log_success_weight(X).mean(-1) for model in models if _may_fail(model)]
+    charge = _CHARGE * X.shape[-2]
+    return value + charge * torch.stack(log_weights).amin(0) if log_weights else value
 
 
 def _has_pending(acquisition: Any) -> bool:
@@ -309,7 +342,7 @@ def _has_pending(acquisition: Any) -> bool:
 
 def _draw(
     model: Surrogate, *, sample_shape: torch.Size, prior_sampler: Any, update_strategy: Any
-) -> JumpPaths:
+) -> JumpPaths | CurvePaths:
     """Answers ``draw_matheron_paths``."""
     if (prior_sampler, update_strategy) != (draw_kernel_feature_paths, gaussian_update):
         warnings.warn(
@@ -317,4 +350,6 @@ def _draw(
             "prior_sampler and update_strategy can have no effect.",
             stacklevel=4,
         )
-    return JumpPaths(model._fitted().fits, model._config.layout, torch.Size(sample_shape))
+    return (CurvePaths if model._fitted().curves else JumpPaths)(
+        model._fitted(), torch.Size(sample_shape)
+    )

@@ -52,8 +52,8 @@ class JumpGP(_Patched, saved_as="JumpGP"):
         train_X: ``n x d`` inputs: a tensor, array, list or frame. One input may be a vector.
             Leading dimensions make a batch of data sets. A frame's text, boolean and categorical
             columns are categories.
-        train_Y: ``n`` responses, or ``n x m`` for m outcomes, which share the boundaries
-            that the evidence says they have in common.
+        train_Y: ``n`` responses, or ``n x m`` for m outcomes, which share boundaries and errors
+            as far as the evidence says. A column of 0 and 1 is a pass or a fail.
         train_Yvar: Their noise variances, if known; learned otherwise.
         outcome_transform: A BoTorch outcome transform. By default there is none, or
             ``Standardize`` if the sides have a kernel, a mean or a likelihood of your own.
@@ -77,9 +77,9 @@ class JumpGP(_Patched, saved_as="JumpGP"):
             one gets the values of the largest side.
         mean_module: The sides' mean, likewise. By default each has an unknown constant.
         likelihood: A Gaussian likelihood, likewise.
-        boundary: The form of the one boundary, in the units of ``train_X``. ``model.boundary`` is
-            a copy, fitted to all the data. One with no free parameter, such as a `Threshold`,
-            decides the sides alone. By default, boundaries of any shape are found.
+        boundary: The form of a boundary that you expect, in the units of ``train_X``.
+            ``model.boundary`` is a fitted copy. One with no free parameter, such as a `Threshold`,
+            is always there. Other boundaries, of any shape, are found with or without it.
         inference: ``"bayes"`` averages over boundaries and predicts a mixture of the sides.
             ``"mle"`` is the paper's estimator: one boundary, and one side.
         num_neighbors: The size of a neighbourhood. By default it grows with d for ``"bayes"``,
@@ -194,9 +194,9 @@ class JumpGP(_Patched, saved_as="JumpGP"):
             >>> JumpGP(X, X[:, 0] + 9 * (X[:, 1] > 0.5)).fit().importance().total.argmax().item()
             1
         """
-        level, outcomes = checked_level(level), self._named_outcomes("importance")
+        level, outcomes = checked_level(level), self._named_outcomes("importance", every=True)
         table = torch.stack([sobol_indices(each, level) for _, each in outcomes], -1).squeeze(-1)
-        inputs = self.input_names or tuple(range(table.shape[1]))
+        inputs = self._vocabulary.columns or tuple(range(table.shape[1]))
         names = self._config.outcome_names or tuple(range(len(outcomes)))
         return Importance(table[0], table[1:3], table[3], inputs, names)
 
@@ -218,12 +218,14 @@ class JumpGP(_Patched, saved_as="JumpGP"):
             (x0 > 24.5 (24 to 25), 7)
         """
         level, outcomes = checked_level(level), self._named_outcomes("jumps")
-        data, regions = self._first, self._region_map(False, "jumps")
-        rows = data.X[~data.has_gap if not data.has_gap.all() else data.has_gap]
-        rows = (
-            rows if self._joint.labels is None else torch.cat([rows, self._joint.labels.X.to(rows)])
+        data, regions, joint = self._first, self._region_map(False, "jumps"), self._fitted()
+        rows = data.X[~data.has_gap | data.has_gap.all()]
+        rows = rows if joint.labels is None else torch.cat([rows, joint.labels.X.to(rows)])
+        if (tasks := self._config.tasks) and len(tasks.outputs) == 1:
+            rows[:, tasks.column] = tasks.codes[tasks.outputs[0]]
+        return list_jumps(
+            outcomes, regions, rows, self._vocabulary, level, joint.labels is not None
         )
-        return list_jumps(outcomes, regions, rows, self._vocabulary, level)
 
     def jumps_between(
         self, a: Any, b: Any, *, level: float = 0.95, min_probability: float = 0.5
@@ -334,7 +336,7 @@ class JumpGP(_Patched, saved_as="JumpGP"):
         """
         if self._config.tasks is None:
             raise ValueError("task_correlations needs a model with task_feature.")
-        each = list(map(source_correlations, self._fitted().fits))
+        each = list(map(source_correlations, self._fitted().outcomes))
         return self._config.layout.stacked.join(each).to(self._first.X)
 
     def _region_probabilities(self, X: Tensor, connected: bool, method: str) -> Tensor:
@@ -354,23 +356,34 @@ class JumpGP(_Patched, saved_as="JumpGP"):
 
     @property
     def _vocabulary(self) -> Vocabulary:
-        return Vocabulary(self.input_names, self._config.schema, self._first.X.shape[-1])
+        return Vocabulary(
+            self.input_names or self._config.titles[0], self._config.schema, self._first.X.shape[-1]
+        )
 
     def _outcome_queries(self, method: str) -> list[JumpQueries]:
         """For each outcome, with a boundary's source before those that share it."""
         every = (each for _, each in self._named_outcomes(method))
         return sorted(every, key=lambda each: len(each.engine.spec.other_regions))
 
-    def _named_outcomes(self, method: str) -> list[tuple[Hashable, JumpQueries]]:
+    def _named_outcomes(
+        self, method: str, every: bool = False
+    ) -> list[tuple[Hashable, JumpQueries]]:
+        """A curve's leading outcome stands for it, unless ``every`` one is needed."""
         if self.batch_shape:
             raise NotImplementedError(
                 f"{method} needs one data set, and no batch of fantasies. Build a model on that "
                 "data set."
             )
         self._first.require_unbatched(method)
-        every = [JumpQueries.of(fit, method) for fit in self._fitted().fits]
-        keys = self._config.outcome_names or (range(len(every)) if len(every) > 1 else [None])
-        return list(zip(keys, every, strict=True))
+        joint = self._fitted()
+        places = range(len(joint.fits))
+        keys = (
+            self._config.outcome_names
+            or self._config.titles[1]
+            or (places if len(places) > 1 else [None])
+        )
+        shown = places if every or joint.leader is None else [joint.leader]
+        return [(keys[j], JumpQueries.of(joint.outcome(j), method)) for j in shown]
 
     def _queries(self, method: str) -> JumpQueries:
         return JumpQueries.of(self._only_fit(method), method)

@@ -133,15 +133,17 @@ def test_every_method_keeps_its_invariants(options):
     assert_close(
         fantasy.predict(points).median.median(0).values, prediction.median, atol=0.1, rtol=0
     )
-    errors = model.leave_one_out().median - case.Y[..., :FIRST, :].squeeze(-1)
+    left_out = model.leave_one_out()
+    errors = left_out.median - case.Y[..., :FIRST, :].squeeze(-1)
     assert errors.abs().nanmedian() < 0.1
+    assert (errors.abs() > 3 * left_out.variance.sqrt()).double().mean() < 0.1
 
     if case.has("batch"):
         with pytest.raises(NotImplementedError, match=r"local_model needs one .* data set"):
             model.local_model(points[0])
         return
     assert (model.regions(points) == model.regions(points[0])).tolist() == [True, True, False]
-    assert "Left out" in str(model.summary())
+    assert "predicted from the others" in str(model.summary())
     assert abs(model.jumps()[-1].size) == pytest.approx(3, abs=0.4)
     single = model.subset_output([0])
     value = single.local_model(points[0])(single.transform_inputs(points[:1]).double()).mean[

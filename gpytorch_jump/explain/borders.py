@@ -12,6 +12,7 @@ from scipy.spatial import cKDTree
 from scipy.stats import qmc
 from torch import Tensor
 
+from ..boundaries import Threshold
 from ..budgets import FEW_ROWS, LARGE_SAMPLE, SAMPLE_ROWS, SCENARIOS
 from ..data.points import Array, outside_transforms, to_numpy
 from ..gp.algebra import one_thread
@@ -19,8 +20,10 @@ from ..inference.workers import progress_bar
 from ..jumps.jump import Jump
 from ..jumps.queries import JumpQueries
 from ..jumps.region_map import RegionMap
+from ..jumps.regions import region_probabilities
+from ..surrogate.joint_fit import leaders
 from .rule_search import RuleSearch
-from .rules import Rule, Term, Vocabulary
+from .rules import AtLeast, Rule, Term, Vocabulary
 
 # From ``m x d`` points in the user's units to the number of each one's region.
 Labeller = Callable[[Array], Array]
@@ -93,6 +96,15 @@ class Survey:
         terms = tuple(self._term(column) for column in columns if column not in self._levels)
         categories = tuple(column for column in columns if column in self._levels)
         condition, is_first = RuleSearch(X, is_second, weights, terms, categories).best()
+        cutoff = self._outcome.fit.modules.boundary
+        if isinstance(cutoff, Threshold) and (
+            X[:, cutoff.position] >= cutoff.at.item()
+        ).tolist() in (is_second.tolist(), (~is_second).tolist()):
+            at = float(f"{cutoff.at.item():.15g}")
+            condition, is_first = (
+                AtLeast(cutoff.position, at),
+                not is_second[X[:, cutoff.position].argmax()],
+            )
         agrees = (condition.holds(X) != is_first) == is_second
         shares = [
             np.average(agrees[side], weights=weights[side]) for side in (is_second, ~is_second)
@@ -129,31 +141,70 @@ def list_jumps(
     rows: Tensor,
     words: Vocabulary,
     level: float,
+    has_labels: bool,
 ) -> list[Jump]:
-    """The edge of failure first, and then by size in deviations, room and probability."""
-    survey, first = Survey(rows, outcomes[0][1], words), outcomes[0][1]
+    """The edge of failure first, and then by size in deviations, room and probability.
+
+    Outcomes that share boundaries have their borders found together, and apart from the others'.
+    """
+    survey, leading = Survey(rows, outcomes[0][1], words), leaders([own.fit for _, own in outcomes])
 
     def fails(X: Array) -> Array:
         return 1 * np.any([to_numpy(each.is_failing(torch.tensor(X))) for _, each in outcomes], 0)
 
-    def label(X: Array) -> Array:
-        return np.where(fails(X), -1, to_numpy(regions.probabilities(torch.tensor(X))).argmax(1))
-
+    groups = defaultdict(list)
+    ranked: list[Any] = []
+    for outcome, leader in zip(outcomes, leading, strict=True):
+        groups[0 if has_labels else leader].append(outcome)
     with one_thread():
-        jumps, labels = list(_edge_of_failure(survey, fails, outcomes, level)), label(survey.X)
-        borders, ranked = survey.borders(label, labels), []
-        pairs = [pair for pair in borders if pair[0] >= 0]
-        for pair in progress_bar("Finding rules", first.fit.config.progress, pairs, unit="border"):
-            rule, is_reversed = survey.rule(label, labels, pair)
-            turn = -1 if is_reversed else 1
-            names, ends = tuple(regions.names[i] for i in pair[::turn]), borders[pair][::turn]
-            each = [(name, own, _typical(own, ends, survey.X, level)) for name, own in outcomes]
-            room = min(np.mean(labels == region) for region in pair) ** 0.5
-            least = min(max(jump.probability for _, _, jump in each), 0.5)
-            for name, own, jump in (entry for entry in each if entry[2].probability >= least):
-                weight = room * jump.probability * abs(jump.size) / _deviation(own)
-                ranked.append((-weight, replace(jump, rule=rule, regions=names, outcome=name)))
-    return jumps + [jump for _, jump in sorted(ranked, key=lambda entry: entry[0])]
+        for group in groups.values():
+            fits = sorted((own for _, own in group), key=lambda own: len(own.fit.other_regions))
+            own_map = regions if len(groups) == 1 else RegionMap(fits, rows, None, False)
+            ranked += _across_borders(survey, group, own_map, regions, fails, level)
+        edges = list(_edge_of_failure(survey, fails, outcomes, level))
+    return edges + [jump for _, jump in sorted(ranked, key=lambda entry: entry[0])]
+
+
+def _across_borders(
+    survey: Survey,
+    outcomes: Any,
+    regions: RegionMap,
+    named: RegionMap,
+    fails: Labeller,
+    level: float,
+) -> Iterator[tuple[float, Jump]]:
+    """The jumps between these regions, with their ranks. ``named`` is the whole model's map."""
+
+    def label(X: Array, own: RegionMap = regions) -> Array:
+        return np.where(fails(X), -1, to_numpy(own.probabilities(torch.tensor(X))).argmax(1))
+
+    borders = survey.borders(label, labels := label(survey.X))
+    pairs, progress = [pair for pair in borders if pair[0] >= 0], outcomes[0][1].fit.config.progress
+    for pair in progress_bar("Finding rules", progress, pairs, unit="border"):
+        rule, is_reversed = survey.rule(label, labels, pair)
+        ends = borders[pair][:: -1 if is_reversed else 1]
+        places = np.unique([label(side, named) for side in ends], False, False, True, axis=1)
+        names = tuple(named.names[i] for i in places[0][:, places[1].argmax()])
+        jumping = [
+            each for each in outcomes if len(outcomes) == 1 or _parts(each[1], ends, survey.X)
+        ]
+        each = [
+            (name, own, _typical(own, ends, survey.X, level)) for name, own in jumping or outcomes
+        ]
+        room = min(np.mean(labels == region) for region in pair) ** 0.5
+        least = min(max(jump.probability for _, _, jump in each), 0.5)
+        for name, own, jump in (entry for entry in each if entry[2].probability >= least):
+            weight = room * jump.probability * abs(jump.size) / _deviation(own)
+            yield -weight, replace(jump, rule=rule, regions=names, outcome=name)
+
+
+def _parts(outcome: JumpQueries, ends: Array, X: Array) -> bool:
+    """Whether the outcome's own regions differ across most of a border."""
+    step = (ends[1] - ends[0]) * [i not in outcome.schema.labels for i in range(X.shape[1])]
+    step /= 3 * np.linalg.norm(step / (X.std(0) + 1e-300), axis=1, keepdims=True) + 1e-300
+    places = (outcome.conversion.scaled(torch.tensor(x)) for x in (ends[0] - step, ends[1] + step))
+    near, far = (region_probabilities(x, outcome.engine, False).argmax(1) for x in places)
+    return bool((near != far).double().mean() > 0.5)
 
 
 def _deviation(outcome: JumpQueries) -> float:
@@ -169,8 +220,9 @@ def _typical(outcome: JumpQueries, ends: Array, X: Array, level: float) -> Jump:
     step = (far - near) * is_path[:, None]
     length = (step / torch.tensor(X.std(0) + 1e-300)).norm(dim=1, keepdim=True)
     step = step / length.clamp_min(1e-300) / 10
-    law = outcome.fit.predict(torch.stack([near - step, far + step]), False, 1)
-    sizes = law.median.diff(dim=0)[0].double()
+    sides = torch.stack([near - step, far + step]).to(outcome.fit.X.device)
+    law = outcome.fit.predict(sides, False, 1)
+    sizes = law.median.diff(dim=0)[0].double().cpu()
     order = sizes.argsort(stable=True).tolist()
     found, middle = list[Jump](), order[len(order) // 2]
     for i in dict.fromkeys([middle, int(sizes.abs().argmax())]):

@@ -5,6 +5,7 @@ T_j = E[(f(x) − f(x with input j drawn again))²] / (2 Var f)
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from statistics import NormalDist
 
 import numpy as np
 import torch
@@ -94,7 +95,13 @@ def sobol_indices(outcome: JumpQueries, level: float | None = None) -> Tensor:
             # The paths see few points, so only how they differ from the medians there counts.
             errors = ((moved[2] - base[2]) ** 2).mean(-1) / spread - squares[:, :few].mean(1)
             low, high = errors.quantile(errors.new_tensor([1 - level, 1 + level]) / 2, 0)
-            table += [(total + low.clamp_max(0)).relu(), total + high.relu()]
+            # The standard error of a ratio of two means, by the delta method.
+            shares = squares - total[:, None] * (base[0] - base[0].mean()) ** 2 * 2 / spread
+            sampling = shares.std(1) / count**0.5 * NormalDist().inv_cdf((1 + level) / 2)
+            table += [
+                (total - sampling.hypot(low.clamp_max(0))).relu(),
+                total + sampling.hypot(high.relu()),
+            ]
             table.append((squares * (moved[1] != base[1])).mean(1))
         tables.append(torch.stack(table))
     return torch.cat(tables, 1).clamp_max(1).to(fit.X)

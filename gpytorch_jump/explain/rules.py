@@ -62,6 +62,23 @@ class Limit(NamedTuple):
         return f"{words.name(self.column)} {'>' if self.sign > 0 else '<'} {at} ({low} to {high})"
 
 
+class AtLeast(NamedTuple):
+    """One input has reached a cutoff that the user gave."""
+
+    column: int
+    at: float
+
+    @property
+    def columns(self) -> tuple[int, ...]:
+        return (self.column,)
+
+    def holds(self, X: Array) -> Array:
+        return X[:, self.column] >= self.at
+
+    def text(self, words: Vocabulary) -> str:
+        return f"{words.name(self.column)} ≥ {words.value(self.column, self.at)}"
+
+
 class Levels(NamedTuple):
     """A category has one of these levels, which are given by their codes."""
 
@@ -145,9 +162,9 @@ class AnyOf(AllOf):
         return "; or ".join(part.text(words) for part in self.parts)
 
 
-Condition = Limit | Levels | Line | AllOf
+Condition = Limit | AtLeast | Levels | Line | AllOf
 # A record names each kind of tuple by its place here: add only at the end.
-_KINDS: tuple[Any, ...] = tuple, Limit, Levels, Term, Line, AllOf, AnyOf
+_KINDS: tuple[Any, ...] = tuple, Limit, Levels, Term, Line, AllOf, AnyOf, AtLeast
 
 
 def _tagged(value: Any) -> Any:

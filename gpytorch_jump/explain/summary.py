@@ -2,20 +2,24 @@
 
 import html
 import textwrap
-from collections.abc import Hashable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
+from scipy.spatial import cKDTree
 from scipy.stats import binom
 
 from ..budgets import FEW_ROWS
 from ..data.points import Array, to_numpy
-from ..data.wording import listing, number
+from ..data.wording import listing, number, rough
+from ..jumps.jump import across_a_border
 from ..jumps.queries import JumpQueries
 from ..saving import Recorded
-from ..surrogate.cross_validation import leave_rows_out
+from ..surrogate.left_out import leave_rows_out
+from ..surrogate.outcome_fit import OutcomeFit
 from .checks import ranks_of_responses
 from .importance import sobol_indices
 from .rules import Vocabulary
@@ -73,8 +77,12 @@ def _inert(text: str) -> str:
 def summarize(
     model: Any, outcomes: list[tuple[Hashable, JumpQueries]], words: Vocabulary
 ) -> Summary:
-    first = outcomes[0][1].fit
+    first, joint = outcomes[0][1].fit, model._fitted()
     entries, warnings = [("Data", _data(model, words))], []
+    if joint.leader is not None:
+        entries.append(
+            ("Curve", f"the outcomes move together; {_title(outcomes[0][0])} stands for them below")
+        )
     if len(first.X) < 2 * FEW_ROWS + min(words.dim, 20):
         warnings.append(f"{len(first.X)} rows are too few to tell what {words.dim} inputs do.")
     labels = to_numpy(model.regions(first.X))
@@ -84,21 +92,43 @@ def summarize(
     ]
     entries.append(("Regions", _some(regions) if len(regions) > 1 else "one, as no jump was found"))
     is_small = np.isin(labels, np.flatnonzero(sizes[1:] <= FEW_ROWS)) & (len(regions) > 1)
-    if lone := [f"row {row}" for row in np.flatnonzero(is_small)]:
+    if lone := [f"row {joint.config.row_name(row)}" for row in np.flatnonzero(is_small)]:
         warnings.append(f"A region rests on {_some(lone)}, and may be an outlier. Measure again.")
-    jumps = model.jumps()
-    entries += [("Jumps", repr(jump)) for jump in jumps[:_SHOWN]]
-    entries += [("Jumps", f"and {len(jumps) - _SHOWN} more")] * (len(jumps) > _SHOWN)
-    shown, lines = outcomes[:FEW_ROWS], []
-    for name, outcome in shown:
-        prefix, total = f"{name}: " * (len(outcomes) > 1), to_numpy(sobol_indices(outcome)[0])
-        order = [i for i in np.argsort(-total, kind="stable").tolist() if total[i] >= 0.01]
-        found = [("Inputs", _some([f"{words.name(i)} {total[i]:.0%}" for i in order]) or "none")]
-        lines += [(heading, prefix + text) for heading, text in [*found, *_checks(outcome)]]
-    for heading in ("Inputs", "Noise", "Outliers", "Left out"):
+    borders = defaultdict(list)
+    for jump in model.jumps():
+        borders[jump.rule].append(jump)
+    entries += [("Jumps", across_a_border(jumps)) for jumps in [*borders.values()][:_SHOWN]]
+    entries += [("Jumps", f"and {len(borders) - _SHOWN} more")] * (len(borders) > _SHOWN)
+    lines = []
+    for place, (name, outcome) in enumerate(outcomes):
+        found = list(_checks(outcome, joint.config.row_name))
+        found = (
+            [("Inputs", _inputs(outcome, words)), *found]
+            if place < FEW_ROWS
+            else [line for line in found if line[0] == "Warning"]
+        )
+        lines += [(heading, f"{name}: " * (len(outcomes) > 1) + text) for heading, text in found]
+    for heading in ("Inputs", "Noise", "Outliers", "Accuracy"):
         entries += [line for line in lines if line[0] == heading]
-    entries += [("Not shown", _count(len(outcomes) - len(shown), "outcome"))] * (shown != outcomes)
+    entries += [("Not shown", _count(len(outcomes) - FEW_ROWS, "outcome"))] * (
+        len(outcomes) > FEW_ROWS
+    )
     return Summary(tuple(entries), (*warnings, *(text for h, text in lines if h == "Warning")))
+
+
+def _title(outcome: Hashable) -> str:
+    return outcome if isinstance(outcome, str) else f"outcome {outcome}"
+
+
+def _inputs(outcome: JumpQueries, words: Vocabulary) -> str:
+    total = to_numpy(sobol_indices(outcome)[0])
+    order = [i for i in np.argsort(-total, kind="stable").tolist() if total[i] >= 0.01]
+    if not order:
+        return "none has any effect"
+    first, *others = (
+        f"{words.name(i)} {'has a part ' * (i == order[0])}in {total[i]:.0%}" for i in order
+    )
+    return _some([f"{first} of the variation", *others])
 
 
 def _count(count: int, noun: str) -> str:
@@ -126,58 +156,72 @@ def _data(model: Any, words: Vocabulary) -> str:
     return ", ".join(parts + [_count(int(count), noun) for noun, count in counts.items() if count])
 
 
-def _checks(outcome: JumpQueries) -> Iterator[Entry]:
+def _checks(outcome: JumpQueries, row_name: Callable[[int], str]) -> Iterator[Entry]:
     """One outcome's noise, outliers and left-out predictions, and what they warn of."""
-    fit = data = outcome.fit
-    y = to_numpy(data.Y[:, 0].double())
-    if (rows := np.flatnonzero(~np.isnan(y))).size < 2 or len(data.X[rows].unique(dim=0)) < 2:
+    fit = outcome.fit
+    y = to_numpy(fit.Y[:, 0].double())
+    if (rows := np.flatnonzero(~np.isnan(y))).size < 2 or len(fit.X[rows].unique(dim=0)) < 2:
         yield "Warning", "There are too few responses to check the model against."
         return
-    sample = data.X[rows[:: -(-len(rows) // 256)]]
-    widths = [
-        fit.predict(sample, noise, 1).quantile([0.16, 0.84]).diff(dim=0) / 2
-        for noise in (True, False)
-    ]
-    if fit.log_scale is not None:
-        widths = [width / fit.predict(sample, False, 1).median.abs() for width in widths]
-    noise = (
-        (widths[0] * (1 - (widths[1] / widths[0]) ** 2).relu().sqrt())
-        .nanmedian()
-        .nan_to_num()
-        .item()
-    )
-    size = f"{number(100 * noise, 2)}% of the value" if fit.log_scale else number(noise, 2)
-    yield "Noise", f"about {size}, as a standard deviation"
-    outliers = rows[_outliers(outcome)]
-    yield "Outliers", _some([f"row {row} ({number(y[row])})" for row in outliers]) or "none"
-    left_out = leave_rows_out(fit, True, 1)
-    held = np.abs(ranks_of_responses(left_out, data)[rows] - 0.5) <= 0.475
-    is_exact = (
-        np.ones(len(y), bool)
-        if data.rows.censoring is None
-        else to_numpy(data.rows.censoring[:, 0] == 0)
-    )
-    exact = rows[is_exact[rows]] if is_exact[rows].any() else rows
+    outliers, left_out = rows[_outliers(outcome)], leave_rows_out(fit, True, 1)
+    signs = np.zeros(len(y)) if fit.rows.censoring is None else to_numpy(fit.rows.censoring[:, 0])
+    exact = rows[signs[rows] == 0] if (signs[rows] == 0).any() else rows
+    guesses = to_numpy(left_out.median)[exact], np.median(y[rows])
+    # On a logarithmic scale, the largest few values would be all of a mean error.
     error, blind = (
-        np.abs(y[exact] - guess).mean()
-        for guess in (to_numpy(left_out.median)[exact], np.median(y[rows]))
+        (np.median if fit.log_scale else np.mean)(np.abs(y[exact] - g)) for g in guesses
     )
-    coverage = f"{held.mean():.0%} of the rows are in their 95% intervals"
-    yield "Left out", f"the mean error is {number(error, 2)}, and {coverage}"
-    if binom.cdf(held.sum(), len(held), 0.92) < 0.025:
-        yield "Warning", "The intervals are too narrow. Do not trust them."
+    if fit.is_binary:
+        yield "Accuracy", f"predicted from the other rows, {1 - error:.0%} of the results are right"
+    else:
+        yield "Noise", f"about {_noise(fit, rows)}, as a standard deviation"
+        named = [f"row {row_name(row)} ({number(y[row])})" for row in outliers]
+        yield "Outliers", _some(named) or "none"
+        ranks = np.abs(ranks_of_responses(left_out, fit)[rows] - 0.5)
+        held = f"{np.mean(ranks <= 0.475):.0%} are within their 95% intervals"
+        yield "Accuracy", f"predicted from the others, a row is off by about {rough(error)}; {held}"
+        if binom.cdf(np.sum(ranks <= 0.475), len(ranks), 0.92) < 0.025:
+            yield "Warning", "The intervals are too narrow. Do not trust them."
+        if binom.sf(np.sum(ranks <= 0.25) - 1, len(ranks), 0.75) < 0.01 and error > 0.02 * blind:
+            yield (
+                "Warning",
+                "The intervals are far wider than the errors, so they are too cautious.",
+            )
     if error > 0.9 * blind > 0:
-        yield (
-            "Warning",
-            "It predicts hardly better than a constant does, so the inputs explain little.",
-        )
+        yield "Warning", "It predicts hardly better than a constant, so the inputs explain little."
     if len(outliers) > len(rows) / 10:
         yield (
             "Warning",
             "Over a tenth of the rows were taken for outliers. An input may be missing.",
         )
-    if is_exact[rows].mean() < 0.5:
+    for word, sign in (("highest", 1), ("lowest", -1)):
+        if len(extremes := _together(outcome, rows, outliers, sign * y)) > 1:
+            named = [f"row {row_name(row)}" for row in extremes]
+            yield (
+                "Warning",
+                f"The {word} readings, {_some(named)}, were taken for outliers, but lie "
+                "together. They may be real. Measure there again.",
+            )
+    if np.mean(signs[rows] == 0) < 0.5:
         yield "Warning", "Most readings are only limits, so the values beyond them are guesses."
+
+
+def _noise(fit: OutcomeFit, rows: Array) -> str:
+    laws = [fit.predict(fit.X[rows[:: -(-len(rows) // 256)]], noise, 1) for noise in (True, False)]
+    observed, own = (law.quantile([0.16, 0.84]).double().diff(dim=0) / 2 for law in laws)
+    noise = observed * (1 - (own / observed) ** 2).relu().sqrt()
+    noise = (100 * noise / laws[1].median.abs() if fit.log_scale else noise).nanmedian()
+    return rough(noise.nan_to_num().item()) + "% of the value" * bool(fit.log_scale)
+
+
+def _together(outcome: JumpQueries, rows: Array, outliers: Array, y: Array) -> Array:
+    """The outliers above every other reading that have another such among their nearest rows."""
+    top = outliers[y[outliers] > y[np.setdiff1d(rows, outliers)].max()]
+    if len(top) < 2:
+        return top
+    places = outcome.conversion.inputs(outcome.fit.X) * outcome.engine.empirical_prior["relevance"]
+    nearest = rows[cKDTree(places[rows]).query(places[top], FEW_ROWS + 1)[1]]
+    return top[np.isin(nearest, top).sum(1) > 1]
 
 
 def _outliers(outcome: JumpQueries) -> Array:

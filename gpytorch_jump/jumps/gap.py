@@ -36,7 +36,7 @@ class UnitConversion:
     def scaled(self, X: Tensor) -> Tensor:
         """The engine's inputs for the user's, differentiably."""
         transforms = self.fit.transforms
-        X = X if transforms.input is None else X.to(self.like)
+        X = X.to(self.like.device if transforms.input is None else self.like)
         return self.fit.state.units.scale_inputs(transforms.training_inputs(X)).cpu()
 
     def responses(self, values: Array, X: Tensor) -> Array:
@@ -46,7 +46,7 @@ class UnitConversion:
         if fit.alignment is not None:
             offset, scale = fit.alignment.at(X.to(y.device))[:2]
             y = offset + scale * y
-        return to_numpy(fit.in_user_values(X, y)).clip(*fit.bounds)
+        return to_numpy(fit.in_user_values(X.to(y.device), y)).clip(*fit.bounds)
 
 
 def surface(side: Side, X: Array) -> tuple[Array, Array]:

@@ -2,14 +2,18 @@
 
 import datetime as dt
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torch import Tensor
 
 from ..data.columns import TimeAxis
+from ..data.wording import listing
 from ..saving import Record, Recorded, updated
+
+# Below this probability, a size would suggest a jump that is not there.
+_UNLIKELY = 0.2
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -36,6 +40,7 @@ class Jump(Recorded, saved_as="Jump"):
         outcome: Likewise, the name or the position of the outcome, if there are several.
         factor, factor_interval: The value just after it, over the value just before. They are None
             unless the fit has put the responses on a logarithmic scale.
+        source: With ``task_feature``, the source in whose units the size is.
     """
 
     probability: float
@@ -52,36 +57,35 @@ class Jump(Recorded, saved_as="Jump"):
     outcome: Hashable | None = None
     factor: float | None = None
     factor_interval: tuple[float, float] | None = None
+    source: Hashable | None = None
 
     def with_factor(self, low: float, factor: float, high: float) -> "Jump":
         if math.isnan(low + high):
             return self
         return replace(self, factor=float(factor), factor_interval=(float(low), float(high)))
 
+    @property
+    def _ratio(self) -> str:
+        if self.factor is None or self.factor_interval is None:
+            return ""
+        return f", a factor of {_estimate(self.factor, *self.factor_interval)},"
+
+    @property
+    def _change(self) -> str:
+        """What the outcome does between its two regions."""
+        subject = "the response" if self.outcome is None else self.outcome
+        subject = subject if isinstance(subject, str) else f"outcome {subject}"
+        subject += "" if self.source is None else f", as {self.source} reads it,"
+        if self.probability < _UNLIKELY:
+            return f"{subject} shows no jump"
+        low, high = sorted(end * math.copysign(1, self.size) for end in self.size_interval)
+        verb = "rises" if self.size > 0 else "drops"
+        return f"{subject} {verb} by {_size(abs(self.size), low, high)}{self._ratio}"
+
     def __repr__(self) -> str:
-        ratio = ""
-        if self.factor is not None and self.factor_interval is not None:
-            ratio = f", a factor of {_estimate(self.factor, *self.factor_interval)},"
         if self.rule is not None and self.regions is not None:
-            subject = "the response" if self.outcome is None else self.outcome
-            subject = subject if isinstance(subject, str) else f"outcome {subject}"
-            low, high = sorted(end * math.copysign(1, self.size) for end in self.size_interval)
-            change = f"{subject} {'rises' if self.size > 0 else 'drops'} by "
-            change += (
-                _estimate(abs(self.size), low, high)
-                + ratio
-                + " from {} to {}".format(*self.regions)
-            )
-            if math.isnan(self.size):
-                change = "runs fail" if self.regions[1] == "fails" else "runs work only"
-            where = (
-                " where"
-                if self.rule.is_faithful
-                else " somewhere:"
-                if math.isnan(self.size)
-                else ":"
-            )
-            return f"{change}{where} {self.rule}; probability {self.probability:.2f}"
+            return across_a_border([self])
+        ratio = self._ratio
         columns = zip(self.position.tolist(), *self.position_interval.tolist(), strict=True)
         places = [_estimate(*column) for column in columns]
         for column, label in self.input_levels.items():
@@ -92,7 +96,7 @@ class Jump(Recorded, saved_as="Jump"):
         if self.input_names is not None:
             places = [f"{n} = {place}" for n, place in zip(self.input_names, places, strict=True)]
         return (
-            f"Jump of {_estimate(self.size, *self.size_interval, sign='+')}{ratio} at "
+            f"Jump of {_size(self.size, *self.size_interval, sign='+')}{ratio} at "
             f"{', '.join(places)}; probability {self.probability:.2f}, "
             f"{100 * self.level:g}% intervals"
         )
@@ -106,6 +110,20 @@ class Jump(Recorded, saved_as="Jump"):
         return cls(**updated(record, input_times=times))
 
 
+def across_a_border(jumps: Sequence[Jump]) -> str:
+    """One sentence for the outcomes' jumps at one border, which states its rule once."""
+    rule, (start, end) = jumps[0].rule, jumps[0].regions or ("", "")
+    chances = ", ".join(dict.fromkeys(f"{jump.probability:.2f}" for jump in jumps))
+    if math.isnan(jumps[0].size):
+        change = "runs fail" if end == "fails" else "runs work only"
+        where = "where" if rule.is_faithful else "somewhere:"
+        return f"{change} {where} {rule}; probability {chances}"
+    changes = listing([jump._change for jump in jumps])
+    where = ", the side where" if rule.is_faithful else ":"
+    chance = "probability" + " of a jump" * (jumps[0].probability < _UNLIKELY)
+    return f"{changes} on going from {start} into {end}{where} {rule}; {chance} {chances}"
+
+
 def _estimate(value: float, start: float, end: float, sign: str = "") -> str:
     """With digits enough to show two of the interval's width."""
     width, size = abs(end - start), max(abs(start), abs(end))
@@ -113,8 +131,14 @@ def _estimate(value: float, start: float, end: float, sign: str = "") -> str:
         return f"{value:{sign}.6g}"
     first = math.floor(math.log10(size))
     digits = min(max(first - math.floor(math.log10(width)), 0) + 2, 12)
+    value, start, end = (round(each, digits - 1 - first) for each in (value, start, end))
     form = f"{sign}.{max(digits - 1 - first, 0)}f" if -4 <= first < 9 else f"{sign}.{digits - 1}e"
     return f"{value:{form}} ({start:{form}} to {end:{form}})"
+
+
+def _size(value: float, start: float, end: float, sign: str = "") -> str:
+    """Between two plateaus, only rounding errors are left for an interval."""
+    return _estimate(value, start, start if end - start < 1e-5 * abs(value) else end, sign)
 
 
 def _time_estimate(axis: TimeAxis, value: float, start: float, end: float) -> str:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..budgets import PLAIN_DEVIATIONS
 from ..data.checks import check_finite
+from ..data.levels import level_places
 from ..data.points import Array
 from ..data.schema import Schema
 from ..gp.algebra import one_thread
@@ -74,9 +75,11 @@ class JumpQueries:
     def labelled(self, jump: Jump) -> Jump:
         codes = jump.position.round().long()
         worded = {i: labels[codes[i]] for i, labels in self.schema.worded.items()}
-        return replace(
-            jump, input_names=self.names, input_levels=worded, input_times=self.schema.times
-        )
+        if tasks := self.fit.config.tasks:
+            place = int(level_places(jump.position[tasks.column], tasks.codes))
+            jump = replace(jump, source=tasks.labels[place])
+        names = self.names or self.fit.config.titles[0]
+        return replace(jump, input_names=names, input_levels=worded, input_times=self.schema.times)
 
     def check_places(self, X: Tensor, known: Tensor | None) -> None:
         """Refuse ``q x d`` points whose region cannot be known, even from these further rows."""

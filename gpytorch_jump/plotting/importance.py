@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from ..data.checks import check_count
 from ..data.points import to_numpy
 from ..model import JumpGP
-from .regions import as_text
+from .labels import as_text, legend_above
 from .slices import check_single
 
 
@@ -34,8 +34,8 @@ def plot_importance(model: JumpGP, ax: Axes | None = None, *, count: int = 15) -
     ax.barh(places, jumps, color="C3", alpha=0.7, label="through jumps")
     ax.barh(places, total - jumps, left=jumps, color="C0", alpha=0.7, label="within regions")
     ax.hlines(places, low, high, color="k", lw=1.2, label="95% interval")
-    names = [found.input_names[i] if model.input_names else f"input {i}" for i in order]
+    names = [found.input_names[i] if model._vocabulary.columns else f"input {i}" for i in order]
     ax.set_yticks(places, list(map(as_text, names)))
     ax.set(xlabel="total Sobol index", ylim=(len(order) - 0.5, -0.5), xlim=(0, None))
-    ax.legend(loc="lower right")
+    legend_above(ax)
     return ax

@@ -13,8 +13,9 @@ from ..boundaries import Threshold
 from ..data.points import Array, to_numpy
 from ..model import JumpGP
 from ..posteriors.prediction import Prediction
-from .regions import as_text, region_colors
-from .slices import MAX_DOTS, Model, Slice, mark_limits, user_responses
+from .labels import as_text, legend_above
+from .regions import region_colors
+from .slices import MAX_DOTS, Model, Slice, label_responses, mark_limits, user_responses
 
 _MOST_BINS = 20
 
@@ -32,13 +33,13 @@ def mark_jumps(ax: Axes, line: Slice) -> None:
         ax.axvspan(start, end, color="C3", lw=0, alpha=strength / 5, label=f"{hidden}its interval")
         ax.annotate(
             f"{_rounded(jump.size)}, p = {jump.probability:.2f}",
-            (x, 0.98),
+            (x, 0.08),
             (3, 0),
             xycoords=ax.get_xaxis_transform(),
             textcoords="offset points",
             color="C3",
             rotation=90,
-            va="top",
+            va="bottom",
             bbox={"facecolor": "w", "alpha": 0.7, "lw": 0, "pad": 1},
         )
 
@@ -80,8 +81,9 @@ def show_levels(ax: Axes | None, line: Slice) -> Axes:
         ax.plot(x[is_exact], y[is_exact], "k.", ms=4, label=label if np.isfinite(x).any() else None)
     turned: dict[str, Any] = {"rotation": 45, "ha": "right"} if len(levels) > 6 else {}
     ax.set_xticks(places, [as_text(level) for level in levels], **turned)
-    ax.set(ylabel="response", xlim=(-0.5, len(levels) - 0.5))
-    ax.legend()
+    ax.set_xlim(-0.5, len(levels) - 0.5)
+    label_responses(ax, model)
+    legend_above(ax)
     return ax
 
 

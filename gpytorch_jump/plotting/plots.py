@@ -12,6 +12,8 @@ from torch import Tensor
 from ..data.points import to_numpy
 from ..explain.checks import ranks_of_responses
 from ..kernel import JumpKernel
+from .curves import show_curve
+from .labels import legend_above
 from .marks import (
     bin_means,
     cutoff_along,
@@ -29,9 +31,11 @@ from .slices import (
     censoring_of,
     check_single,
     checked_pair,
+    label_responses,
     mark_failures,
     mark_limits,
     points_on,
+    response_scale,
     single_point,
     user_responses,
 )
@@ -51,10 +55,11 @@ def plot_fit(
     """The median along one input, with its 50% and 95% intervals.
 
     Across a `Threshold`, it draws each side's fit up to the cutoff, the jump's size with its
-    interval, and binned means in place of the rows.
+    interval, and binned means in place of the rows. If the outcomes are a curve, it draws that
+    curve at the point ``at``, once for each region that the point may be in.
 
     Args:
-        model: A fitted model of one outcome.
+        model: A fitted model of one outcome, or of a curve.
         ax: The axes to draw on; new ones by default.
         dim: The input to show, by position or by name. A category gets an interval for each level.
         at: A whole point that holds the other inputs; their medians by default.
@@ -64,6 +69,8 @@ def plot_fit(
     Returns:
         The axes.
     """
+    if model.num_outputs > 1 and not model.batch_shape and model._fitted().curves is not None:
+        return show_curve(ax, Slice(model, [], at, resolution, takes_outcomes=True))
     grid = Slice(model, [dim], at, resolution)
     if grid.columns[0] in model.input_levels:
         if jumps:
@@ -102,8 +109,8 @@ def plot_fit(
         mark_failures(ax, model, rows)
     if jumps and cutoff is None:
         mark_jumps(ax, grid)
-    ax.set_ylabel("response")
-    ax.legend()
+    label_responses(ax, model)
+    legend_above(ax)
     return ax
 
 
@@ -134,7 +141,7 @@ def plot_surface(
     if regions:
         ax = show_regions(ax, grid)
     else:
-        ax = grid.image(ax, prediction.median, "median", cmap="viridis")
+        ax = grid.image(ax, prediction.median, "median", cmap="viridis", norm=response_scale(model))
     mark_boundaries(ax, grid, prediction)
     if (fails := to_numpy(prediction.failure_probability) > 0.5).any():
         veil = np.ma.masked_array(np.full(fails.shape, 0.85), ~fails)
@@ -177,7 +184,7 @@ def plot_failure_probability(
         ax.plot(x[~failed], np.zeros_like(x[~failed]), "k.", ms=4, label="succeeded")
         ax.scatter(x[failed], np.ones_like(x[failed]), **CROSS)
     ax.set(ylabel=label, ylim=(-0.05, 1.05))
-    ax.legend()
+    legend_above(ax)
     return ax
 
 
@@ -234,7 +241,7 @@ def plot_neighborhood(
     if grid.corners:
         raise ValueError(f"dims must name two inputs, got {dims!r}.")
     if hasattr(model, "input_transform"):
-        grid.times = [None] * len(grid.columns)
+        grid.times, grid.scales = [None] * len(grid.columns), ["linear"] * len(grid.columns)
     ax, columns = grid.labelled(ax), grid.columns
 
     def dots(X: Tensor, y: Tensor, **style: Any) -> None:
@@ -251,7 +258,7 @@ def plot_neighborhood(
             dots(neighbors[members], gp.train_targets[members], s=22, c=color, label=label)
     if one_input:
         ax.axvline(grid.coordinates(point).item(), color="k", ls=":", label="test point")
-        ax.set_ylabel("response")
+        label_responses(ax, model)
     else:
         ax.plot(*grid.coordinates(point), "k*", ms=13, label="test point")
         spans = torch.cat([neighbors, point])[:, columns].aminmax(dim=0)
@@ -260,7 +267,7 @@ def plot_neighborhood(
         if inside.any() and not inside.all():
             axes = map(grid.shown, ticks, (0, 1))
             ax.contour(*axes, to_numpy(inside.view(120, 120)), [0.5], colors="red", linewidths=1.2)
-    ax.legend()
+    legend_above(ax)
     return ax
 
 
@@ -305,5 +312,5 @@ def plot_calibration(model: Model, ax: Axes | None = None) -> Axes:
         ax.scatter(stated, seen, sizes, "C3", clip_on=False, zorder=3, label="runs that failed")
         ax.set_ylabel("share of responses covered, or of runs failed")
     ax.set(xlim=(0, 1), ylim=(0, 1))
-    ax.legend()
+    legend_above(ax)
     return ax

@@ -12,6 +12,7 @@ from scipy.ndimage import gaussian_filter
 
 from ..data.points import Array, to_numpy
 from ..model import JumpGP
+from .labels import as_text, legend_above
 from .slices import CROSS, MAX_DOTS, Slice, checked_pair, shares_of
 
 
@@ -71,7 +72,7 @@ def plot_regions(
     ]
     handles += [Patch(color="0.85", label="likely to fail")] * bool(fails.any())
     handles += _mark_samples(ax, plane, model, colors)
-    ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+    legend_above(ax, handles)
     return ax
 
 
@@ -79,12 +80,6 @@ def region_colors(count: int) -> Array:
     """``count x 3``, alike in every picture. Red is left for boundaries, grey for failures."""
     palette = [2 * hue + shade for shade in (0, 1) for hue in (0, 1, 2, 4, 5, 6, 8, 9)]
     return colormaps["tab20"](np.resize(palette, count))[:, :3]
-
-
-def as_text(name: Hashable) -> str:
-    """Matplotlib reads dollars as mathematics, and hides a label that starts with an underscore."""
-    text = str(name).replace("$", r"\$")
-    return " " * text.startswith("_") + text
 
 
 def _mark_samples(ax: Axes, plane: Slice, model: JumpGP, colors: Array) -> list[Any]:

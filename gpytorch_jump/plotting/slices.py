@@ -14,6 +14,7 @@ from torch import Tensor
 from ..data.points import Array, to_numpy
 from ..model import JumpGP, LocalGP
 from ..posteriors.prediction import Prediction
+from .labels import as_text
 
 # More training points than this would hide the picture.
 MAX_DOTS = 2000
@@ -29,6 +30,18 @@ def check_single(model: Model) -> None:
             f"outcomes and batch shape {tuple(model.batch_shape)}. Pick an outcome with "
             "subset_output([j]), or build a model on that data set."
         )
+
+
+def response_scale(model: Model) -> str:
+    """Logarithmic, if the model's is and every response is positive."""
+    return "log" if model._first.log_scale and not (model._first.Y <= 0).any() else "linear"
+
+
+def label_responses(ax: Axes, model: Model) -> None:
+    names = model._config.outcome_names or model._config.titles[1] or ["response"]
+    ax.set_ylabel(as_text(names[0]) if isinstance(names[0], str) else "response")
+    if response_scale(model) == "log":
+        ax.set_yscale("log")
 
 
 def user_responses(model: Model) -> Tensor:
@@ -103,7 +116,7 @@ class Slice:
         if not takes_outcomes:
             check_single(model)
         self.model, X = model, model._first.X
-        names = list(model.input_names or ())
+        names = list(model.input_names or model._config.titles[0] or ())
         columns = [_position(dim, names, X.shape[1]) for dim in dims]
         if len(set(columns)) < len(dims):
             raise ValueError(f"dims must name different inputs, got {list(dims)}.")
@@ -131,7 +144,15 @@ class Slice:
             self.at[self.shares] = X[:, self.shares].mean(0)
         spans = [(X[:, i].min().item(), X[:, i].max().item()) for i in self.columns]
         spans = [(0, self.total)] * 2 if self.corners else spans
-        self.ticks = [np.linspace(*span, resolution) for span in spans]
+        rates, is_plain = model._first.state.units.x_log_rate, not (self.shares or any(self.times))
+        self.scales = [
+            "log" if is_plain and i < len(rates) and rates[i] > 0 and span[0] > 0 else "linear"
+            for i, span in zip(self.columns, spans, strict=True)
+        ]
+        self.ticks = [
+            (np.geomspace if scale == "log" else np.linspace)(*span, resolution)
+            for scale, span in zip(self.scales, spans, strict=True)
+        ]
 
     @property
     def mesh(self) -> tuple[Array, Array]:
@@ -217,7 +238,10 @@ class Slice:
             ax.set_title(textwrap.fill(self._caption(), 70, max_lines=3), fontsize="small")
         if self.corners:
             return self._triangle(ax)
-        ax.set(**dict(zip(("xlabel", "ylabel"), self.labels, strict=False)))
+        ax.set(**dict(zip(("xlabel", "ylabel"), map(as_text, self.labels), strict=False)))
+        ax.set(
+            **{k: v for k, v in zip(("xscale", "yscale"), self.scales, strict=False) if v == "log"}
+        )
         for axis, time in zip((ax.xaxis, ax.yaxis), self.times, strict=False):
             if time is not None and time.is_duration:
                 axis.set_label_text(f"{axis.get_label_text()} (s)")
@@ -247,7 +271,7 @@ class Slice:
         for i, (corner, column) in enumerate(zip(corners, self.corners, strict=True)):
             start, other, middle = corners[i - 1], corners[i - 2], corners.mean(0)
             x, y = corner + 0.15 * (corner - middle)
-            ax.text(x, y, self.names[column], **centred)
+            ax.text(x, y, as_text(self.names[column]), **centred)
             for share in np.linspace(0.2, 0.8, 4):
                 ends = np.array([start, other]) * (1 - share) + share * corner
                 ax.plot(*ends.T, color="k", alpha=0.12, lw=0.5, zorder=2.4)

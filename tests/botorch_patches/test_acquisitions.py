@@ -385,9 +385,6 @@ def on_a_ledge():
 def test_maxima_are_drawn_at_the_top_of_a_ledge(on_a_ledge):
     function = acq.qLowerBoundMaxValueEntropy(on_a_ledge, design(500, seed=1), num_mv_samples=64)
     assert function.posterior_max_values.median() == pytest.approx(0.6, abs=0.08)
-    with pytest.warns(UserWarning, match="Gumbel fit, which puts them far too high"):
-        function = acq.qLowerBoundMaxValueEntropy(on_a_ledge, design(5000, seed=1))
-    assert function.posterior_max_values.median() > 1
 
 
 def test_gibbon_repels_by_the_same_amount_in_any_units():

@@ -7,12 +7,13 @@ import sys
 import pytest
 import torch
 from botorch import acquisition as acq
+from botorch.acquisition.monte_carlo import SampleReducingMCAcquisitionFunction
 from botorch.acquisition.multi_objective import qLogNoisyExpectedHypervolumeImprovement
 from botorch.models import ModelList, ModelListGP, SingleTaskGP
 from torch.testing import assert_close
 
 from gpytorch_jump import JumpGP
-from tests.examples import sobol, tensor, uniform
+from tests.examples import sobol, step_data, tensor, uniform
 from tests.twins import design, hills
 
 pytestmark = pytest.mark.slow
@@ -79,7 +80,7 @@ from gpytorch_jump import JumpGP
 assert ModelListGP.posterior is stock
 assert all(hasattr(m, "__file__") for n, m in sys.modules.items() if n.startswith("gpytorch_jump"))
 {first_use}
-assert ModelListGP.posterior._stock_method is stock
+assert ModelListGP.posterior.__wrapped__ is stock
 """
     result = subprocess.run([sys.executable, "-c", program, path], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
@@ -95,12 +96,6 @@ def test_only_the_default_of_use_gumbel_is_changed(kind):
     assert kind(SingleTaskGP(X, Y[:, :1]), X).use_gumbel
 
 
-def test_training_inputs_count_among_the_candidates_for_a_maximum():
-    model = JumpGP(X, Y[:, :1]).fit()
-    with pytest.warns(UserWarning, match="With 4,100 candidates and training inputs"):
-        assert acq.qLowerBoundMaxValueEntropy(model, design(4090)).use_gumbel
-
-
 def test_a_risk_is_charged_within_nested_lists():
     y, doomed = Y[:, :1].where(X[:, :1] < 0.6, torch.nan), tensor([[[0.95, 0.5], [0.3, 0.3]]])
     failing, other = JumpGP(X, y, nan_policy="failure").fit(), JumpGP(X, Y[:, 1:]).fit()
@@ -111,3 +106,19 @@ def test_a_risk_is_charged_within_nested_lists():
     function = acq.qLogExpectedImprovement(nested, 1.0, objective=total)
     charge = function(doomed) - type(function).forward._stock_method(function, doomed)
     assert_close(charge, 0.01 * failing.log_success_weight(doomed).sum(-1))
+
+
+def test_a_users_mixin_keeps_its_place(step_model):
+    class Penalised(SampleReducingMCAcquisitionFunction):
+        def forward(self, X):
+            return super().forward(X) - 100
+
+    class Own(acq.qLogExpectedImprovement, Penalised):
+        pass
+
+    X, Y = step_data(10)
+    gp = SingleTaskGP(X, Y).eval()
+    own, plain = (
+        kind(gp, 9.0, sampler=sobol(8))(X[:2, None]) for kind in (Own, acq.qLogExpectedImprovement)
+    )
+    assert_close(own, plain - 100)

@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 from benchmarks import accuracy, peers, problems
-from gpytorch_jump import JumpGP
+from gpytorch_jump import JumpGP, priors
 from tests.examples import clear_of_step, doubtful_point, normal, step, step_data, tensor, uniform
 
 
@@ -59,7 +59,10 @@ def test_leave_one_out_equals_the_exact_gp_without_the_row():
     gp.likelihood.noise = gp.likelihood.noise[others]
     gp.set_train_data(gp.train_inputs[0][others], gp.train_targets[others], strict=False)
     assert_close(left_out.component_means[3, 0], gp(X[3:4]).mean[0], atol=1e-4, rtol=0)
-    assert_close(left_out.component_variances[3, 0], gp(X[3:4]).variance[0], atol=0, rtol=0.01)
+    # A new point's variance allows for the p hyperparameters and the tree having been fitted.
+    p = model._first.engine.overview[0].unsplit.effective_parameters
+    variance = gp(X[3:4]).variance[0] / (1 + 2 * p / 20) / priors.NEW_ROW_FACTOR
+    assert_close(left_out.component_variances[3, 0], variance, atol=0, rtol=0.01)
 
 
 @pytest.mark.slow

@@ -98,16 +98,15 @@ def test_many_rows_sharpen_the_size():
     assert holds(jump, 0.2) and np.ptp(jump.size_interval) < 0.25
 
 
-def test_a_frozen_boundary_decides_alone_and_nothing_else_is_cut():
-    X = uniform(120, 2)
-    y = 5 * (normal(120) > 0.8) + 3 * (X[:, 0] > 0.85) + 0.1 * normal(120, seed=3)
-    circle = Circle(0.3).requires_grad_(False)
-    model, points = JumpGP(X, y, boundary=circle).fit(), uniform(200, 2, seed=4)
-    assert not model.regions(points).any()
-    assert (model.predict(points).side_probability == 1).all()
-    inside = JumpGP(X[circle(X) > 0], y[circle(X) > 0], boundary=circle).fit()
-    middle = tensor([[0.5, 0.5]])
-    assert model.predict(middle).mean == pytest.approx(inside.predict(middle).mean, abs=0.3)
+def test_a_frozen_boundary_is_always_there_and_other_jumps_are_found_beside_it():
+    X, circle = uniform(120, 2), Circle(0.3).requires_grad_(False)
+    y = 2 * (circle(X) > 0) + 3 * (X[:, 0] > 0.85) + 0.1 * normal(120, seed=3)
+    model = JumpGP(X, y, boundary=circle).fit()
+    edge = model.predict(tensor([[0.5, 0.799], [0.5, 0.801]]))
+    assert edge.side_probability.min() > 0.999
+    assert edge.median.tolist() == pytest.approx([2, 0], abs=0.2)
+    (other,) = model.jumps_between([0.6, 0.05], [1, 0.05])
+    assert other.size == pytest.approx(3, abs=0.3)
 
 
 @pytest.mark.slow
