@@ -38,3 +38,5 @@ CACHE_BYTES = 320 * 2**20
 SCENARIOS = 32
 # Only the first so many inputs may be rotated, as every saved model holds the rotation matrix.
 ROTATED_INPUTS = 48
+# The most principal components of a curve in one region. A region needs as many rows.
+MOST_SCORES = 8

@@ -73,6 +73,9 @@ OWN_DEVIATION = 1.5
 # The log of a factor on the GP's variance is N(μ, σ²). These are the mean and deviation of μ's
 # normal prior, and the scale of σ's half-normal one.
 VARIANCE_OFFSET, VARIANCE_SPREAD = (0.1, 0.2), 3.0
+# No row of a design with three levels checks the GP between them. There, the bulk, the shoulder,
+# the tail and an outlier have further errors of these deviations; with four levels, a quarter.
+BETWEEN_LEVELS = 0.0, 0.3, 0.6, 0.0
 # A factor on a new observation's variance, as the tree was chosen to fit the training rows.
 NEW_ROW_FACTOR = 1.12
 # The local scale of the variance has an inverse-gamma prior, worth so many observations.
@@ -94,6 +97,9 @@ PASTED_ROW_RATE = 0.05
 # The log odds that responses are on a logarithmic scale, if the largest of a well-separated
 # group is this many times the least.
 LOG_RESPONSE_LOG_ODDS, LOG_RESPONSE_SPAN = -5.0, 20.0
+# A yield spans decades only downwards, and a logarithm would forecast far past its top. So these
+# log odds are added, in a share that fades as the largest response nears so many times the median.
+CAPPED_RESPONSE_LOG_ODDS, LOG_RESPONSE_RISE = -50.0, 100.0
 # The log odds that an input whose values crowd at one end is on a logarithmic scale.
 LOG_SCALE_LOG_ODDS = -2.0
 # The log odds that a numeric input has a season of a given period, and that its values name groups.
@@ -145,6 +151,8 @@ HIDDEN_REGION_DOUBT = 0.02
 CONSTANT_CHANCE = 0.4
 # The log odds that such sides are parallel planes instead.
 PLANE_LOG_ODDS = 0.0
+# Parallel GPs are at least this share of the responses' range apart. Less is misfit, and no step.
+LEAST_STEP = 0.002
 # The ratio of the scales of two sides with separate hyperparameters.
 SIDE_SCALES = StudentT(1.0, 1.5)
 # A boundary is the zero set of a latent GP of variance 1, plus a constant of this variance.
@@ -209,3 +217,18 @@ FAILURE_LENGTHSCALE = StudentT(0.5, 0.7, shared=1.0)
 FAILURE_EDGE_NOISES = 1e-3, 0.4
 # The Beta prior on the rate of failures that happen anywhere.
 BACKGROUND_FAILURE_RATE = 1.0, 4.0
+
+
+# Several outcomes
+
+# The log odds that two outcomes' errors are correlated at all.
+CORRELATION_LOG_ODDS = -2.0
+# So many outcomes are a curve, if the typical one is correlated so closely with some other.
+CURVE_OUTCOMES, CURVE_CORRELATION = 8, 0.95
+# Fewer are modelled as a curve is, if each one's errors are correlated so closely with another's.
+ALIKE_CORRELATION = 0.85
+# A curve's variance is that of its scores times a factor of mean 1: the factors' shares and values.
+CURVE_VARIANCE_FACTORS = (0.75, 0.25), (0.2, 1.5), (0.045, 6.0), (0.005, 48.5)
+# A point whose region is in doubt lies beyond that region's rows, where curves change fastest. So
+# its scores' variances grow by this factor times the chance that it is in another region.
+EDGE_VARIANCE_FACTOR = 25.0

@@ -1,12 +1,18 @@
 """Random data sets and models, for Hypothesis."""
 
 import numpy as np
-from hypothesis import settings
+from hypothesis import Phase, settings
 from hypothesis import strategies as st
 
 from tests.examples import MODELS
 
-quick = settings(max_examples=20, deadline=None, derandomize=True, database=None)
+quick = settings(
+    max_examples=20,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    phases=[Phase.explicit, Phase.generate],
+)
 
 
 models = st.sampled_from(sorted(MODELS))

@@ -191,6 +191,12 @@ def column_names(values: Any, name: str = "train_X") -> Columns:
     return None if (frame := as_frame(values, name)) is None else tuple(frame.columns)
 
 
+def series_name(values: Any) -> Columns:
+    """The name of a series, as that of an only column; None if it has none."""
+    name = getattr(values, "name", None)
+    return (name,) if isinstance(name, str) and name else None
+
+
 def is_all_numbers(frame: Any) -> bool:
     """Whether every column of a narwhals frame has a type of integers or floats."""
     return all(dtype.is_float() or dtype.is_integer() for dtype in set(frame.schema.values()))

@@ -145,7 +145,7 @@ class Donors:
 def _conditions(X: Array) -> Iterator[tuple[int, int, list[float]]]:
     """Each column that is empty whenever a parent of few values has one of some, with those.
 
-    The m rows of those values would all be empty by a chance of rᵐ, where r is the column's rate.
+    With k of n cells empty, the m rows of those values would all be so by C(k, m) / C(n, m).
     """
     is_gap = np.isnan(X)
     for parent, own in enumerate(X.T):
@@ -155,10 +155,10 @@ def _conditions(X: Array) -> Iterator[tuple[int, int, list[float]]]:
         counts = np.bincount(place)
         for column in np.flatnonzero(is_gap.any(0)):
             is_empty = np.bincount(place, is_gap[~is_gap[:, parent], column]) == counts
-            surprise = -counts @ is_empty * np.log(is_gap[:, column].mean())
-            if surprise - is_empty.sum() * np.log(len(values)) > NEGLIGIBLE / 2 + np.log(
-                X.shape[1]
-            ):
+            m, k = int(counts @ is_empty), int(is_gap[:, column].sum())
+            surprise = np.log((len(X) - np.arange(m)) / (k - np.arange(m))).sum()
+            choices = min(is_empty.sum() * np.log(len(values)), len(values) * np.log(2))
+            if surprise - choices - np.log(X.shape[1]) > NEGLIGIBLE / 2:
                 yield int(column), parent, values[is_empty].tolist()
 
 

@@ -13,6 +13,13 @@ from .rows import Rows
 _HEADROOM = 3.0
 
 
+def with_exact_zeros(y: Tensor) -> Tensor:
+    """A few tiny values, decades below the rest, are rounding errors of zero and show no scale."""
+    sizes = y.abs().sort().values[: len(y) // 2 + 1]
+    is_gap = (sizes[:-1] < 1e-7) & (sizes[1:] > 1e6 * sizes[:-1])
+    return y.masked_fill(y.abs() <= sizes[:-1][is_gap].max(), 0) if is_gap.any() else y
+
+
 class LogScale(NamedTuple):
     """z = asinh(y / c): log y plus a constant where y ≫ c, and yet defined for any y.
 
@@ -31,6 +38,7 @@ class LogScale(NamedTuple):
         If no source reads zero or changes its sign, c is so small that no forecast does either.
         Else c is the least size among readings of one sign, and the median among those of both.
         """
+        y = with_exact_zeros(y)
         log_sizes = y[y != 0].double().abs().log()
         each = [y] if sources is None else [y[sources == code] for code in sources.unique()]
         if any(own.min() < 0 < own.max() for own in each):
@@ -50,6 +58,10 @@ class LogScale(NamedTuple):
         inside, past = z.abs().clamp_max(self.top), (z.abs() - self.top).relu()
         size = (inside + self.log_unit - math.log(2)).clamp_max(709).exp() * -(-2 * inside).expm1()
         return (z.sign() * size * (1 + past)).nan_to_num(math.nan)
+
+    def smoothed_inverse(self, z: Tensor, stddev: float) -> tuple[Tensor, Tensor]:
+        """y and dy / dz, as `OutputWarp` gives them. Noise does not move a median."""
+        return (y := self.inverse(z)), (-self.log_slope(y)).exp()
 
     def log_slope(self, y: Tensor) -> Tensor:
         """log dz / dy."""

@@ -16,6 +16,23 @@ from .points import Array
 from .tables import as_tensor, by_name, response_columns
 
 _READING = re.compile(r"\s*(<=?|≤|>=?|≥)?\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*")
+# What to say of text that is no reading, by the first pattern that it has.
+_ADVICE = [
+    (
+        r"\d,\d",
+        "A comma may mark decimals or thousands. Write a point for one, and drop the other.",
+    ),
+    (r"\d\s*[^\d\s.]+\s*$", "Drop its unit or percent sign, and give all the rows the same unit."),
+    (
+        r"(?i)^\s*(nan|n/?a|none|null|-*)\s*$",
+        'That is text. For no reading, put None or float("nan") there, and pass a nan_policy.',
+    ),
+    (
+        "",
+        'Write a number; or a limit, such as "<0.5" for a reading below the limit of detection; '
+        "or None, with a nan_policy, if there is no reading.",
+    ),
+]
 
 
 class Bounds(NamedTuple):
@@ -115,11 +132,8 @@ def _parsed(column: Column) -> Array:
             continue
         if (match := _READING.fullmatch(value.replace("−", "-"))) is None:
             row = place[max(len(place) - 2, 0)] if place else 0
-            raise ValueError(
-                f"{column.title} has {value!r} in row {row}. Write a number; or a limit, such as "
-                '"<0.5" for a reading below the limit of detection; or NaN, with a nan_policy, if '
-                "there is no reading."
-            )
+            advice = next(text for pattern, text in _ADVICE if re.search(pattern, value))
+            raise ValueError(f"{column.title} has {value!r} in row {row}. {advice}")
         values[place] = float(match[2])
         signs[place] = 0 if match[1] is None else -1 if match[1][0] in "<≤" else 1
     return np.stack([Column(column.title, values).numbers(), signs])

@@ -64,7 +64,9 @@ class Units:
         )
 
     def scale_inputs(self, X: Tensor) -> Tensor:
-        X = ((X.double() - self.x_low) / self.x_scale).clamp(-_FAR, _FAR)
+        X = ((X.to(self.x_low.device, torch.float64) - self.x_low) / self.x_scale).clamp(
+            -_FAR, _FAR
+        )
         return rotated(log_warp(X, self.x_log_rate), self.x_rotation)
 
     def restore_inputs(self, X: Tensor) -> Tensor:

@@ -213,7 +213,7 @@ def _levels(column: Column, declared: list[Any] | None, allows_gaps: bool) -> tu
     if len(set(declared)) < len(declared):
         raise ValueError(f"{name} is given a level twice in cat_dims: {declared}.")
     if _are_amounts(declared) and _are_amounts(present):
-        places = level_places(np.array(present, float), list(map(float, declared)))
+        places = level_places(np.array([*present], float), list(map(float, declared)))
         unknown = [value for value, place in zip(present, places, strict=True) if place < 0]
     else:
         known, keys = (comparable(list(each), declared, name) for each in (declared, present))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import narwhals.stable.v2 as nw
@@ -43,6 +44,23 @@ class Tasks(NamedTuple):
             )
         return cls(column, labels, codes, tuple(map(labels.index, wanted)))
 
+    def only(self, output_indices: Any) -> Self:
+        """With these as its outputs. As in ``MultiTaskGP``, they are values, and not places."""
+        places = [
+            self.labels.index(key)
+            if key in self.labels
+            else int(level_places(key, self.codes))
+            if isinstance(key, Real)
+            else -1
+            for key in listed(output_indices)
+        ]
+        if not places or -1 in places:
+            raise ValueError(
+                f"output_indices must be some of the sources {list(self.labels)}, got "
+                f"{output_indices!r}."
+            )
+        return self._replace(outputs=tuple(places))
+
     def describe(self) -> str:
         """Saved models hold its digest: never reword it."""
         return f" with sources in column {self.column}"
@@ -50,6 +68,8 @@ class Tasks(NamedTuple):
     def completions(self, X: Any, names: Columns, dim: int) -> list[Any]:
         """X with the column of each output task; or nothing, if X has such a column already."""
         places, column = self.outputs or range(len(self.labels)), self.column
+        if names is not None and hasattr(X, "iloc") and X.ndim == 1 and set(X.index) & set(names):
+            X = X.to_dict() if dim > 2 or isinstance(X.index[0], str) else X
         if names is not None and isinstance(X, Mapping):
             lacks = names[column] not in X
             return [{**X, names[column]: self.labels[i]} for i in places if lacks]
@@ -103,8 +123,9 @@ class Alignment:
         if not len(self.anchors):
             return []
         _, scale, _, doubt = self.at(X, indicators.shape[-2])
-        spread, places = scale.abs() * doubt, (indicators - self.anchors[0]) / self.lengthscale
-        for block in ((self.anchors - self.anchors[0]) / self.lengthscale).split(SCENARIOS):
+        anchors, reach = self.anchors.to(X.device), self.lengthscale.to(X.device)
+        spread, places = scale.abs() * doubt, (indicators - anchors[0]) / reach
+        for block in ((anchors - anchors[0]) / reach).split(SCENARIOS):
             squared = places.square().sum(-1, keepdim=True) - 2 * places @ block.T
             spread = spread * (1 - (-(squared + block.square().sum(-1)).relu()).exp()).prod(-1)
         codes = repeated_like(indicators, X.detach()[..., self.tasks.column, None])

@@ -2,18 +2,23 @@
 
 import contextlib
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from botorch.models.transforms.input import FilterFeatures, InputPerturbation, InputTransform
+from botorch.models.transforms.input import (
+    AppendFeatures,
+    FilterFeatures,
+    InputPerturbation,
+    InputTransform,
+)
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.types import DEFAULT
 from torch import Tensor
 
 from .checks import check_finite
 from .encoding import Categories, Decoder
-from .log_scale import LogScale
+from .log_scale import LogScale, with_exact_zeros
 from .points import with_exact_ties
 from .rows import Rows
 
@@ -63,6 +68,12 @@ class Transforms:
     outcome: OutcomeTransform | None
     categories: Categories | None = None
 
+    @property
+    def appending(self) -> list[AppendFeatures]:
+        """The links that add columns to test points alone."""
+        links = self.input.modules() if isinstance(self.input, torch.nn.Module) else ()
+        return [t for t in links if isinstance(t, AppendFeatures) and not t.transform_on_train]
+
     def named(self) -> dict[str, Any]:
         pairs = zip(_TRANSFORM_NAMES, vars(self).values(), strict=True)
         return {name: transform for name, transform in pairs if transform is not None}
@@ -110,7 +121,8 @@ class Transforms:
         if log_scale is None:
             Y, Yvar = self.outcomes(rows.X, rows.Y, rows.Yvar)
         else:
-            _, Y, Yvar, *_ = log_scale.applied(rows.map(Tensor.double))
+            exact = replace(rows, Y=with_exact_zeros(rows.y)[:, None])
+            _, Y, Yvar, *_ = log_scale.applied(exact.map(Tensor.double))
         return Rows(self.training_indicators(rows.X), with_exact_ties(Y[:, 0])[:, None], Yvar)
 
     def direction(self, X: Tensor, Y: Tensor) -> Tensor:

@@ -12,6 +12,11 @@ def number(value: float, digits: int = 3) -> str:
     return text.rstrip("0").rstrip(".") if "." in text else text
 
 
+def rough(value: float, digits: int = 2) -> str:
+    """To so many significant digits, and no more."""
+    return number(float(f"{value:.{digits}g}"), digits)
+
+
 def roundest(value: float, tolerance: float) -> float:
     """The number of the fewest digits within the tolerance of the value."""
     if not tolerance > 0 or abs(value) <= tolerance:

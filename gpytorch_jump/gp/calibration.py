@@ -70,8 +70,9 @@ class Calibration:
         self._side, self._is_alone = side, is_alone
         self._floor = side.prior.scale**2 * side.prior.floor
         self.smoother: tuple[Array, Array, Array, Array] | None = None
-        self.shares, self.factors = np.ones(1), np.ones((2, 2, 1))
+        self.shares, self.factors, self._allowance = np.ones(1), np.ones((2, 2, 1)), 1.0
         self.noise_shifts, self.noises = np.zeros((2, 1))
+        self._is_coarse = all((side.prior.design_levels, side.varies, side.effective_parameters))
         if side.effective_parameters is None:
             return
         observations = side.rows or side.points
@@ -80,8 +81,12 @@ class Calibration:
         mean, variance = side.predict_latent(latent)
         if side.varies:
             squares, counts = expected_squares(latent, mean, variance)
-            squares /= self._fit_local_scale(rows.X, side.prior.lengthscale, squares)
+            if self._is_coarse:
+                self._measure_from(side.points.X)
+            else:
+                squares /= self._fit_local_scale(rows.X, side.prior.lengthscale, squares)
             factors[:] = inflation(side, counts.mean()) * scale_mixture(squares, counts)
+            self._allowance = inflation(side) * priors.NEW_ROW_FACTOR
             # Downweight rows that the others predict to within the floor, as in a tight noise-free
             # cluster: they cannot calibrate the places where the GP is unsure.
             if (telling := variance / (variance + self._floor)).min() < 0.9:
@@ -104,7 +109,9 @@ class Calibration:
 
     def factors_at(self, local_scale: Any, variance: Any, xp: Any) -> Any:
         """Each component's τ, for the function and for an observation: ``... x 2 x components``."""
-        if self.smoother is not None:
+        if self._is_coarse:
+            local_scale = xp.ones_like(local_scale)
+        elif self.smoother is not None:
             # Far from the rows, let a local scale below 1 return to 1, as no residual supports it.
             remoteness = variance / (
                 variance + _REMOTE * (self._typical + self._side.learned_noise)
@@ -114,8 +121,14 @@ class Calibration:
         unsure = (variance / (variance + _REMOTE * self._floor))[..., None, None]
         return local_scale[..., None, None] * (near + unsure * (far - near))
 
-    def plateau_variance(self, variance: Any, xp: Any) -> Any:
-        """The variance that each component adds far from a plateau's rows, where it may end."""
+    def unchecked_variance(self, variance: Any, local_scale: Any, xp: Any) -> Any:
+        """What each component adds between a design's levels, or where a plateau may end."""
+        if self._is_coarse:
+            prior = self._side.prior
+            deviations = (
+                prior.scale * np.array(priors.BETWEEN_LEVELS) / 4 ** (prior.design_levels - 3)
+            )
+            return local_scale[..., None] ** 2 * in_backend(deviations**2, xp)
         if self._side.varies or len(self.shares) == 1:
             return xp.zeros_like(variance)
         # Widen every component if all the data's responses are equal, and otherwise only the tail.
@@ -153,14 +166,27 @@ class Calibration:
         total = variance * (factors @ in_backend(self.shares, xp))[..., None]
         return b * xp.sqrt(total) * nodes, (1 - b**2) * variance * factors
 
-    def local_scale(self, X: Tensor) -> Tensor:
-        """The local variance scale s(x) at ``... x d`` points."""
+    def local_scale(self, X: Tensor, is_left_out: bool = False) -> Tensor:
+        """The local variance scale s(x) at ``... x d`` points.
+
+        A row that is left out has no part in its own. It also helped to fit the hyperparameters, so
+        the allowance for new rows is taken off, and its intervals miss as often as theirs will.
+        """
+        allowance = self._allowance if is_left_out else 1.0
+        if self._is_coarse and is_left_out:
+            return torch.zeros_like(X[..., 0])
         if self.smoother is None:
-            return torch.ones_like(X[..., 0])
+            return torch.ones_like(X[..., 0]) / allowance
         center, unit, places, table = map(X.new_tensor, self.smoother)
         nearness = (-squared_distances((X - center) / unit, places).clamp_max(200) / 2).exp()
+        nearness = nearness * (nearness < 1 - 1e-9) if is_left_out else nearness
         total, count = (nearness @ table + self.strength).unbind(-1)
-        return total / count
+        return total / count / allowance
+
+    def _measure_from(self, X: Array) -> None:
+        """On a design of few levels, s(x) instead rises from 0 at the rows to 1 between them."""
+        unit, self.strength = np.full(X.shape[1], 0.08), 1.0
+        self.smoother = 0 * unit, unit, X / unit, np.tile([-1.0, 1.0], (len(X), 1))
 
     def _fit_local_scale(self, X: Array, lengthscale: Array, squares: Array) -> Array:
         """s(x) = (k + Σ w_i e_i²) / (k + Σ w_i), for Gaussian weights w and a prior worth k rows.
@@ -285,7 +311,8 @@ class SidePosterior:
             mean, whitened, constant = side.conditional(trend, cross, torch)
             covariance = among - gram(whitened) + gram(KEPT_BY_FLAT * constant.unsqueeze(-1))
             covariance = scale**2 * covariance
-        return SideValues(Gaussian(mean, covariance + self.floor), self.calibration.local_scale(X))
+        local_scale = self.calibration.local_scale(X, left_out is not None)
+        return SideValues(Gaussian(mean, covariance + self.floor), local_scale)
 
     def marginals(self, X: Tensor, is_needed: Array) -> SideValues:
         """`at` for q = 1 and no gradient, in NumPy. Unneeded points get placeholder values."""
@@ -307,7 +334,8 @@ class SidePosterior:
         mean, variance = values.gaussian.mean, self.variance(values)
         variance = variance + (self.rotation_factor - 1) * (variance - self.floor)
         factors = calibration.factors_at(values.local_scale, variance - self.floor, xp)
-        plateau = calibration.plateau_variance((variance - self.floor)[..., None], xp)
+        own = (variance - self.floor)[..., None]
+        unchecked = calibration.unchecked_variance(own, values.local_scale, xp)
         if side.prior.warp is None:
             within, observed = _parts(variance[..., None, None] * factors)
             noises = observed - within + side.learned_noise * factors[..., 1, :]
@@ -326,9 +354,10 @@ class SidePosterior:
                 near = float(side.points.filled[0] + sign * depth) - mean[..., None]
                 shifts = shifts + is_near * (near - shifts)
                 within = within + is_near * (depth**2 / 2 - within)
+                noises = noises + is_near * (side.learned_noise - noises)
         noises = noises + in_backend(side.known_noise + calibration.noises + 1e-300, xp)
         noise_shifts = noise_shifts + in_backend(calibration.noise_shifts, xp)
-        return Components(mean, shifts, xp.sqrt(within + plateau), noise_shifts, xp.sqrt(noises))
+        return Components(mean, shifts, xp.sqrt(within + unchecked), noise_shifts, xp.sqrt(noises))
 
     def residual(
         self, values: SideValues, y: Tensor, noise: RowNoise

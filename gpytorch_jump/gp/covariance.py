@@ -120,11 +120,18 @@ class Inputs:
     def _sizes(self) -> Array:
         """The deviations of each numeric input's polynomials and of its two terms past the data."""
         levels = self.levels[self.numeric, None]
-        is_aliased = (levels > 0) & (levels.clip(3) <= _DEGREES)
+        # Only a designed experiment is taken to be smooth between levels. A sweep need not be.
+        is_aliased = levels.all() & (levels.clip(3) <= _DEGREES)
         sizes = np.where(is_aliased, priors.ALIASED_DEGREE * (3 / _DEGREES) ** 2, 1) / _DEGREES
         sizes *= np.sqrt(2 / (sizes**2).sum(1, keepdims=True))
         sizes[np.isin(self.numeric, self.special)] *= priors.BESIDE_A_SEASON
         return np.c_[sizes, np.ones((len(sizes), 2))]
+
+    @cached_property
+    def design_levels(self) -> int:
+        """The most values that any of several numeric inputs takes, if that is 3 or 4; else 0."""
+        levels = self.levels[self.numeric]
+        return int(levels.max()) if len(levels) > 1 and levels.all() and 2 < levels.max() < 5 else 0
 
     @cached_property
     def special(self) -> list[int]:

@@ -39,6 +39,7 @@ class Prior(ABC):
         lengthscale: For each input, a rough guide to which points are near.
         floor: A variance that predictions keep, whatever the data says.
         warp: Takes the responses to the values that the GP describes, if they differ.
+        design_levels: Those of a designed experiment, as in `Inputs.design_levels`.
     """
 
     scale: float
@@ -48,6 +49,7 @@ class Prior(ABC):
     lengthscale: Array
     floor: float
     warp: OutputWarp | None = None
+    design_levels = 0
 
     @property
     def relevance(self) -> Array:

@@ -208,10 +208,20 @@ class FastSolver(Solver):
             given = _rescaled(self._given.theta, 1 / scale)
             theta = np.where(np.isnan(given), theta, given)
         theta = np.where(prior.scale > 0, theta, prior.center).clip(prior.low, prior.high)
+        # A warm start at the noise's resolution may miss it by a rounding error.
+        if resolution and theta[NOISE] < prior.low[NOISE] + 1e-9:
+            theta[NOISE] = prior.low[NOISE]
         family = self._family._replace(nu=nu)
         # Among many points, the tolerance grows with their number.
         tolerance = max(tolerance, _TOLERANCE * (len(points) / MANY_POINTS) ** 1.5)
-        return _Search(family, points, basis, scale, prior, tolerance).best(theta)
+        starts, (count, dim) = [theta], points.X.shape
+        if warm_start is None and self._family.inputs.design_levels == 3 and count < MANY_POINTS:
+            # A dome has two modes: as a bump of the interactions, and as main effects.
+            step = np.zeros(len(theta))
+            step[:dim], step[dim : 2 * dim], step[NOISE] = 1.0, 3.0, -1.5
+            starts.append((theta + step * (prior.scale > 0)).clip(prior.low, prior.high))
+        search = _Search(family, points, basis, scale, prior, tolerance)
+        return max(map(search.best, starts), key=_rounded_evidence)
 
     def _prior_for(self, points: Points, nu: float, scale: float, resolution: float) -> Hyperprior:
         is_sparse = nu == RBF and not self._is_order_set
@@ -226,8 +236,9 @@ class FastSolver(Solver):
         if points.noise is not None:
             prior = prior.fixing([NOISE], low[NOISE])
         # No warp on few or coarsely rounded values: it would only sharpen the density at the
-        # commonest.
-        if points.y.std() <= _COARSE * points.step or points.is_exact.sum() < 4:
+        # commonest. Nor on a small design of three levels, where it can pass for a curvature.
+        fewest = 30 if self._family.inputs.design_levels == 3 else 4
+        if points.y.std() <= _COARSE * points.step or points.is_exact.sum() < fewest:
             prior = prior.fixing(_WARP, 0.0)
         if (is_frozen := self._given.is_frozen).any():
             prior = prior.fixing(is_frozen, _rescaled(self._given.theta, 1 / scale)[is_frozen])
@@ -379,7 +390,9 @@ def _scale(points: Points, typical: float) -> tuple[float, bool]:
     own = math.sqrt(excess.var() / points.is_exact.mean() ** 1.4 + extra)
     rounding = 1e-13 * abs(points.y[0])
     if own <= max(rounding, 1e-14):
-        if points.censoring is not None and points.is_exact.sum() <= FEW_ROWS:
+        # Limits at the very level of the readings say that it is no plateau.
+        is_passed = (points.y == points.filled)[~points.is_exact].any()
+        if points.censoring is not None and (is_passed or points.is_exact.sum() <= FEW_ROWS):
             return typical, True
         return max(_CONSTANT_SCALE * typical, 10 * rounding), False
     shrunk = own * (typical / own) ** (1 / (points.count @ points.is_exact))

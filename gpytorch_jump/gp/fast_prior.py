@@ -53,7 +53,7 @@ class FastPrior(Prior):
     def __init__(self, family: Family, theta: Array, scale: float, points: Points) -> None:
         self.family, self.theta, self.scale = family, theta, scale
         self.values = values = unpacked(theta, family.nu)
-        self.signal = values.signal
+        self.signal, self.design_levels = values.signal, family.inputs.design_levels
         self.noise, self.has_constant = math.exp(2 * theta[NOISE]), family.constant is None
         self.offset = (family.constant or 0.0) / scale
         share, self.weights = family.inputs.weights(values)

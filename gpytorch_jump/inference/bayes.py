@@ -23,6 +23,7 @@ from ..budgets import (
     LARGE_SAMPLE,
     ROTATED_INPUTS,
 )
+from ..data.log_scale import LogScale
 from ..data.points import Array, Points, association, outside_transforms, snap, to_numpy
 from ..data.rows import Rows
 from ..data.scaling import Units, log_warp, rotated
@@ -197,7 +198,7 @@ class BayesEngine(Engine):
             advance(int(weight.sum()))
         return builder
 
-    def local_model(self, x: Tensor) -> ExactGP:
+    def local_model(self, x: Tensor, log_scale: LogScale | None) -> ExactGP:
         point = x.cpu().view(1, 1, -1)
         sides = [
             (log_weight.item() + math.log(side.posterior.shares[0]), fit.tree, side)
@@ -205,7 +206,7 @@ class BayesEngine(Engine):
             for side, log_weight in LocalPrediction.of(fit.tree, point).sides(weight.sum().log())
         ]
         _, root, side = max(sides, key=lambda entry: entry[0])
-        return local_model(root, side.leaf, side.values, x, self.spec.units)
+        return local_model(root, side.leaf, side.values, x, self.spec.units, log_scale)
 
     def locality(self, X: Array) -> Array:
         if len(self._points) <= self._size:

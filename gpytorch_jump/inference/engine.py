@@ -12,6 +12,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from ..data.checks import check_choice, check_count
+from ..data.log_scale import LogScale
 from ..data.points import Array, Points
 from ..data.rows import Rows
 from ..data.scaling import Units
@@ -138,7 +139,7 @@ class Engine(ABC):
         """The mixture at these training rows without their responses, as batches of one."""
 
     @abstractmethod
-    def local_model(self, x: Tensor) -> ExactGP:
+    def local_model(self, x: Tensor, log_scale: LogScale | None) -> ExactGP:
         """The likeliest local model at x, of shape ``d``, in the modules' units."""
 
     def locality(self, X: Array) -> Array:

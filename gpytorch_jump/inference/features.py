@@ -82,7 +82,8 @@ def correlated_features(correlation: Callable[[Tensor], Tensor], X: Tensor) -> L
         parts = [correlation(torch.cat([anchors, part.to(X)])) for part in points.split(count)]
         return (torch.cat([part[count:, :count] for part in parts]) @ basis).cpu()
 
-    return with_offset(loadings, 1e-3)
+    # Where the points are uncorrelated, the white noise is all that there is.
+    return with_white_noise(loadings, X.shape[1], 1e-3)
 
 
 def _whitening(covariance: Tensor) -> Tensor:
@@ -153,8 +154,21 @@ def _default_features(prior: FastPrior) -> Loadings:
     return features
 
 
-def boundary_loadings(boundary: ProbitGP | ParametricBoundary) -> Loadings:
-    """The loadings of a boundary's latent function's deviation from its posterior mean."""
+def with_white_noise(loadings: Loadings, dim: int, stddev: float) -> Loadings:
+    """The loadings, with features of a noise that is independent from one point to the next."""
+    white = fourier_features(torch.full((dim,), 1e-6, dtype=torch.float64), RBF, stddev**2)
+    return lambda X: torch.cat([loadings(X), white(X.detach().cpu().double())], -1)
+
+
+def boundary_loadings(boundary: ProbitGP | ParametricBoundary, is_random: bool = False) -> Loadings:
+    """The loadings of a boundary's latent function's deviation from its posterior mean.
+
+    Args:
+        is_random: Whether each point draws its side by itself, as scattered ties do.
+    """
+    if is_random:
+        dim = len(boundary.lengthscale)
+        return with_white_noise(boundary_loadings(boundary), dim, boundary.probit_noise)
     noise = boundary.probit_noise / 10
     if isinstance(boundary, ParametricBoundary):
         return with_offset(lambda X: boundary.at(X)[1], noise)

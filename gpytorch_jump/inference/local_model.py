@@ -13,6 +13,7 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from ..boundaries import Boundary, LinearBoundary
+from ..data.log_scale import LogScale
 from ..data.scaling import Units
 from ..gp.calibration import FLAT, SidePosterior, SideValues
 from ..gp.classifier import ProbitGP
@@ -64,7 +65,7 @@ class FittedBoundary(Boundary):
 
 
 def local_model(
-    root: Node, side: Leaf, values: SideValues, x: Tensor, units: Units
+    root: Node, side: Leaf, values: SideValues, x: Tensor, units: Units, log_scale: LogScale | None
 ) -> LocalExactGP:
     """The tree's likeliest splits, given that x, of shape ``d``, is on ``side``.
 
@@ -80,7 +81,8 @@ def local_model(
     def branch(node: Node) -> LocalModules:
         chosen = max(node.rivals, key=lambda rival: (holds_side(rival[0]), rival[1]))[0]
         if isinstance(chosen, Leaf):
-            return _side_modules(chosen.posterior, units, x, values if chosen is side else None)
+            own = _side_modules(chosen.posterior, units, x, values if chosen is side else None)
+            return own if log_scale is None else _from_logarithms(own, log_scale)
         low, high = map(branch, chosen.children)
         X, y, noises = (torch.cat(pair) for pair in zip(low[2:5], high[2:5], strict=True))
         given, is_high = X, torch.arange(len(X), device=x.device) >= len(low.X)
@@ -154,6 +156,17 @@ def _side_modules(
     return LocalModules(mean, kernel, X, y, noises, floor)
 
 
+@torch.no_grad()
+def _from_logarithms(side: LocalModules, scale: LogScale) -> LocalModules:
+    """Linearised about its posterior median, in the responses' own units."""
+    mean, kernel, X, y, noises, _ = side
+    weights = torch.linalg.solve(to_dense(kernel(X)) + noises.diag(), y - mean(X))
+    line = Linearization(mean, kernel, X, weights, scale, 0.0)
+    return LocalModules(
+        LinearizedMean(line), LinearizedKernel(line), X, *line.working_responses(y, noises), 0.0
+    )
+
+
 class Conditioned(Module):
     """A GP given the rows of a parallel side, whose errors have this covariance."""
 
@@ -218,7 +231,7 @@ class Linearization(Module):
         kernel: Kernel,
         X: Tensor,
         weights: Tensor,
-        warp: OutputWarp,
+        warp: OutputWarp | LogScale,
         stddev: float,
     ) -> None:
         super().__init__()

@@ -19,6 +19,8 @@ from ..data.points import Array, Points, snap
 from ..data.scaling import Units
 from ..gp.algebra import ridge_slope
 from ..gp.exact import Solver
+from ..partition.constants import fit_constants
+from ..partition.staircases import optimal_partition
 
 
 def choose_forms(points: Points, units: Units, solver_in: Callable[[Units], Solver]) -> Units:
@@ -41,9 +43,20 @@ def choose_forms(points: Points, units: Units, solver_in: Callable[[Units], Solv
         values = start.x_low.new_tensor(np.where(np.arange(len(start.x_low)) == column, value, 0))
         trial = replace(start, **{name: values})
         log_odds = priors.SEASON_LOG_ODDS if name == "x_period" else priors.GROUP_LOG_ODDS
-        if (score := solver_in(trial).unwarped().fit(few).log_evidence + log_odds) > best:
+        rival = _as_steps(few, column) if name == "x_period" else best
+        if (score := solver_in(trial).unwarped().fit(few).log_evidence + log_odds) > max(
+            best, rival
+        ):
             best, units = score, trial
     return units
+
+
+def _as_steps(points: Points, column: int) -> float:
+    """The log evidence of constant segments at regular places, which have a period too."""
+    points = points[np.argsort(points.X[:, column], kind="stable")]
+    cuts = optimal_partition(points.X[:, column], points.y, points.count, math.inf)
+    segments = [points[rows] for rows in np.split(np.arange(len(points)), cuts)]
+    return fit_constants(segments, 1e-4).log_evidence - len(cuts) * math.log(4 * np.ptp(points.y))
 
 
 def _groups(x: Array, y: Array) -> Iterator[float]:

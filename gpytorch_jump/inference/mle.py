@@ -14,6 +14,7 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from ..budgets import BLOCK_VALUES
+from ..data.log_scale import LogScale
 from ..data.points import Array, Points, outside_transforms, snap, to_numpy
 from ..data.rows import Rows
 from ..gp.algebra import absorb, standardize
@@ -88,7 +89,7 @@ class LikelihoodEngine(Engine):
         mean, variance, noise, split = columns.unbind(-1)
         return Mixture.gaussian(mean, variance, noise, split, torch.ones_like(mean).unsqueeze(-1))
 
-    def local_model(self, x: Tensor) -> ExactGP:
+    def local_model(self, x: Tensor, log_scale: LogScale | None) -> ExactGP:
         rows, units = self._neighbors(to_numpy(x)[None]), self.spec.units
         packed = pack(self._fitted(rows, x.device)[1])[0]
         local = self._gather(np.sort(rows[0]), x.device)

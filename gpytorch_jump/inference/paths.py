@@ -74,7 +74,7 @@ class TreePaths:
                     (Field(side_loadings(each.posterior.side, units), dim, count), component)
                 )
             else:
-                latent = Field(boundary_loadings(each.boundary), dim, count)
+                latent = Field(boundary_loadings(each.boundary, each.is_random), dim, count)
                 self._parts.append((latent, [TreePaths(c, units, uniforms) for c in each.children]))
 
     def at(self, local: LocalPrediction, X: Tensor, draws: Tensor, lead: Lead) -> SideDraws:
@@ -127,10 +127,11 @@ class BayesPaths:
         self.__setstate__({})
 
     def __call__(self, X: Tensor, draws: Tensor) -> Tensor:
-        return self.following(X, draws, None)[0]
+        center, width, normal = self.following(X, draws, None)[0]
+        return center + width * normal
 
     def following(self, X: Tensor, draws: Tensor, lead: Lead | None) -> tuple[Tensor, Lead]:
-        """The values, on the sides that another outcome has chosen; and its own choices."""
+        """`_blend`, on the sides that another outcome has chosen; and its own choices."""
         candidates = []
         best = X.new_full(draws.shape, -torch.inf)
         mean, core, doubt, latent = (torch.zeros_like(best) for _ in range(4))
@@ -180,15 +181,16 @@ class BayesPaths:
 def _blend(
     candidates: list[tuple[Tensor, Tensor, SideDraws]], mean: Tensor, core: Tensor
 ) -> Tensor:
-    """The weighted mean of the sides that agree with the leader's, and a deviation as wide."""
-    sums = mean.new_zeros(*mean.shape, 4)
+    """The weighted mean of the sides that agree with the leader's, a width, and a normal."""
+    sums = mean.new_zeros(*mean.shape, 5)
     for rows, weight, side in candidates:
         gap = side.mean - mean[rows]
         share = weight * (gap.abs() <= PLAIN_DEVIATIONS * torch.hypot(side.core, core[rows]))
-        terms = share, share**2, share * gap, share * side.stddev * side.normal
+        terms = share, share**2, share * gap, share * side.stddev * side.normal, share * side.stddev
         sums = sums.index_add(0, rows, torch.stack(terms, -1))
-    total, squares, shift, deviation = sums.unbind(-1)
-    return mean + shift / total + deviation / squares.sqrt()
+    total, squares, shift, deviation, width = sums.unbind(-1)
+    width = width / total
+    return torch.stack([mean + shift / total, width, deviation / squares.sqrt() / width])
 
 
 class LikelihoodPaths:

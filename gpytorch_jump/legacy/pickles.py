@@ -38,11 +38,12 @@ from ..inference.modules import ModelSpec, Modules
 from ..jumps.jump import Jump
 from ..partition.parametric import ParametricBoundary, ScaledBoundary
 from ..partition.sharing import RegionLikelihoods
-from ..posteriors.composed import DataSets, FailingRuns, LinearCombination, Outcomes
+from ..posteriors.composed import DataSets, FailingRuns, LinearCombination, Outcomes, TaskOutcomes
 from ..posteriors.failing import FailingPosterior, Failure
+from ..posteriors.joined import JoinedPrediction
 from ..posteriors.mixture import Mixture
 from ..posteriors.posterior import JumpPosterior
-from ..posteriors.prediction import JoinedPrediction, Prediction
+from ..posteriors.prediction import Prediction
 from ..surrogate.outcome import Query
 from ..surrogate.outcome_fit import OutcomeFit
 from ..surrogate.paths import OutcomePaths
@@ -160,9 +161,12 @@ _UPGRADES: dict[type, Callable[[Attributes], Attributes]] = {
     OutcomeFit: fit_of_predictor,
     ModelSpec: spec_of,
     Schema: lambda old: old | {"times": {}},
+    TaskOutcomes: lambda old: (
+        {"_order": torch.arange(old["_shape"][-2:].numel()).view(old["_shape"][-2:])} | old
+    ),
     Jump: lambda old: {"input_times": {}} | old,
-    Outcomes: lambda old: {"_leaders": ()} | _renamed(old),
-    JoinedPrediction: lambda old: {"_names": None} | _renamed(old),
+    Outcomes: lambda old: {"_leaders": (), "_correlation": None} | _renamed(old),
+    JoinedPrediction: lambda old: {"_names": None, "_find_dependence": list} | _renamed(old),
 }
 
 # Each old module's classes. One whose name has changed too is given both.
@@ -209,6 +213,7 @@ _MOVED: dict[str, list[Any]] = {
     "prediction.posterior": [JumpPosterior],
     "prediction.unseen": [("Census", _Bag)],
     # Formats 2 to 4
+    "posteriors.prediction": [JoinedPrediction],
     "data.points": [("Dataset", Points), ("Observations", Rows)],
     "data.training_data": [NanPolicy, Query, ("TrainingData", _Bag)],
     "data.transforms": [Units],
@@ -267,5 +272,5 @@ def accept_old_pickles() -> None:
         sys.modules[engine.__module__].__path__ = []
     on_unpickling(Shell, restore_model)
     on_unpickling(JumpPosterior, _restore_posterior)
-    for cls in (Jump, JoinedPrediction, ModelSpec, Outcomes, OutcomePaths):
+    for cls in (Jump, JoinedPrediction, ModelSpec, Outcomes, OutcomePaths, TaskOutcomes):
         on_unpickling(cls, lambda self, old: _restore(type(self), self, old))

@@ -91,7 +91,10 @@ class DenseSearch:
         points, split, guide = self._points[rows], node.likeliest_split, node.leaves[0]
         # A chance of passing is better learned from the groups' means than from a subset.
         if split is not None and split.tie is not None and not points.is_two_valued:
-            low = self._extended(split.low, rows[points.y != split.tie], depth, other_regions)
+            is_tied = (points.y == split.tie) & (
+                points.is_exact == split.high.leaves[0].points.is_exact[0]
+            )
+            low = self._extended(split.low, rows[~is_tied], depth, other_regions)
             return Node.certain(guide, replace(split, low=low))
         if split is not None and node.is_surely_split and not split.is_random:
             redrawn, is_high, is_misplaced = redraw(

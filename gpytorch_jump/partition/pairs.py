@@ -69,7 +69,8 @@ class Pair:
         if self.parallel is not None and np.array_equal(
             self.parallel.side.points.ids, self.points.ids[~self.is_outlier]
         ):
-            cases[3] = self.parallel.log_evidence
+            is_step = abs(self.parallel.offset) > priors.LEAST_STEP * np.ptp(self.points.y)
+            cases[3] = self.parallel.log_evidence if is_step else -np.inf
         cases[1:] += self.low.outlier_evidence + self.high.outlier_evidence
         chance = priors.CONSTANT_CHANCE
         return cases + np.log([(1 - chance) / 2, (1 - chance) / 4, chance, (1 - chance) / 4])

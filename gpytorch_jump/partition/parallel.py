@@ -12,6 +12,7 @@ from typing import Self
 
 import numpy as np
 
+from ..budgets import FEW_ROWS
 from ..data.points import Array, Points
 from ..gp.exact import Side, Solver, log_density
 
@@ -35,14 +36,17 @@ class Parallel:
     @classmethod
     def fitted(cls, points: Points, step: Array, guide: Side, solver: Solver, noise: float) -> Self:
         """With hyperparameters of its own, which start from a guide's, and no warp."""
-        solver, shift = (
-            solver.unwarped(),
-            float(np.median(points.y[step > 0]) - np.median(points.y[step == 0])),
-        )
+        shift = float(np.median(points.y[step > 0]) - np.median(points.y[step == 0]))
         if guide.prior.warp is None:
             shift = cls(guide.on(replace(points, y=points.y - shift * step)), step, shift).offset
+        # A guide of few rows takes a slope for noise, which would bias the offset.
+        if (freedom := len(step) - points.X.shape[1] - 2) > 1 and len(guide.points) < 3 * FEW_ROWS:
+            terms = np.c_[step, 1 - step, points.X]
+            weights = np.linalg.lstsq(terms, points.y)[0]
+            if np.sum((points.y - terms @ weights) ** 2) < freedom * guide.learned_noise:
+                shift = float(weights[0] - weights[1])
         level = replace(points, y=points.y - shift * step)
-        return cls(solver.fit_part(level, guide, guide, noise), step, shift)
+        return cls(solver.unwarped().fit_part(level, guide, guide, noise), step, shift)
 
     @cached_property
     def _pull(self) -> tuple[Array, float, float]:

@@ -213,14 +213,16 @@ def largest_gap(y: Array) -> list[Array]:
 
 def point_mass(points: Points) -> Array | None:
     """Mark the rows of the value whose count most exceeds what rounding explains, or None."""
-    values, counts = np.unique(points.y, return_counts=True)
+    # A value beyond a limit is no tie with a reading at that limit.
+    y = points.y if points.censoring is None else points.y + 1e-9 * points.censoring
+    values, counts = np.unique(y, return_counts=True)
     if len(values) < 6 or counts.max() < 3 or points.y.std() <= points.step:
         return None
     padded = np.pad(counts.astype(float), 2, constant_values=np.nan)
     beside = np.nanmean([padded[:-4], padded[1:-3], padded[3:-1], padded[4:]], 0)
     # Among many rounded values, some are common by chance.
     excess = counts - np.maximum(2.9 * beside, (beside > 1.3) * (beside + 5 * beside**0.5))
-    is_tied = points.y == values[excess.argmax()]
+    is_tied = y == values[excess.argmax()]
     return is_tied if excess.max() > 0 and not points.scatter[is_tied].any() else None
 
 

@@ -153,9 +153,7 @@ def _labels(split: Split) -> float:
     labels = math.log(2 * priors.SPLIT_CHANCE) + boundary.log_evidence + overruled
     if split.tie is not None:
         return labels + priors.OVERLAPPING_TIES_LOG_ODDS
-    return (
-        labels - math.log(boundary.dividing_chance) - priors.CONFUSION_COST * split.confusion
-    )
+    return labels - math.log(boundary.dividing_chance) - priors.CONFUSION_COST * split.confusion
 
 
 def weighed(leaves: list[Leaf], splits: Sequence[Candidate | Staircase] = ()) -> Node:

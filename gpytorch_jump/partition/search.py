@@ -90,11 +90,11 @@ class _Search:
         pairs = PairSearch(start, self.solver, not self.is_preliminary)
         if depth == 0 and start.points.is_two_valued and start.side.may_be_constant:
             return weighed([start], two_valued(pairs))
-        leaves, splits = [start], list[Rival]()
+        leaves, splits, is_design = [start], list[Rival](), start.side.prior.design_levels == 3
         # Rows along a large jump would pass for outliers, so well-separated sides are tried first.
         if is_well_separated := any(map(pairs.graph.shows_region, pairs.proposals)):
             node = weighed(leaves, splits := self._splits(pairs, leaves, depth))
-            if node.is_surely_split and not node.splits[0].overlaps:
+            if node.is_surely_split and not (node.splits[0].overlaps or is_design):
                 return node
         leaves += (rivals := rival_leaves(start, self.solver.fit))
         if rivals[0] is not start:
@@ -110,7 +110,7 @@ class _Search:
         best = max(leaves, key=log_posterior)
         if not self.is_preliminary and _lead(splits, [best]) < NEGLIGIBLE:
             splits += as_peak(pairs, best)
-        return weighed(leaves, _distinct(splits))
+        return weighed(leaves, _distinct([_beside_a_curvature(each, best) for each in splits]))
 
     def _splits(self, pairs: PairSearch, leaves: list[Leaf], depth: int) -> list[Rival]:
         """The candidate splits of ``pairs.parent``. Appends any new rival leaves to ``leaves``."""
@@ -190,6 +190,20 @@ class _Search:
 
 def _lead(candidates: Sequence[Rival], leaves: list[Leaf]) -> float:
     return max(map(log_posterior, candidates), default=-np.inf) - max(map(log_posterior, leaves))
+
+
+def _beside_a_curvature(rival: Rival, leaf: Leaf) -> Rival:
+    """A step between two of an input's three levels fits as a curvature does, so it gets even odds.
+
+    A lead of many nats shows that the sides differ in more than that, and is mostly kept.
+    """
+    if leaf.side.prior.design_levels != 3 or isinstance(rival, Staircase):
+        return rival
+    X, is_high = rival.pair.points.X, rival.pair.is_high
+    if all(np.isin(column[is_high], column[~is_high]).any() for column in X.T):
+        return rival
+    excess = np.clip(_lead([rival], [leaf]), 0, 3 * NEGLIGIBLE)
+    return replace(rival, log_odds=rival.log_odds - excess)
 
 
 def _costs_little(candidate: Candidate, graph: Graph) -> bool:

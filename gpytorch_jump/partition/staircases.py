@@ -61,6 +61,9 @@ def _glitches(cuts: Array, y: Array) -> Array:
     """The rows that are a segment by themselves, above or below both of their neighbours."""
     lone = cuts[:-1][np.diff(cuts) == 1]
     lone = lone[(y[lone] - y[lone - 1]) * (y[lone] - y[lone + 1]) > 0]
+    if len(lone):
+        # Where there are glitches, a lone row at either end is likelier one than a step.
+        lone = np.r_[lone, cuts[:1][cuts[:1] == 1] - 1, cuts[cuts == len(y) - 1]]
     return lone if len(lone) <= len(y) / 10 else lone[:0]
 
 

@@ -97,3 +97,11 @@ def test_what_cannot_take_a_gap_says_so():
         JumpGP(with_gaps(X, 0.2), Y, allow_missing_inputs=True, train_regions=["a"] * 30)
     with pytest.raises(ValueError, match="predict and posterior take gaps"):
         JumpGP(X, Y, allow_missing_inputs=True).fit().regions([[NAN, 0.5]])
+
+
+def test_a_left_out_row_with_a_gap_is_not_placed_by_its_own_response():
+    X = uniform(80, 2)
+    y = 10 * (X[:, 0] > 0.5) + X[:, 1] + 0.1 * normal(80)
+    X[:12, 0] = torch.nan
+    left_out = JumpGP(X, y, allow_missing_inputs=True).fit().leave_one_out()
+    assert ((left_out.cdf(5.0)[:12] - 0.5).abs() < 0.3).all()

@@ -55,7 +55,7 @@ def test_a_faint_jump_emerges_as_data_grows():
         return JumpGP(x, y).fit().predict([0.335, 0.365]).median.diff().item()
 
     truth = 0.6 + 0.046
-    assert abs(rise(20_000) - truth) < min(0.12, abs(rise(100) - truth))
+    assert abs(rise(20_000) - truth) < min(0.1, abs(rise(100) - truth) / 3)
 
 
 @pytest.mark.slow

@@ -106,7 +106,7 @@ def log_terms(y, label_prior):
             own, shared, outliers = np.sum([evidences(tuple(rows)) for rows in sides], 0)
             own += math.log(priors.AMPLITUDE.scale / priors.SIDE_SCALES.scale)
             cases = np.array([own, shared, constants_evidence(sides, y)])
-            pair = np.logaddexp.reduce(cases + np.log([(1 - chance) / 2, (1 - chance) / 2, chance]))
+            pair = np.logaddexp.reduce(cases + np.log([(1 - chance) / 2, (1 - chance) / 4, chance]))
             pair += outliers - math.log(np.ptp(y))
             structure = priors.SPLIT_CHANCE * (1 - priors.SPLIT_CHANCE)
             terms[labels] = math.log(structure * prior) + pair - whole
@@ -117,7 +117,11 @@ def log_terms(y, label_prior):
 @pytest.mark.parametrize(
     ("size", "between"), [(0.9, 0.0), (1.2, 0.5), (2.0, 0.0), (-1.6, 0.5), (6.0, 0.0)]
 )
-def test_the_odds_of_a_split_are_the_sum_over_all_labellings(size, between, label_prior):
+def test_the_odds_of_a_split_are_the_sum_over_all_labellings(
+    size, between, label_prior, monkeypatch
+):
+    # Planes have a test of their own, and a GP with no free hyperparameter has no parallel.
+    monkeypatch.setattr(priors, "PLANE_LOG_ODDS", -math.inf)
     y = NOISE + size * np.r_[np.zeros(5), between, np.ones(6)]
     ones, zeros = np.ones(12), np.zeros(12)
     node = grow(Points(X, y, ones, zeros, zeros, None, np.arange(12)), KnownSolver())
