@@ -10,6 +10,8 @@ from gpytorch.models import ExactGP
 from torch.testing import assert_close
 
 from gpytorch_jump import Boundary, JumpGP, JumpKernel, JumpMean, LocalGP
+from gpytorch_jump.data.scaling import Units
+from gpytorch_jump.gp.covariance import Inputs
 
 MODELS = {
     "bayes": JumpGP,
@@ -29,6 +31,10 @@ def normal(*shape, seed=2):
 
 def tensor(values):
     return torch.tensor(values, dtype=torch.float64)
+
+
+def inputs_of(X, categories=()):
+    return Inputs.of(X, Units.from_data(torch.tensor(X), torch.tensor(X[:, 0])), categories)
 
 
 def margin(X):

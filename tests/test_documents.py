@@ -30,11 +30,20 @@ def test_a_pages_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     exec(compile("\n".join(code_of(page)), page.name, "exec"), names)
-    assert names["model"]._first.state.is_fitted
+    assert names["model"]._joint.is_fitted
 
 
 def test_the_api_page_names_everything_public():
-    modules = ["", ".acquisition", ".ax", ".baybe", ".plotting", ".sklearn", ".test_functions"]
+    modules = [
+        "",
+        ".acquisition",
+        ".ax",
+        ".baybe",
+        ".optuna",
+        ".plotting",
+        ".sklearn",
+        ".test_functions",
+    ]
     names = [n for m in modules for n in importlib.import_module(f"gpytorch_jump{m}").__all__]
     text = (ROOT / "docs/api.md").read_text()
     assert [name for name in names if f"`{name}" not in text] == []
@@ -63,12 +72,14 @@ def test_a_tutorial_runs_and_is_kept_with_its_pictures(path):
         "ablation",
         "accuracy",
         "active_learning",
+        "arena",
         "cutoffs",
         "demo",
         "failures",
         "fidelity",
         "jumps",
         "loop",
+        "lottery",
         "optimization",
         "paper_study",
         "scale",

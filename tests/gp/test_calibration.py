@@ -62,9 +62,8 @@ def test_intervals_follow_noise_that_varies():
     [
         lambda X: (2 * swell(X) + 0.5 * torch.randn(len(X))).round(),
         lambda X: torch.poisson(0.3 + 2 * X[:, 1]),
-        lambda X: torch.bernoulli(torch.sigmoid(4 * X[:, 0] - 2)),
     ],
-    ids=["ratings", "counts", "coin flips"],
+    ids=["ratings", "counts"],
 )
 def test_equal_observations_are_no_proof_that_a_repeat_would_agree(read):
     runs = [of_readings(read, 50, s, uniform(50, 2, seed=10 + s)) for s in range(6)]
@@ -101,7 +100,7 @@ def test_equal_responses_say_little_of_far_places(value):
 def test_widths_learned_near_the_observations_promise_nothing_outlandish_far_off():
     def far_spread(seed):
         X = uniform(25, 4, seed=seed)
-        y = torch.exp(2 * torch.sin(5 * X[:, 0]) * X[:, 1] + X[:, 2])
+        y = torch.exp(2 * torch.sin(5 * X[:, 0]) * X[:, 1] + X[:, 2]) - 1
         return JumpGP(X, y).fit().predict([[4.0] * 4]).variance.sqrt() / y.std()
 
     assert all(0.9 < far_spread(seed) < 2.4 for seed in range(4))

@@ -10,14 +10,13 @@ from scipy.stats import multivariate_normal, norm
 
 from gpytorch_jump import JumpGP
 from gpytorch_jump.data.points import Points
-from gpytorch_jump.gp.covariance import Inputs
 from gpytorch_jump.gp.fast_prior import Family, FastPrior, FastSide
 from gpytorch_jump.gp.hyperprior import Hyperprior
-from tests.examples import missed, normal, sobol, step, step_data, uniform
+from tests.examples import inputs_of, missed, normal, sobol, step, step_data, uniform
 
 
 def side_of(X, y, signs, count=None, constant=0.0, theta=None, excess=None):
-    count, zeros, inputs = np.ones(len(y)) if count is None else count, 0 * y, Inputs.of(X)
+    count, zeros, inputs = np.ones(len(y)) if count is None else count, 0 * y, inputs_of(X)
     points = Points(X, y, count, zeros, zeros, None, np.arange(len(y)), 0.0, signs, excess)
     theta = Hyperprior.default(inputs).center if theta is None else theta
     prior = FastPrior(Family(inputs, 1.5, constant), theta, 1.0, points)
@@ -55,7 +54,7 @@ def test_repeated_limits_count_as_often_as_they_were_read(count):
 def test_the_gradient_is_that_of_the_likelihood(share):
     X, signs = uniform(14, 2).numpy(), -1.0 * (np.arange(14) < 14 * share)
     y, count = np.sin(4 * X[:, 0]), 1 + 2 * (np.arange(14) == 1.0)
-    theta = Hyperprior.default(Inputs.of(X)).center + 0.1 * (share < 1) * normal(11).numpy()
+    theta = Hyperprior.default(inputs_of(X)).center + 0.1 * (share < 1) * normal(11).numpy()
 
     def side(theta):
         return side_of(X, y, signs, count, None, theta, 0.05 * (np.arange(14) > 10))

@@ -10,10 +10,10 @@ from torch.testing import assert_close
 
 from gpytorch_jump.data.points import Points
 from gpytorch_jump.data.scaling import Units
-from gpytorch_jump.gp.covariance import STRETCH, Inputs
+from gpytorch_jump.gp.covariance import STRETCH
 from gpytorch_jump.gp.fast_prior import Family, FastPrior, FastSide
 from gpytorch_jump.gp.hyperprior import NOISE, SKEW, Curvature, Hyperprior
-from tests.examples import ExactModel, normal, tensor, uniform
+from tests.examples import ExactModel, inputs_of, normal, tensor, uniform
 
 
 def mixed_inputs(n, seed=1):
@@ -23,7 +23,7 @@ def mixed_inputs(n, seed=1):
 
 
 X, Y = mixed_inputs(15), normal(15).exp().numpy()
-INPUTS = Inputs.of(X, ([3, 4, 5],))
+INPUTS = inputs_of(X, ([3, 4, 5],))
 
 
 def as_points(X, y, repeats=0.0, noise=None):
@@ -98,7 +98,7 @@ def test_the_curvature_is_the_dense_matrixs_whichever_side_is_shorter(shape):
 
 def test_the_amplitude_is_the_standard_deviation_over_the_training_inputs():
     many = mixed_inputs(400, seed=5)
-    family = Family(Inputs.of(many, ([3, 4, 5],)), 2.5)
+    family = Family(inputs_of(many, ([3, 4, 5],)), 2.5)
     prior = FastPrior(family, some_theta(False) - 3 * (np.arange(23) < 6), 1.0, as_points(X, Y))
     covariance = torch.tensor(prior.between(many, many)[2])
     assert (covariance.diagonal().mean() - covariance.mean()).item() == pytest.approx(

@@ -26,7 +26,8 @@ def log_yield(X):
 
 
 def yields(X, seed):
-    return (log_yield(X) + 0.3 * normal(len(X), seed=seed)).exp()
+    """Offset, so that they span too little for a logarithm, and the warp must serve."""
+    return 2 + (log_yield(X) + 0.3 * normal(len(X), seed=seed)).exp()
 
 
 @pytest.fixture(scope="module")
