@@ -18,6 +18,9 @@ from gpytorch_jump import JumpGP
 from .problems import Array, ball, curve
 from .report import command, print_table, save
 
+# The error is that at so many test points.
+SCORED = 2000
+
 
 @dataclass(frozen=True)
 class Job:
@@ -28,9 +31,10 @@ class Job:
     noise: float = 1.0
 
     def sample(self) -> tuple[Array, Array, Array, Array]:
-        """The training points, and a tenth as many test points."""
+        """The training points, and a tenth as many test points or more. All sizes share those."""
         n, rng = self.n, np.random.default_rng(0)
-        X = rng.uniform(-0.5, 0.5, (n + n // 10, self.dim))
+        new = np.random.default_rng(1).uniform(-0.5, 0.5, (max(n // 10, SCORED), self.dim))
+        X = np.r_[rng.uniform(-0.5, 0.5, (n, self.dim)), new]
         if self.dim == 2:
             side = curve(X)
             f = 7 * np.sin(14 * X[:, 0] + 3 * side) * np.cos(11 * X[:, 1])
@@ -54,7 +58,7 @@ def measure(job: Job) -> tuple[float, float, float, float]:
     start = time.perf_counter()
     model = JumpGP(X, y, progress=False).fit()
     fitted = time.perf_counter()
-    error = np.abs(model.predict(X_test).median.numpy() - truth).mean()
+    error = np.abs(model.predict(X_test).median.numpy() - truth)[:SCORED].mean()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     return fitted - start, time.perf_counter() - fitted, peak, error
 

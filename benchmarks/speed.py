@@ -71,6 +71,8 @@ def grouped_table(groups: int, rows: int, seed: int) -> float:
 def main() -> None:
     parser = command(__doc__)
     parser.add_argument("--models", nargs="+", choices=PEERS, default=list(PEERS))
+    parser.add_argument("--rows", nargs="+", type=int, default=[500, 2000])
+    parser.add_argument("--seeds", type=int, default=10, help="how many")
     parser.add_argument("--wide", action="store_true", help="time wide tables instead")
     parser.add_argument("--grouped", action="store_true", help="time rows in groups instead")
     args = parser.parse_args()
@@ -87,7 +89,9 @@ def main() -> None:
         print_table(["table", "columns", "seconds", "peak GiB of arrays"], rows)
         return
     chosen = {name: PEERS[name] for name in args.models}
-    sizes, seeds, points = ([210], range(1), 5) if args.quick else ([500, 2000], range(3), 1681)
+    sizes, seeds, points = (
+        ([210], range(1), 5) if args.quick else (args.rows, range(args.seeds), 1681)
+    )
     warm_up = paper("curve", 0, n=210)
     columns: list[Any] = []
     for peer in chosen.values():
