@@ -38,8 +38,9 @@ class Jump(Recorded, saved_as="Jump"):
             it does not.
         regions: Likewise, the names of the region where the rule does not hold, and where it does.
         outcome: Likewise, the name or the position of the outcome, if there are several.
-        factor, factor_interval: The value just after it, over the value just before. They are None
-            unless the fit has put the responses on a logarithmic scale.
+        factor: The value just after it, over the value just before. It is None unless the fit has
+            put the responses on a logarithmic scale.
+        factor_interval: The lower end, then the upper; or None.
         source: With ``task_feature``, the source in whose units the size is.
     """
 

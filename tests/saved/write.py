@@ -50,7 +50,7 @@ BUILDERS = {
         with_levels(X), Y * (1 + 9 * (torch.arange(60)[:, None] % 4 == 1)), task_feature="solvent"
     ),
     "turned": lambda X, Y: JumpGP(X, torch.sin(11 * X[:, 0] + 7 * X[:, 1])),
-    "decades": lambda X, Y: JumpGP(X, torch.exp(Y + 8 * X[:, 1:])),
+    "log response": lambda X, Y: JumpGP(X, torch.exp(Y + 8 * X[:, 1:])),
     "curve": lambda X, Y: JumpGP(X, Y + torch.sin(3 * X[:, 1:] + torch.arange(10) / 5)),
 }
 

@@ -45,7 +45,9 @@ def told(options, rng, f):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", itertools.combinations_with_replacement(OPTIONS, 2), ids=str)
+@pytest.mark.parametrize(
+    "options", list(itertools.combinations_with_replacement(OPTIONS, 2)), ids=str
+)
 def test_intervals_hold_and_the_error_does_not_grow(options):
     scores = []
     for rng in map(np.random.default_rng, range(2)):
