@@ -74,7 +74,7 @@ OWN_DEVIATION = 1.5
 # normal prior, and the scale of σ's half-normal one.
 VARIANCE_OFFSET, VARIANCE_SPREAD = (0.1, 0.2), 3.0
 # No row of a design with three levels checks the GP between them. There, the bulk, the shoulder,
-# the tail and an outlier have further errors of these deviations; with four levels, a quarter.
+# the tail and an outlier have further errors of these deviations; with four levels, half.
 BETWEEN_LEVELS = 0.0, 0.3, 0.6, 0.0
 # A factor on a new observation's variance, as the tree was chosen to fit the training rows.
 NEW_ROW_FACTOR = 1.12
@@ -87,6 +87,9 @@ PLATEAU_END_VARIANCES = 1.0, 3.0, 9.0, 1.0
 # Beyond the censoring limits, the shifts of the same four components, as multiples of the mean's
 # distance past the limit times the share of censored rows.
 DEPTH_FACTORS = 0.0, 1.5, 3.0, 0.0
+# The GP may also overshoot there. So the bulk lies nearer to the limit by this share of that
+# distance, and has a further deviation of this share.
+OVERSHOOT = 0.2, 0.3
 # With only so many exact readings to show the amplitude, those shifts are doubled.
 ROWS_FOR_AMPLITUDE = 6
 
@@ -97,9 +100,12 @@ PASTED_ROW_RATE = 0.05
 # The log odds that responses are on a logarithmic scale, if the largest of a well-separated
 # group is this many times the least.
 LOG_RESPONSE_LOG_ODDS, LOG_RESPONSE_SPAN = -5.0, 20.0
-# A yield spans decades only downwards, and a logarithm would forecast far past its top. So these
-# log odds are added, in a share that fades as the largest response nears so many times the median.
-CAPPED_RESPONSE_LOG_ODDS, LOG_RESPONSE_RISE = -50.0, 100.0
+# A yield spans decades only downwards, and is seldom logarithmic. So these log odds are added, in a
+# share that fades as the largest response nears so many times the median.
+CAPPED_RESPONSE_LOG_ODDS, LOG_RESPONSE_RISE = -15.0, 100.0
+# The scale turns straight at a multiple of the largest response. That is the largest over the
+# median, over `LOG_RESPONSE_SPAN`, within these limits. So a yield is not forecast past its top.
+LOG_HEADROOMS = 0.4, 3.0
 # The log odds that an input whose values crowd at one end is on a logarithmic scale.
 LOG_SCALE_LOG_ODDS = -2.0
 # The log odds that a numeric input has a season of a given period, and that its values name groups.

@@ -7,10 +7,9 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from .. import priors
 from .rows import Rows
 
-# Forecasts follow the scale up to this many times the largest response, and then its tangent.
-_HEADROOM = 3.0
 
 
 def with_exact_zeros(y: Tensor) -> Tensor:
@@ -45,7 +44,10 @@ class LogScale(NamedTuple):
             log_unit = log_sizes.median().item()
         else:
             log_unit = log_sizes.min().item() - 100 * bool(y.all())
-        return cls(log_unit, math.log(2 * _HEADROOM) + log_sizes.max().item() - log_unit)
+        largest = log_sizes.max().item()
+        rise = largest - log_sizes.median().item() - math.log(priors.LOG_RESPONSE_SPAN)
+        headroom = sorted([rise, *map(math.log, priors.LOG_HEADROOMS)])[1]
+        return cls(log_unit, max(math.log(2) + largest + headroom - log_unit, 1.0))
 
     def __call__(self, y: Tensor) -> Tensor:
         # In logarithms throughout, as y / c may be beyond a float.

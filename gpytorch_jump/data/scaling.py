@@ -69,11 +69,15 @@ class Units:
         )
         return rotated(log_warp(X, self.x_log_rate), self.x_rotation)
 
+    def unrotated(self, X: Tensor) -> Tensor:
+        if (rotation := self.x_rotation) is None:
+            return X
+        inverse = rotation[:-1].inverse()
+        return rotated(X, torch.cat([inverse, -rotation[-1:] @ inverse]))
+
     def restore_inputs(self, X: Tensor) -> Tensor:
-        if (rotation := self.x_rotation) is not None:
-            inverse = rotation[:-1].inverse()
-            X = rotated(X, torch.cat([inverse, -rotation[-1:] @ inverse]))
-        return self.x_low.to(X) + self.x_scale.to(X) * log_warp(X, self.x_log_rate.to(X), undo=True)
+        X = log_warp(self.unrotated(X), self.x_log_rate.to(X), undo=True)
+        return self.x_low.to(X) + self.x_scale.to(X) * X
 
     def scale(self, rows: Rows) -> Rows:
         noise, excess = (

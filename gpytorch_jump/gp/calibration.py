@@ -126,7 +126,7 @@ class Calibration:
         if self._is_coarse:
             prior = self._side.prior
             deviations = (
-                prior.scale * np.array(priors.BETWEEN_LEVELS) / 4 ** (prior.design_levels - 3)
+                prior.scale * np.array(priors.BETWEEN_LEVELS) / 2 ** (prior.design_levels - 3)
             )
             return local_scale[..., None] ** 2 * in_backend(deviations**2, xp)
         if self._side.varies or len(self.shares) == 1:
@@ -136,8 +136,8 @@ class Calibration:
         signal = self._side.prior.scale**2 * self._side.prior.signal
         return (variance / (variance + signal)) ** 3 * in_backend(where, xp)
 
-    def depths(self, mean: Any, xp: Any) -> Any:
-        """Each component's further shift beyond the censoring limits, ``... x components``.
+    def depths(self, mean: Any, xp: Any) -> tuple[Any, Any]:
+        """Each component's further shift and deviation beyond the limits, ``... x components``.
 
         No reading checks the GP there, and its amplitude was learned from the uncensored part.
         """
@@ -145,10 +145,14 @@ class Calibration:
         assert points.censoring is not None
         low, high = np.quantile(points.filled, [0, 1])
         below, above = (np.mean(points.censoring == sign) for sign in (-1, 1))
-        depth = above * positive(mean - high) - below * positive(low - mean)
+        over, under = positive(mean - high) * bool(above), positive(low - mean) * bool(below)
+        depth = above * over - below * under
         if count := points.is_exact.sum():
             depth = depth * float(1 + priors.ROWS_FOR_AMPLITUDE / count)
-        return depth[..., None] * in_backend(np.array(priors.DEPTH_FACTORS), xp)
+        shifts = depth[..., None] * in_backend(np.array(priors.DEPTH_FACTORS), xp)
+        bulk = (over - under)[..., None] * in_backend(np.eye(4)[0], xp)
+        nearer, wider = priors.OVERSHOOT
+        return shifts - nearer * bulk, shifts / 2 + wider * bulk
 
     @property
     def has_depths(self) -> bool:
@@ -346,8 +350,8 @@ class SidePosterior:
             (shifts, observed_shifts), (within, observed) = map(_parts, both)
             noise_shifts, noises = observed_shifts - shifts, positive(observed - within)
         if calibration.has_depths:
-            depths = calibration.depths(mean, xp)
-            shifts, within = shifts + depths, within + depths**2 / 4
+            depths, doubts = calibration.depths(mean, xp)
+            shifts, within = shifts + depths, within + doubts**2
             if sign := side.points.beyond:
                 # Nothing says how far past the limit the side lies, so the shoulder lies at it.
                 is_near, depth = in_backend(np.eye(4)[1], xp), priors.LEAST_DEPTH * side.prior.scale

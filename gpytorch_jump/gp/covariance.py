@@ -92,6 +92,8 @@ class Inputs:
         period: That of its season, or 0.
         groups: For each numeric input that names groups, its values.
         categories: For each categorical column, where its indicators are.
+        design_levels: The most values that any of several numeric inputs takes before any
+            rotation, if that is 3 or 4; else 0.
     """
 
     kind: Array
@@ -100,6 +102,7 @@ class Inputs:
     period: Array
     groups: dict[int, Array]
     categories: tuple[list[int], ...] = ()
+    design_levels: int = 0
 
     @classmethod
     def of(cls, X: Array, units: Units, categories: tuple[list[int], ...] = ()) -> Self:
@@ -109,12 +112,17 @@ class Inputs:
         is_at_an_end = np.minimum(by_column - by_column.min(0), by_column.max(0) - by_column) < 1e-9
         kind = np.where(is_at_an_end.all(0), BINARY, NUMERIC)
         kind[[column for columns in categories for column in columns]] = LEVEL
-        sample = np.sort(X[:: -(-len(X) // LARGE_SAMPLE)], 0)
-        levels = 1 + (np.diff(sample, axis=0) > SAME_GROUP).sum(0)
+        sample = X[:: -(-len(X) // LARGE_SAMPLE)]
+        levels, planned = (
+            1 + (np.diff(np.sort(each, 0), axis=0) > SAME_GROUP).sum(0)
+            for each in (sample, to_numpy(units.unrotated(torch.from_numpy(sample))))
+        )
+        most = int(planned[kind == NUMERIC].max()) if np.sum(kind == NUMERIC) > 1 else 0
+        levels *= levels <= len(_DEGREES)
         period, is_group = (to_numpy(each) * (kind == NUMERIC) for each in units.forms)
         groups = {j: np.unique(snap(X[:, j])) for j in np.flatnonzero(is_group).tolist()}
         variance = np.where(kind == NUMERIC, 1.0, X.var(0))
-        return cls(kind, variance, levels * (levels <= len(_DEGREES)), period, groups, categories)
+        return cls(kind, variance, levels, period, groups, categories, most * (most in (3, 4)))
 
     @cached_property
     def _sizes(self) -> Array:
@@ -126,12 +134,6 @@ class Inputs:
         sizes *= np.sqrt(2 / (sizes**2).sum(1, keepdims=True))
         sizes[np.isin(self.numeric, self.special)] *= priors.BESIDE_A_SEASON
         return np.c_[sizes, np.ones((len(sizes), 2))]
-
-    @cached_property
-    def design_levels(self) -> int:
-        """The most values that any of several numeric inputs takes, if that is 3 or 4; else 0."""
-        levels = self.levels[self.numeric]
-        return int(levels.max()) if len(levels) > 1 and levels.all() and 2 < levels.max() < 5 else 0
 
     @cached_property
     def special(self) -> list[int]:
