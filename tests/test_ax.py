@@ -7,8 +7,10 @@ import pytest
 import torch
 from ax import ChoiceParameterConfig, Client, RangeParameterConfig
 from ax.adapter.cross_validation import CVData, cross_validate
+from ax.api.configs import StorageConfig
 from ax.core.parameter import ChoiceParameter, ParameterType
 from ax.core.trial_status import TrialStatus
+from ax.storage.sqa_store import db
 from ax.utils.sensitivity.sobol_measures import ax_parameter_sens
 from botorch.acquisition import qUpperConfidenceBound
 from botorch.models.transforms import Log, Normalize, Standardize
@@ -194,6 +196,24 @@ def test_failed_trials_are_avoided_in_either_direction_and_after_loading(objecti
     client.mark_trial_abandoned(19)
     client.save_to_json_file(str(tmp_path / "client.json"))
     assert proposal(Client.load_from_json_file(str(tmp_path / "client.json")))["x"] < 5.5
+
+
+def test_a_client_resumes_from_sql_storage_with_its_failures(tmp_path):
+    storage = StorageConfig(url=f"sqlite:///{tmp_path}/ax.db")
+    db.init_engine_and_session_factory(url=storage.url, force_init=True)
+    db.create_all_tables(db.get_engine())
+    client = Client(storage_config=storage, random_seed=0)
+    client.configure_experiment([RangeParameterConfig("x", (0, 1), "float")], name="edge")
+    client.configure_optimization("score")
+    client.set_generation_strategy(seeded_strategy(10))
+    for _ in range(11):
+        ((index, at),) = client.get_next_trials(1).items()
+        if at["x"] < 0.6:
+            client.complete_trial(index, {"score": at["x"]})
+        else:
+            client.mark_trial_failed(index)
+    loaded = Client.load_from_database("edge", storage_config=storage)
+    assert 0.5 < proposal(loaded)["x"] < 0.7 and isinstance(surrogate(loaded), JumpGP)
 
 
 def test_a_failure_alone_moves_the_next_proposal():
