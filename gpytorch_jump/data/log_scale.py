@@ -11,7 +11,6 @@ from .. import priors
 from .rows import Rows
 
 
-
 def with_exact_zeros(y: Tensor) -> Tensor:
     """A few tiny values, decades below the rest, are rounding errors of zero and show no scale."""
     sizes = y.abs().sort().values[: len(y) // 2 + 1]

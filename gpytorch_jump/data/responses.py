@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import torch
 from torch import Tensor
@@ -122,6 +123,15 @@ def read_responses(values: Any, name: str) -> tuple[Any, Tensor | None]:
     if frame is None:
         numbers, signs = numbers[..., 0], signs[..., 0]
     return numbers, torch.tensor(signs)
+
+
+def boolean_outcomes(values: Any) -> tuple[int, ...]:
+    """The positions of the outcomes that are booleans, even if all of them are alike."""
+    if (frame := as_frame(values, "train_Y")) is not None:
+        return tuple(j for j, dtype in enumerate(frame.schema.values()) if dtype == nw.Boolean)
+    first = values[:1] if isinstance(values, Tensor) else np.asarray(values)[:1]
+    is_boolean = first.dtype in (bool, torch.bool)
+    return tuple(range(first.shape[-1] if first.ndim > 1 else 1)) * is_boolean
 
 
 def _parsed(column: Column) -> Array:

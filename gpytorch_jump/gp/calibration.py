@@ -136,7 +136,7 @@ class Calibration:
         signal = self._side.prior.scale**2 * self._side.prior.signal
         return (variance / (variance + signal)) ** 3 * in_backend(where, xp)
 
-    def depths(self, mean: Any, xp: Any) -> tuple[Any, Any]:
+    def depths(self, mean: Any, variance: Any, xp: Any) -> tuple[Any, Any]:
         """Each component's further shift and deviation beyond the limits, ``... x components``.
 
         No reading checks the GP there, and its amplitude was learned from the uncensored part.
@@ -150,8 +150,10 @@ class Calibration:
         if count := points.is_exact.sum():
             depth = depth * float(1 + priors.ROWS_FOR_AMPLITUDE / count)
         shifts = depth[..., None] * in_backend(np.array(priors.DEPTH_FACTORS), xp)
-        bulk = (over - under)[..., None] * in_backend(np.eye(4)[0], xp)
-        nearer, wider = priors.OVERSHOOT
+        # Only where the bulk is surely past the limit, so that the chance of a limit stays.
+        (nearer, wider), past = priors.OVERSHOOT, over - under
+        past = past * (wider * past) ** 4 / ((wider * past) ** 4 + variance**2 + 1e-300)
+        bulk = past[..., None] * in_backend(np.eye(4)[0], xp)
         return shifts - nearer * bulk, shifts / 2 + wider * bulk
 
     @property
@@ -350,7 +352,7 @@ class SidePosterior:
             (shifts, observed_shifts), (within, observed) = map(_parts, both)
             noise_shifts, noises = observed_shifts - shifts, positive(observed - within)
         if calibration.has_depths:
-            depths, doubts = calibration.depths(mean, xp)
+            depths, doubts = calibration.depths(mean, within[..., 0], xp)
             shifts, within = shifts + depths, within + doubts**2
             if sign := side.points.beyond:
                 # Nothing says how far past the limit the side lies, so the shoulder lies at it.

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
+from scipy.spatial.distance import cdist
 
 from .. import priors
 from ..budgets import NEGLIGIBLE
@@ -65,15 +66,16 @@ def as_peak(pairs: PairSearch, leaf: Leaf) -> list[Candidate]:
     """A leaf's largest cluster of neighbouring outliers, as a narrow peak of the function.
 
     The readings are as likely either way, so the odds are the prior's. They fall with the peak's
-    height and with the number c of clusters. Each further member raises them by n / 6c, as it
-    would be a neighbour by that chance.
+    height and with the number c of clusters. Each further member raises them by n / rc, as it
+    would be among another's r nearest rows by that chance; r is from 6 to 18.
     """
     rows, errors, n = np.flatnonzero(leaf.is_outlier), leaf.errors[0], len(leaf.points)
     if not len(rows) or leaf.points.ids.min() < 0:
         return []
-    links = (pairs.graph.matrix[np.ix_(rows, rows)] > 0) & (
-        np.outer(errors[rows], errors[rows]) > 0
-    )
+    apart = cdist(pairs.graph.points[rows], pairs.graph.points)
+    ranks = np.array([np.sort(own).searchsorted(own[rows]) for own in apart]).clip(6)
+    is_near = (ranks <= min(max(n / 10, 6), 18)) & (np.outer(errors[rows], errors[rows]) > 0)
+    links = minimum_spanning_tree(ranks * is_near).toarray()
     count, cluster = connected_components(links, directed=False)
     sizes = np.bincount(cluster) + np.bincount(cluster, np.abs(errors[rows])) / (
         1e3 * np.abs(errors[rows]).sum()
@@ -81,7 +83,8 @@ def as_peak(pairs: PairSearch, leaf: Leaf) -> list[Candidate]:
     members = rows[cluster == sizes.argmax()]
     height = np.abs(errors[members]).min() / (priors.OUTLIER_SIZE * leaf.side.prior.scale)
     log_odds = math.log(priors.PEAK_ODDS / count**2) - 2 * math.log(math.hypot(1, height))
-    log_odds += (len(members) - 1) * math.log(max(n / (6 * count), 1))
+    own = links[cluster == sizes.argmax()]
+    log_odds += np.log(n / (own[own > 0] * count)).clip(0).sum()
     if log_odds < 1 - NEGLIGIBLE:
         return []
     is_peak = np.isin(np.arange(n), members)

@@ -270,8 +270,13 @@ def _likely_outliers(leaf: Leaf) -> Array | None:
             np.mean(residuals[leaf.points.is_exact & ~leaf.is_outlier].clip(-3, 3) ** 2)
         )
         residuals = np.where(leaf.points.is_exact | (np.abs(residuals) > usual), residuals, usual)
-    order = np.argsort(-np.abs(residuals) * (leaf.points.count < FEW_ROWS), kind="stable")
-    most = min(n // 4, int(np.sum(leaf.points.count < FEW_ROWS)))
+    is_suspect = leaf.points.count < FEW_ROWS
+    if leaf.side.prior.design_levels:
+        # A row that alone shows a curvature, as a Box–Behnken centre does, is checked by none.
+        terms = np.c_[np.ones(n), leaf.points.X, leaf.points.X**2]
+        is_suspect &= np.vecdot(terms, np.linalg.pinv(terms).T) < 0.999
+    order = np.argsort(-np.abs(residuals) * is_suspect, kind="stable")
+    most = min(n // 4, int(is_suspect.sum()))
     if not leaf.is_outlier.any() and abs(residuals[order[0]]) < 3.5 * np.median(np.abs(residuals)):
         return None
     kept = n - np.arange(most + 1)

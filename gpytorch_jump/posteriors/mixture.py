@@ -146,8 +146,8 @@ class Mixture:
         noise_shifts = -centers.sign() * squares / 2
         return replace(self, noises=(squares + 1e-300).sqrt(), noise_shifts=noise_shifts).observe()
 
-    def as_trials(self) -> Self:
-        """Two sides at 0 and 1, which keep its mean as the chance of 1.
+    def as_trials(self, doubt: float) -> Self:
+        """Two sides at 0 and 1, which keep its mean as the chance of 1, within ``doubt`` of either.
 
         They lie just outside, so that bounds of 0 and 1 give each value its whole probability.
         """
@@ -155,7 +155,7 @@ class Mixture:
         # The mean of a normal within each side, held inside (0, 1): it is never quite sure.
         cores = self.stddevs[..., 0].clamp_min(1e-9)
         each = [_positive_part(self.means - end, cores) for end in (0, 1)]
-        chance = (self.log_weights.exp() * (each[0] - each[1])).sum(-1).clamp(1e-9, 1 - 1e-9)
+        chance = (self.log_weights.exp() * (each[0] - each[1])).sum(-1).clamp(doubt, 1 - doubt)
         log_weights = torch.stack([1 - chance, chance], -1).log()
         means, zeros = (
             mean.new_tensor([-1e-6, 1 + 1e-6]).expand_as(log_weights),

@@ -27,7 +27,7 @@ from ..data.columns import Columns, column_names, columns_of, series_name
 from ..data.encoding import Categories
 from ..data.frames import FrameFormat
 from ..data.labels import RegionLabels
-from ..data.responses import Bounds, read_censoring, read_responses
+from ..data.responses import Bounds, boolean_outcomes, read_censoring, read_responses
 from ..data.rows import Rows, roughly_filled
 from ..data.schema import CatDims, Schema
 from ..data.sources import Tasks
@@ -122,8 +122,10 @@ def _read(
     if hasattr(X, "iloc") and not np.array_equal(X.index, np.arange(len(X))):
         config = replace(config, row_names=tuple(map(str, X.index)))
     allows_nan, labels = config.policy.allows_nan or regions is not None, None
-    names, (Y, typed) = config.outcome_names, read_responses(Y, "train_Y")
-    X, Y, Yvar = training_data(X, Y, Yvar, allows_nan, schema.coded, allows_gaps, names)
+    names, (given, typed) = config.outcome_names, read_responses(Y, "train_Y")
+    X, Y, Yvar = training_data(X, given, Yvar, allows_nan, schema.coded, allows_gaps, names)
+    if ((Y == 0) | (Y == 1) | Y.isnan()).all(-2).any():
+        config = replace(config, booleans=boolean_outcomes(given))
     rows = Rows(X, Y, Yvar, read_censoring(known.censoring, typed, Y, names))
     if rows.censoring is not None:
         config.options.require_bayes("A censored response")

@@ -27,6 +27,7 @@ class Config:
         has_own_sides: Whether the user gave a kernel, a mean or a likelihood.
         columns, outcome_names: The column labels of ``train_X`` and ``train_Y``, if they had any.
         bounds: Those of each outcome, if the user gave any.
+        booleans: The positions of the outcomes that came as booleans.
         tasks: The input that names each row's source, if there is one.
         titles: What to call the only input and the only outcome, if they came as named series.
         row_names: What to call the first rows, unless those are their positions.
@@ -48,6 +49,7 @@ class Config:
     is_member: bool = False
     titles: tuple[Columns, Columns] = None, None
     row_names: tuple[str, ...] = ()
+    booleans: tuple[int, ...] = ()
 
     @property
     def engine_class(self) -> type[Engine]:
@@ -57,15 +59,17 @@ class Config:
         """For the fit of that outcome of any one data set."""
         if not self.layout.shape:
             return self
-        bounds = self.bounds[outcome : outcome + 1]
-        return replace(self, layout=SINGLE, outcome_names=None, bounds=bounds, is_member=True)
+        return replace(
+            self.of_outcomes([outcome]), layout=SINGLE, outcome_names=None, is_member=True
+        )
 
     def of_outcomes(self, outcomes: list[int]) -> Self:
         """For a model of only these."""
         layout, names = replace(self.layout, num_outputs=len(outcomes)), self.outcome_names
         names = tuple(names[j] for j in outcomes) if names and layout.shape else None
         bounds = self.bounds and tuple(self.bounds[j] for j in outcomes)
-        return replace(self, layout=layout, outcome_names=names, bounds=bounds)
+        booleans = tuple(place for place, j in enumerate(outcomes) if j in self.booleans)
+        return replace(self, layout=layout, outcome_names=names, bounds=bounds, booleans=booleans)
 
     def of_rows(self, is_kept: Tensor) -> Self:
         """For a model of only these of the rows, which keep their names."""

@@ -84,15 +84,13 @@ class Outcome:
 
     @cached_property
     def is_binary(self) -> bool:
-        """Whether each response is a pass or a failure: it is 0 or 1, and both are among them."""
+        """Whether each response is a pass or a failure: a boolean, or one of many 0s and 1s."""
         y, transform = self.rows.successes.y, self.transforms.outcome
         is_free = self.config.options.inference == "bayes" and not self.config.has_own_sides
         is_free &= self.rows.censoring is None and (transform is None or transform._is_linear)
-        return (
-            is_free
-            and len(y) > FEW_ROWS
-            and bool(((y == 0) | (y == 1)).all() & (y.min() < y.max()))
-        )
+        if not (is_free and len(y) and ((y == 0) | (y == 1)).all()):
+            return False
+        return bool(self.config.booleans or (len(y) > FEW_ROWS and y.min() < y.max()))
 
     @property
     def bounds_of_forecasts(self) -> Bounds:

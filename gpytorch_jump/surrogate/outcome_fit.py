@@ -435,7 +435,11 @@ class OutcomeFit(Outcome):
             return mixture, OutcomeWarp(None, log_scale=tuple(self.log_scale))
         outcome = None if self.engine is None else self.transforms.outcome
         mixture, warp = undo_outcome_transform(outcome, mixture, X)
-        return (mixture.as_trials() if self.is_binary else mixture), warp
+        if not self.is_binary:
+            return mixture, warp
+        # Results that are all alike show no place, so Laplace's rule of succession gives the doubt.
+        y = self.rows.successes.y
+        return mixture.as_trials(1 / (len(y) + 2) if y.min() == y.max() else 1e-9), warp
 
 
 def _broadcast_mixture(

@@ -1,8 +1,10 @@
 """Kinds of plain data on which a simpler model once did better."""
 
 import itertools
+import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from botorch.acquisition.logei import qLogProbabilityOfFeasibility
@@ -134,3 +136,50 @@ def test_zeros_that_rounding_has_blurred_span_no_decades():
     y = (torch.exp(6 * X[:, 0] + 0.1 * normal(40)) * (X[:, 1] > 0.3), 1e-10 * normal(40, seed=1))
     exact, blurred = (JumpGP(X, each).fit().predict(X + 0.01) for each in (y[0], y[0] + y[1]))
     assert ((exact.mean - blurred.mean).abs() < 0.2 * exact.variance.sqrt()).all()
+
+
+@pytest.mark.parametrize("centres", [1, 2])
+def test_the_centre_of_a_box_behnken_design_is_no_outlier(centres):
+    cube = tensor([*itertools.product([-1, 0, 1], repeat=3)])
+    X = torch.cat([cube[cube.abs().sum(1) == 2], 0 * cube[:centres]])
+    y = 90 - X.square() @ tensor([12, 7, 11]) + 2 * X[:, 0] * X[:, 1] + 0.3 * normal(len(X))
+    law = JumpGP(X, y).fit().predict(0 * cube[:1])
+    assert law.mean.item() == pytest.approx(90, abs=1)
+
+
+def test_a_rotation_does_not_hide_that_a_design_has_three_levels():
+    X, new = tensor([*itertools.product([0, 0.5, 1], repeat=4)]), uniform(200, 4)
+
+    def ridge(X):
+        return torch.sin(1.5 * X.sum(1))
+
+    model = JumpGP(X, ridge(X) + 0.01 * normal(81)).fit()
+    at, between = (model.predict(each).quantile([0.025, 0.975]).diff(dim=0) for each in (X, new))
+    assert model._first.state.units.rotated_count == 4
+    assert between.median() > 4 * at.median()
+
+
+@pytest.mark.parametrize("seed", [0, 2, 6])
+def test_three_high_readings_near_each_other_are_a_peak(seed):
+    rng = np.random.default_rng(seed)
+    X, centre = rng.random((200, 2)), rng.uniform(0.3, 0.7, 2)
+    near = np.argsort(np.linalg.norm(X - centre, axis=1))[:3]
+    y = 100 + 20 * np.sin(4 * X[:, 0]) + rng.normal(0, 10, 200)
+    y[near] += [1400, 900, 400]
+    assert JumpGP(X, y).fit().predict(X[near]).cdf(300).max() < 0.1
+
+
+@pytest.mark.parametrize("result", [False, True])
+@pytest.mark.parametrize("form", [list, np.array, torch.tensor, pd.Series])
+def test_booleans_that_are_all_alike_follow_the_rule_of_succession(form, result):
+    law = JumpGP(uniform(18, 2), form([result] * 18)).fit().predict([[0.5, 0.5]], True)
+    assert law.mean.item() == pytest.approx((18 * result + 1) / 20)
+    assert law.sample(500).unique().tolist() == [0, 1]
+
+
+def test_only_the_boolean_among_constant_outcomes_is_a_chance_also_once_saved():
+    Y = pd.DataFrame({"yield": np.zeros(8), "passed": np.zeros(8, bool)})
+    model = pickle.loads(pickle.dumps(JumpGP(X := uniform(8, 2), Y).fit()))
+    assert model.predict(X[:1]).mean[0].tolist() == pytest.approx([0, 0.1])
+    assert model.subset_output([1]).predict(X[:1]).mean.item() == pytest.approx(0.1)
+    assert "nan" not in repr(model.summary())

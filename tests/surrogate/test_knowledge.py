@@ -134,3 +134,13 @@ def test_a_side_of_limits_gives_no_readings_short_of_the_limit():
     x = np.linspace(0, 1, 80)
     y = np.where(x < 0.6, 6 + 2 * np.sin(5 * x), 3) + np.random.default_rng(0).normal(0, 0.03, 80)
     assert JumpGP(x, y, censoring=-1 * (x >= 0.6)).fit().predict([0.8], True).cdf(3.3) > 0.96
+
+
+def test_a_steep_fall_past_a_limit_may_level_off_just_beyond_it():
+    x = np.linspace(0, 1, 120)
+    y = (1.5 * np.cos(2 * np.pi * x) + 0.3).clip(-0.4) + np.random.default_rng(0).normal(
+        0, 0.02, 120
+    )
+    model = JumpGP(x, y.clip(0), censoring=-1 * (y < 0)).fit()
+    low, high = model.predict(x[y < 0], True).quantile([0.025, 0.975]).numpy()
+    assert np.mean((y[y < 0] < low) | (high < y[y < 0])) < 0.2
