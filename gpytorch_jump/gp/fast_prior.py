@@ -186,7 +186,7 @@ class FastSide(Side):
         gradient = (alpha @ moved - traces) / 2
         gradient[NOISE] += self.scatter - self.repeats
         gradient[SKEW:], moved[:, SKEW:] = self._warp_terms(of_no_warp)
-        root = self.root @ moved
+        root = blas.dtrmm(1.0, self.root, moved.T, side=1, lower=True, trans_a=True).T
         root -= np.outer(self.whitened_ones / self.constant_precision, self.whitened_ones @ root)
         of_repeats = np.zeros((1, len(gradient)))
         of_repeats[0, NOISE] = math.sqrt(self.scatter + self.repeats)
@@ -224,15 +224,17 @@ class FastSide(Side):
         speed = (
             warp_inputs(X, warp - DIFFERENCE) / prior.values.lengthscale[numeric] - Z[:, numeric]
         )
-        A = np.concatenate([Z, Z[:, numeric]], 1)
+        # Column k pairs the input z = A_k with its change v = B_k; A only repeats columns of B.
         B = np.concatenate([Z, (speed - speed[0]) / DIFFERENCE], 1)
-        products, width = A * B, A.shape[1]
-        columns = np.concatenate([np.ones((len(Z), 1)), A, B, products], 1)
+        inputs, width = np.concatenate([np.arange(dim), numeric]), B.shape[1]
+        products = (A := B[:, inputs]) * B
+        columns = np.concatenate([np.ones((len(Z), 1)), B, products], 1)
         sums, terms = slope @ (alpha * columns), np.empty((len(Z) + 1, width))
-        weighted = (self.precision * slope) @ columns[:, : 1 + width]
+        weighted = (self.precision * slope) @ columns[:, : 1 + dim]
         terms[:-1] = products * sums[:, :1] + sums[:, -width:]
-        terms[:-1] -= A * sums[:, 1 + width : -width] + B * sums[:, 1 : 1 + width]
-        terms[-1] = 2 * (weighted[:, 0] @ products - np.einsum("ij,ij->j", weighted[:, 1:], B))
+        terms[:-1] -= A * sums[:, 1:-width] + B * sums[:, 1 + inputs]
+        crossed = np.einsum("ij,ij->j", weighted[:, 1 + inputs], B)
+        terms[-1] = 2 * (weighted[:, 0] @ products - crossed)
         of_warps = np.zeros((len(terms), dim))
         of_warps[:, numeric] = terms[:, dim:]
         return prior.interactions * terms[:, :dim], prior.interactions * of_warps
