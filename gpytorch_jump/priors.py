@@ -128,8 +128,9 @@ OPPOSED_SOURCE_LOG_ODDS = -2.0
 # The log odds that the two are in the same units; and else the Student-t scale of the log of the
 # ratio of their scales.
 SAME_UNITS_LOG_ODDS, SOURCE_SCALE = 4.0, 1.5
-# The log odds that a source differs from the largest by a linear trend too.
-SOURCE_TREND_LOG_ODDS = -2.0
+# The deviation of a linear trend by which a source differs from the largest, and its log odds. In a
+# few real rows, a steep one is mostly a misreading of other differences.
+SOURCE_TRENDS = (0.0, 0.0), (0.1, -1.0), (1.0, -5.0)
 # The log odds that a source has nothing in common with the others.
 UNRELATED_SOURCE_LOG_ODDS = -5.0
 # A source with fewer rows than this has the noise of the largest, in proportion to its scale.
@@ -137,6 +138,11 @@ ROWS_FOR_OWN_NOISE = 12
 # A source with fewer rows than this gets a model discrepancy away from its rows, as its agreement
 # with the largest is uncertain.
 ROWS_FOR_AGREEMENT = 16
+# A regression on a source's few rows hides some of its discrepancy from the model. So this multiple
+# of the regression's error is added away from those rows, and fades out by so many of them.
+REGRESSION_ERROR_FACTOR, ROWS_FOR_DISCREPANCY = 2.0, 64
+# It is at most this many deviations, as the model sees a larger discrepancy itself.
+HIDDEN_DISCREPANCY = 0.08
 
 # The partition
 

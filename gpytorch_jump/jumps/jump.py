@@ -4,6 +4,7 @@ import datetime as dt
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any
 
 from torch import Tensor
@@ -76,7 +77,9 @@ class Jump(Recorded, saved_as="Jump"):
         """What the outcome does between its two regions."""
         subject = "the response" if self.outcome is None else self.outcome
         subject = subject if isinstance(subject, str) else f"outcome {subject}"
-        subject += "" if self.source is None else f", as {self.source} reads it,"
+        if self.source is not None:
+            name = f"source {self.source:.12g}" if isinstance(self.source, Real) else self.source
+            subject += f", as {name} reads it,"
         if self.probability < _UNLIKELY:
             return f"{subject} shows no jump"
         low, high = sorted(end * math.copysign(1, self.size) for end in self.size_interval)

@@ -76,9 +76,9 @@ class _Reference:
         self._slots, self._name, self.noise = slots, rows.X[0, slots], self._pilot.noise
         means, variances = self._moments(_sample(rows, SAMPLE_ROWS).X)
         self._mean, self._variance = means.mean(), means.var() + variances.mean()
-        # The log odds of the same units, and of a trend. Sources are exchangeable, so one that has
-        # other units or a trend makes those odds even for the next.
-        self._log_odds = np.array([priors.SAME_UNITS_LOG_ODDS, priors.SOURCE_TREND_LOG_ODDS])
+        # The log odds of the same units, and the weight of those of a trend. Sources are
+        # exchangeable, so one that has other units or a trend makes those odds even for the next.
+        self._log_odds = np.array([priors.SAME_UNITS_LOG_ODDS, 1.0])
 
     @property
     def lengthscale(self) -> Tensor:
@@ -134,6 +134,9 @@ class _Reference:
         log_ratio = math.copysign(max(abs(log_ratio) - 8 / len(y) ** 0.5, 0), log_ratio)
         # From more rows, the model learns the sources' agreement itself.
         doubt = fit.doubt * deviation * max(1 - len(y) / priors.ROWS_FOR_AGREEMENT, 0) ** 2
+        factor = priors.REGRESSION_ERROR_FACTOR * max(1 - len(y) / priors.ROWS_FOR_DISCREPANCY, 0)
+        hidden = min(factor * fit.error, priors.HIDDEN_DISCREPANCY)
+        doubt = math.hypot(doubt, hidden * deviation)
         return [offset, scale, self.noise * math.exp(log_ratio), doubt], slopes, fit.is_unrelated
 
 
@@ -143,6 +146,7 @@ class _Regression:
     Attributes:
         scale: The geometric mean of b.
         doubt: A high quantile of the error in taking the source for scale · μ, in deviations.
+        error: The standard error of the fitted offset, scale and trend at a new row, likewise.
         center, level: The weighted means of y, and of μ as far as the source follows it.
         slopes: The trend b c, or zeros unless one is likely.
     """
@@ -150,8 +154,9 @@ class _Regression:
     def __init__(self, y: Array, mean: Array, variance: Array, weights: Array, X: Array) -> None:
         self._y, self._mean, self._X = y, mean, X
         sizes = np.array(priors.SOURCE_CORRELATIONS)
-        self._rho = np.r_[sizes, -sizes, sizes, -sizes][:, None]
-        self._has_trend = np.arange(len(self._rho)) >= 2 * len(sizes)
+        self._rho = np.tile(np.r_[sizes, -sizes], len(priors.SOURCE_TRENDS))[:, None]
+        self._trend_size, self._trend_odds = np.repeat(priors.SOURCE_TRENDS, 2 * len(sizes), 0).T
+        self._has_trend = self._trend_size > 0
         self._variances = self._rho**2 * variance + 1 - self._rho**2
         self._weights = weights / self._variances
 
@@ -163,7 +168,7 @@ class _Regression:
         y, mean = self._y - centers, rho * (self._mean - levels)
         yy, ym, mm = ((weights * each).sum(1, keepdims=True) for each in (y * y, y * mean, mean**2))
         # Woodbury's identity takes the trend out of each sum of squares.
-        X = (self._X - (weights @ self._X / total)[:, None]) * self._has_trend[:, None, None]
+        X = (self._X - (weights @ self._X / total)[:, None]) * self._trend_size[:, None, None]
         weighted = X.mT * weights[:, None]
         precision = weighted @ X + np.eye(X.shape[-1]) * X.shape[-1]
         pulls = weighted @ np.stack([y, mean], -1)
@@ -187,7 +192,7 @@ class _Regression:
         log_priors[:, 0] = logsumexp(each, 1)
         log_priors[:, 0] += np.where(rho[:, 0] > 0, log_odds[0], -np.inf)
         log_priors += priors.OPPOSED_SOURCE_LOG_ODDS * (rho < 0)
-        log_priors += log_odds[1] * self._has_trend[:, None]
+        log_priors += log_odds[1] * self._trend_odds[:, None]
         scores = log_priors - misfit / 2 - (count - 1) * np.log(b)
         chances = softmax(scores)
         self.sign = np.sign(chances.sum(1) @ np.sign(rho[:, 0]))
@@ -207,11 +212,16 @@ class _Regression:
         )
         has_trend = chances.sum(1) @ self._has_trend > 0.5
         best = (chances.sum(1) * (self._has_trend == has_trend)).argmax()
-        self.slopes = trends[best] @ [1, -self.scale]
-        y = y - X[best] @ self.slopes
+        slopes = trends[best] @ [1, -self.scale]
+        y, self.slopes = y - X[best] @ slopes, self._trend_size[best] * slopes
         self.center = centers[best, 0] - weights[best] @ self._X @ self.slopes / weights[best].sum()
         self.level = abs(rho[best, 0]) * levels[best, 0]
-        squares = (y[best] / self.scale - mean[best]) ** 2 / self._variances[best]
+        squares = (y[best] / self.scale - mean[best]) ** 2
+        # Least squares with p parameters adds s² p / (n − p) to a new row's variance.
+        fitted = 1 + (not self.is_in_same_units) + has_trend * X.shape[-1]
+        spread = np.average(squares, weights=weights[best]) * count / max(count - fitted, 1)
+        self.error = math.sqrt(spread * fitted / max(count - fitted, 1))
+        squares /= self._variances[best]
         return np.minimum((priors.FREEDOM + 5) / (priors.FREEDOM + squares), 1)
 
 

@@ -48,7 +48,7 @@ def prefers_logarithms(data: Outcome, spec_in: SpecInUnits) -> bool:
     # Known variances are left out: those that grow with the readings would excuse any misfit.
     rows = replace(data.successes(), Y=own.Y.double(), Yvar=None)
     for code in sources.unique():
-        members = kept[sources[kept] == code]
+        members = _without_floor(kept[sources[kept] == code], y, own.censoring)
         members = members[y[members].argsort(stable=True)][
             :: -(-len(members) // (SAMPLE_ROWS // 2)) or 1
         ]
@@ -67,6 +67,15 @@ def prefers_logarithms(data: Outcome, spec_in: SpecInUnits) -> bool:
                 )
                 log_odds -= _evidence(linear, units, spec_in)
     return log_odds > 0
+
+
+def _without_floor(members: Tensor, y: Tensor, censoring: Tensor | None) -> Tensor:
+    """Ties at the least size are an atom too, which a logarithm's slope would overrate."""
+    sizes = y[members].abs()
+    is_floor = sizes == sizes.min() if len(members) else sizes.bool()
+    if censoring is not None:
+        is_floor &= censoring[members, 0] == 0
+    return members[~is_floor] if is_floor.sum() >= FEW_ROWS else members
 
 
 def _spans_decades(log_sizes: Tensor) -> bool:

@@ -131,6 +131,14 @@ def test_a_yield_with_some_tiny_values_is_not_forecast_far_past_its_top():
     assert JumpGP(X, y).fit().predict(uniform(100, 3, seed=1), True).quantile(0.975).max() < 170
 
 
+def test_ties_at_a_floor_above_zero_do_not_make_a_yield_logarithmic():
+    X = uniform(80, 3)
+    y = 90 * (16 * (X[:, 0] + X[:, 1] * X[:, 2] - 0.6)).sigmoid() * (1 + 0.08 * normal(80))
+    for rows in (y > 2, y > 0):
+        model = JumpGP(X[rows], y[rows].clamp_min(2)).fit()
+        assert "% of the value" not in repr(model.summary())
+
+
 def test_zeros_that_rounding_has_blurred_span_no_decades():
     X = uniform(40, 2)
     y = (torch.exp(6 * X[:, 0] + 0.1 * normal(40)) * (X[:, 1] > 0.3), 1e-10 * normal(40, seed=1))

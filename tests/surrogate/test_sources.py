@@ -1,5 +1,7 @@
 """Earlier campaigns, cheap simulators and rows that come in groups."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,9 +55,21 @@ def test_another_scale_is_learned_with_its_sign(scale):
     assert model.task_correlations[0, 1] * np.sign(scale) > 0.95
     (jump,) = model.jumps_between([0.1, 0.5, 1], [0.9, 0.5, 1])
     assert jump.size == pytest.approx(10 * scale, rel=0.05)
+    assert re.search("as source [01] reads it", repr(model.jumps()[0]))
     paths = draw_matheron_paths(model, torch.Size([9]))(of(1, POINTS)).median(0).values
     assert (paths - new(POINTS)).abs().median() < 0.1 * abs(scale)
     assert (model.leave_one_out().median - model.train_targets)[80:].abs().median() < abs(scale) / 8
+
+
+def test_a_slight_trend_between_two_sources_is_learned():
+    def old(X):
+        return waves(X) + 5 * (X[:, 1] > 0.6)
+
+    def new(X):
+        return 1 - 2 * old(X) + 0.8 * X[:, 1] - 0.5 * X[:, 0]
+
+    model = JumpGP(*campaigns(old, new, (90, 10)), task_feature=2).fit()
+    assert error(model, new) < 0.025 and missed(model.predict(of(1, POINTS)), new(POINTS)) < 0.15
 
 
 def test_a_rough_assay_keeps_its_own_noise_and_blurs_nothing():
