@@ -73,9 +73,11 @@ OWN_DEVIATION = 1.5
 # The log of a factor on the GP's variance is N(μ, σ²). These are the mean and deviation of μ's
 # normal prior, and the scale of σ's half-normal one.
 VARIANCE_OFFSET, VARIANCE_SPREAD = (0.1, 0.2), 3.0
-# No row of a design with three levels checks the GP between them. There, the bulk, the shoulder,
-# the tail and an outlier have further errors of these deviations; with four levels, half.
-BETWEEN_LEVELS = 0.0, 0.3, 0.6, 0.0
+# No row of a design with three levels checks the GP between them. There, the shoulder has a
+# further error of this deviation, and the tail twice that; with four levels, half.
+BETWEEN_LEVELS = 0.3
+# That error also has these multiples of a quadratic's lack of fit, and of a hidden step.
+LACK_OF_FIT_FACTOR, HIDDEN_STEP_FACTOR = 1.5, 0.4
 # A factor on a new observation's variance, as the tree was chosen to fit the training rows.
 NEW_ROW_FACTOR = 1.12
 # The local scale of the variance has an inverse-gamma prior, worth so many observations.

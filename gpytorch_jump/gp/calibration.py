@@ -26,6 +26,7 @@ from ..data.points import Array, Points, in_backend, positive, to_numpy
 from .algebra import Gaussian, correlation_between, gram
 from .censoring import expected_squares
 from .covariance import RBF, squared_distances
+from .designs import unresolved_deviation
 from .exact import JITTER, Side
 from .outliers import Outliers
 
@@ -67,7 +68,7 @@ class Calibration:
     """
 
     def __init__(self, side: Side, outliers: Outliers | None, is_alone: bool) -> None:
-        self._side, self._is_alone = side, is_alone
+        self._side, self._is_alone, self._unresolved = side, is_alone, 0.0
         self._floor = side.prior.scale**2 * side.prior.floor
         self.smoother: tuple[Array, Array, Array, Array] | None = None
         self.shares, self.factors, self._allowance = np.ones(1), np.ones((2, 2, 1)), 1.0
@@ -83,6 +84,7 @@ class Calibration:
             squares, counts = expected_squares(latent, mean, variance)
             if self._is_coarse:
                 self._measure_from(side.points.X)
+                self._unresolved = unresolved_deviation(rows, side.learned_noise)
             else:
                 squares /= self._fit_local_scale(rows.X, side.prior.lengthscale, squares)
             factors[:] = inflation(side, counts.mean()) * scale_mixture(squares, counts)
@@ -125,9 +127,8 @@ class Calibration:
         """What each component adds between a design's levels, or where a plateau may end."""
         if self._is_coarse:
             prior = self._side.prior
-            deviations = (
-                prior.scale * np.array(priors.BETWEEN_LEVELS) / 2 ** (prior.design_levels - 3)
-            )
+            deviation = math.hypot(priors.BETWEEN_LEVELS * prior.scale, self._unresolved)
+            deviations = deviation * np.array([0, 1, 2, 0]) / 2 ** (prior.design_levels - 3)
             return local_scale[..., None] ** 2 * in_backend(deviations**2, xp)
         if self._side.varies or len(self.shares) == 1:
             return xp.zeros_like(variance)

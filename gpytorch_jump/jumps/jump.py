@@ -10,7 +10,7 @@ from typing import Any
 from torch import Tensor
 
 from ..data.columns import TimeAxis
-from ..data.wording import listing
+from ..data.wording import listing, rough
 from ..saving import Record, Recorded, updated
 
 # Below this probability, a size would suggest a jump that is not there.
@@ -70,7 +70,11 @@ class Jump(Recorded, saved_as="Jump"):
     def _ratio(self) -> str:
         if self.factor is None or self.factor_interval is None:
             return ""
-        return f", a factor of {_estimate(self.factor, *self.factor_interval)},"
+        low, high = self.factor_interval
+        if high > 10 * low:
+            # Rounded to a place in common, the smaller numbers would read as zero.
+            return f", a factor of {rough(self.factor)} ({rough(low)} to {rough(high)}),"
+        return f", a factor of {_estimate(self.factor, low, high)},"
 
     @property
     def _change(self) -> str:

@@ -35,6 +35,11 @@ def test_a_response_that_spans_decades_is_positive_and_jumps_by_a_factor():
     )
 
 
+def test_a_vague_factor_is_never_rounded_to_zero():
+    (jump,) = JumpGP(X := uniform(60, 2), decades(X)).fit().jumps()
+    assert "factor of 1.7e-07 (3e-09 to 1.2e-05)" in repr(jump.with_factor(3e-9, 1.72e-7, 1.16e-5))
+
+
 def test_a_linear_side_near_zero_stays_linear_beside_a_jump():
     X = uniform(60, 2)
     y = X[:, 1] + 0.01 + 10 * (X[:, 0] > 0.4) * (1 + (X[:, 0] > 0.7))
@@ -123,6 +128,19 @@ def test_three_levels_leave_room_for_a_wave_between_them_but_not_at_them():
     assert ((wave(new) < low) | (high < wave(new))).double().mean() < 0.2
     assert model.predict(X).quantile([0.025, 0.975]).diff(dim=0).max() < 0.1
     assert all(jump.probability < 0.6 for jump in model.jumps())
+
+
+@pytest.mark.parametrize("sharpness", [2, 4])
+def test_a_step_between_the_levels_of_a_design_is_within_the_intervals(sharpness):
+    corners, axes = tensor([*itertools.product([-1, 1], repeat=4)]), torch.eye(4)
+    X, new = (1 + torch.cat([corners, axes, -axes, 0 * axes])) / 2, uniform(200, 4)
+
+    def stepped(X):
+        peak = 4 * (-sharpness * (X - 0.4).square().sum(1)).exp()
+        return peak + X.sum(1) + 5 * ((X - 0.5) @ tensor([1, 0.6, -0.5, 0.3]) > 0.2)
+
+    model = JumpGP(X, stepped(X) + 0.1 * normal(28)).fit()
+    assert missed(model.predict(new), stepped(new)) < 0.1
 
 
 def test_a_yield_with_some_tiny_values_is_not_forecast_far_past_its_top():
