@@ -105,6 +105,10 @@ LOG_RESPONSE_LOG_ODDS, LOG_RESPONSE_SPAN = -5.0, 20.0
 # A yield spans decades only downwards, and is seldom logarithmic. So these log odds are added, in a
 # share that fades as the largest response nears so many times the median.
 CAPPED_RESPONSE_LOG_ODDS, LOG_RESPONSE_RISE = -15.0, 100.0
+# Readings of one sign with a limit of detection are often concentrations, and have these instead.
+DETECTION_LIMIT_LOG_ODDS = 0.0
+# In their span, a value below the limit counts as this many times smaller than it.
+BELOW_A_LIMIT = 19.0
 # The scale turns straight at a multiple of the largest response. That is the largest over the
 # median, over `LOG_RESPONSE_SPAN`, within these limits. So a yield is not forecast past its top.
 LOG_HEADROOMS = 0.4, 3.0

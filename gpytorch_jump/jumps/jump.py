@@ -70,11 +70,7 @@ class Jump(Recorded, saved_as="Jump"):
     def _ratio(self) -> str:
         if self.factor is None or self.factor_interval is None:
             return ""
-        low, high = self.factor_interval
-        if high > 10 * low:
-            # Rounded to a place in common, the smaller numbers would read as zero.
-            return f", a factor of {rough(self.factor)} ({rough(low)} to {rough(high)}),"
-        return f", a factor of {_estimate(self.factor, low, high)},"
+        return f", a factor of {_size(self.factor, *self.factor_interval)},"
 
     @property
     def _change(self) -> str:
@@ -146,6 +142,10 @@ def _estimate(value: float, start: float, end: float, sign: str = "") -> str:
 
 def _size(value: float, start: float, end: float, sign: str = "") -> str:
     """Between two plateaus, only rounding errors are left for an interval."""
+    if start * end > 0 and not 0.05 < start / end < 20:
+        # Rounded to a place in common, the smaller numbers would read as zero.
+        value_text, low, high = (sign * (each > 0) + rough(each) for each in (value, start, end))
+        return f"{value_text} ({low} to {high})"
     return _estimate(value, start, start if end - start < 1e-5 * abs(value) else end, sign)
 
 

@@ -33,17 +33,18 @@ def prefers_logarithms(data: Outcome, spec_in: SpecInUnits) -> bool:
     # Zero is an atom, which has the same probability on either scale.
     y = with_exact_zeros(own.y.double())
     sizes, kept = -scale.log_slope(y), y.nonzero()[:, 0]
+    # A limit hides the lower end of the span, so a value below it counts as far below.
+    is_below = torch.zeros_like(y).bool() if own.censoring is None else own.censoring[:, 0] * y < 0
+    spans = sizes - np.log(priors.BELOW_A_LIMIT) * is_below
     # Among readings of both signs, a few large ones are outliers, and show no scale.
     is_signed = scale.log_unit > y[kept].abs().min().log()
-    if not _spans_decades(sizes[kept].clamp_max(sizes[kept].quantile(0.8 if is_signed else 1.0))):
+    if not _spans_decades(spans[kept].clamp_max(spans[kept].quantile(0.8 if is_signed else 1.0))):
         return False
     tasks, log_odds = data.config.tasks, priors.LOG_RESPONSE_LOG_ODDS
-    # A value below a limit is taken for a tenth of it.
-    depths = 0 if own.censoring is None else np.log(10) * (own.censoring[:, 0] * y < 0)
-    rise = float(sizes[kept].max() - (sizes - depths)[kept].median()) / np.log(
-        priors.LOG_RESPONSE_RISE
-    )
+    rise = float(sizes[kept].max() - spans[kept].median()) / np.log(priors.LOG_RESPONSE_RISE)
     log_odds += priors.CAPPED_RESPONSE_LOG_ODDS * max(1 - rise, 0)
+    if is_below.any() and not is_signed:
+        log_odds = priors.DETECTION_LIMIT_LOG_ODDS
     sources = own.X[:, tasks.column] if tasks else torch.zeros_like(y)
     # Known variances are left out: those that grow with the readings would excuse any misfit.
     rows = replace(data.successes(), Y=own.Y.double(), Yvar=None)
@@ -53,7 +54,7 @@ def prefers_logarithms(data: Outcome, spec_in: SpecInUnits) -> bool:
             :: -(-len(members) // (SAMPLE_ROWS // 2)) or 1
         ]
         for group in _separated(members, y, scale(y)):
-            if len(group) > FEW_ROWS and _spans_decades(sizes[group]):
+            if len(group) > FEW_ROWS and _spans_decades(spans[group]):
                 linear = rows[group]
                 is_exact = (
                     torch.ones_like(linear.Y)

@@ -35,6 +35,17 @@ def test_a_response_that_spans_decades_is_positive_and_jumps_by_a_factor():
     )
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_concentrations_whose_span_a_limit_hides_are_forecast_as_positive(seed):
+    def level(X):
+        return (2.5 * X[:, 0] + 2 * X[:, 1] ** 2).exp()
+
+    y = level(X := uniform(30, 2, seed=seed)) * (0.1 * normal(30)).exp()
+    law = JumpGP(X, y.clamp_min(6), censoring=-1 * (y < 6)).fit().predict(POINTS)
+    assert law.quantile(0.025).min() > 0
+    assert (law.median / level(POINTS)).log().abs().mean() < 0.2
+
+
 def test_a_vague_factor_is_never_rounded_to_zero():
     (jump,) = JumpGP(X := uniform(60, 2), decades(X)).fit().jumps()
     assert "factor of 1.7e-07 (3e-09 to 1.2e-05)" in repr(jump.with_factor(3e-9, 1.72e-7, 1.16e-5))
