@@ -29,6 +29,9 @@ _NOISE_OF_A_JUMP = 0.3
 _CONSTANT_SCALE = 1e-6
 # Responses whose deviation is under this many rounding steps are not warped.
 _COARSE = 2.0
+# Nor if it is under this many deviations of their known noise. That goes through the warp's tangent
+# at each reading, so a warp that bends within it could shrink every residual, with no merit.
+_NOISY = 20.0
 
 # A warp is tried unless the unwarped fit puts its log odds this far below zero.
 _HOPELESS_WARP = 0.5
@@ -238,7 +241,8 @@ class FastSolver(Solver):
         # No warp on few or coarsely rounded values: it would only sharpen the density at the
         # commonest. Nor on a small design of three levels, where it can pass for a curvature.
         fewest = 30 if self._family.inputs.design_levels == 3 else 4
-        if points.y.std() <= _COARSE * points.step or points.is_exact.sum() < fewest:
+        finest = max(_COARSE * points.step, _NOISY * _known_deviation(points))
+        if points.y.std() <= finest or points.is_exact.sum() < fewest:
             prior = prior.fixing(_WARP, 0.0)
         if (is_frozen := self._given.is_frozen).any():
             prior = prior.fixing(is_frozen, _rescaled(self._given.theta, 1 / scale)[is_frozen])
@@ -340,6 +344,12 @@ class _Search:
         best.side.effective_parameters = curvature.effective_parameters
         best.side.trim()
         return best.side, slopes
+
+
+def _known_deviation(points: Points) -> float:
+    """That of the noisiest tenth of the rows, or what gaps and sources add to most of them."""
+    parts = (points.noise, 0.9), (points.excess, 0.5)
+    return math.sqrt(sum(np.quantile(part, share) for part, share in parts if part is not None))
 
 
 def _rounded_evidence(side: Side) -> float:

@@ -103,6 +103,19 @@ def test_an_exact_reading_is_the_function_and_no_value_is_impossible():
     assert abs(law.median - y[5]) < 0.05 and law.log_prob(1e6) > -100
 
 
+@pytest.mark.parametrize(("deviation", "is_growing"), [(0.4, False), (1.0, False), (0.4, True)])
+def test_large_known_noise_does_no_harm(deviation, is_growing):
+    def hill(X):
+        return 3 * (torch.sin(5 * X[:, 0]) * torch.cos(3 * X[:, 1])).relu()
+
+    X = uniform(150, 2)
+    deviations = deviation * (0.05 + hill(X) / 2 if is_growing else torch.ones_like(X[:, 0]))
+    y = hill(X) + deviations * normal(150)
+    told, untold = (JumpGP(X, y, v).fit().predict(POINTS) for v in (deviations**2, None))
+    errors = [(law.median - hill(POINTS)).abs().mean() for law in (told, untold)]
+    assert errors[0] < 1.15 * errors[1] and missed(told, hill(POINTS)) < 0.2
+
+
 def test_passes_have_a_calibrated_chance_and_serve_as_a_constraint():
     def chance(X):
         return torch.sigmoid(10 * (X[:, 0] - 0.5))
