@@ -36,8 +36,17 @@ class Outliers:
 
     @property
     def log_evidence(self) -> float:
-        """log p(which rows are outliers, and their errors)."""
-        return float(_log_evidence(self._statistics(self.errors).sum(1), self.rows))
+        """log p(which rows are outliers, and their errors).
+
+        The largest may have a cause of its own, as a typing slip has among heavy-tailed errors.
+        """
+        each = self._statistics(self.errors)
+        together = _log_evidence(each.sum(1), self.rows)
+        if len(self.errors) < 2:
+            return float(together)
+        largest = each[:, np.abs(self.errors).argmax()]
+        apart = _log_evidence(np.c_[each.sum(1) - largest, largest], self.rows).sum()
+        return float(np.logaddexp(together, apart))
 
     @property
     def rate(self) -> float:

@@ -116,6 +116,16 @@ def test_large_known_noise_does_no_harm(deviation, is_growing):
     assert errors[0] < 1.15 * errors[1] and missed(told, hill(POINTS)) < 0.2
 
 
+@pytest.mark.parametrize("seed", [4, 6])
+def test_a_wild_slip_among_mild_outliers_is_no_region(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.random((90, 2))
+    y = np.sin(4 * X[:, 0]) + X[:, 1] + 0.05 * rng.normal(size=90)
+    y[:10] += rng.choice([-1, 1], 10) * rng.uniform(0.6, 1.2, 10)
+    y[10] = 3000
+    assert not JumpGP(X, y).fit().jumps()
+
+
 def test_passes_have_a_calibrated_chance_and_serve_as_a_constraint():
     def chance(X):
         return torch.sigmoid(10 * (X[:, 0] - 0.5))
