@@ -145,7 +145,8 @@ ROWS_FOR_OWN_NOISE = 12
 # with the largest is uncertain.
 ROWS_FOR_AGREEMENT = 16
 # A regression on a source's few rows hides some of its discrepancy from the model. So this multiple
-# of the regression's error is added away from those rows, and fades out by so many of them.
+# of the regression's error is added away from those rows. It fades out as they near this number, or
+# that of the largest source's rows.
 REGRESSION_ERROR_FACTOR, ROWS_FOR_DISCREPANCY = 2.0, 64
 # It is at most this many deviations, as the model sees a larger discrepancy itself.
 HIDDEN_DISCREPANCY = 0.08

@@ -73,6 +73,7 @@ class _Reference:
 
     def __init__(self, rows: Rows, slots: list[int], blocks: tuple[list[int], ...]) -> None:
         self._pilot, self._blocks = Pilot(_sample(rows, LARGE_SAMPLE), blocks), blocks
+        self._enough_rows = min(len(rows.y), priors.ROWS_FOR_DISCREPANCY)
         self._slots, self._name, self.noise = slots, rows.X[0, slots], self._pilot.noise
         means, variances = self._moments(_sample(rows, SAMPLE_ROWS).X)
         self._mean, self._variance = means.mean(), means.var() + variances.mean()
@@ -134,7 +135,7 @@ class _Reference:
         log_ratio = math.copysign(max(abs(log_ratio) - 8 / len(y) ** 0.5, 0), log_ratio)
         # From more rows, the model learns the sources' agreement itself.
         doubt = fit.doubt * deviation * max(1 - len(y) / priors.ROWS_FOR_AGREEMENT, 0) ** 2
-        factor = priors.REGRESSION_ERROR_FACTOR * max(1 - len(y) / priors.ROWS_FOR_DISCREPANCY, 0)
+        factor = priors.REGRESSION_ERROR_FACTOR * max(1 - len(y) / self._enough_rows, 0)
         hidden = min(factor * fit.error, priors.HIDDEN_DISCREPANCY)
         doubt = math.hypot(doubt, hidden * deviation)
         return [offset, scale, self.noise * math.exp(log_ratio), doubt], slopes, fit.is_unrelated

@@ -134,15 +134,20 @@ def test_the_odds_of_a_split_are_the_sum_over_all_labellings(
 def test_the_outliers_evidence_is_the_integral_that_it_states():
     errors, rows, deviation = np.array([3.0, 7.0, -2.0]), 30, 0.2
     (few, many), (freedom, scale, weight) = priors.OUTLIER_RATE, priors.OUTLIER_SPREAD
-    logs = np.log(np.abs(errors) / (priors.OUTLIER_SIZE * deviation))
 
-    def given(variance):
-        sizes = stats.multivariate_normal(cov=variance * (np.eye(3) + 1 / weight)).pdf(logs)
-        return sizes * stats.invgamma(freedom / 2, scale=freedom * scale**2 / 2).pdf(variance)
+    def of_one_cause(errors):
+        logs, count = np.log(np.abs(errors) / (priors.OUTLIER_SIZE * deviation)), len(errors)
 
-    which = stats.betabinom(rows, few, many).pmf(3) / math.comb(rows, 3)
-    signs = stats.betabinom(3, 0.5, 0.5).pmf(2) / 3
-    expected = which * signs * quad(given, 0, np.inf)[0] / np.abs(errors).prod()
+        def given(variance):
+            sizes = stats.multivariate_normal(cov=variance * (np.eye(count) + 1 / weight)).pdf(logs)
+            return sizes * stats.invgamma(freedom / 2, scale=freedom * scale**2 / 2).pdf(variance)
+
+        which = stats.betabinom(rows, few, many).pmf(count) / math.comb(rows, count)
+        above = int(np.sum(errors > 0))
+        signs = stats.betabinom(count, 0.5, 0.5).pmf(above) / math.comb(count, above)
+        return which * signs * quad(given, 0, np.inf)[0] / np.abs(errors).prod()
+
+    expected = of_one_cause(errors) + of_one_cause(errors[[0, 2]]) * of_one_cause(errors[[1]])
     assert Outliers(errors, rows, deviation).log_evidence == pytest.approx(
         math.log(expected), abs=1e-3
     )
