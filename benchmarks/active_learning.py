@@ -1,5 +1,7 @@
 """The error of the surface, and of the map of regions, after chosen points and Sobol points."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from CoolProp.CoolProp import PropsSI
@@ -60,6 +62,23 @@ def _island(X: Array) -> tuple[Array, Array]:
 MAPS = {"water": _water, "junction": _junction, "island": _island}
 
 
+def _misplaced(phases: Array, regions: Any) -> float:
+    """The share of points in the wrong region, once regions and phases are best matched."""
+    table = contingency_matrix(phases, regions)
+    return 1 - table[linear_sum_assignment(table, maximize=True)].sum() / len(phases)
+
+
+def label_errors(name: str, seed: int) -> list[float]:
+    """That share for 60 rows, with noise of half the jump: with no labels, and with 20."""
+    rng = np.random.default_rng(seed)
+    X, X_test = rng.random((60, 2)), rng.random((2000, 2))
+    Y, phases = MAPS[name](X)
+    Y = Y + 2 * rng.normal(size=Y.shape)
+    labels = [f"phase {phase}" for phase in phases[:20]] + [None] * 40
+    fits = (JumpGP(X, Y, train_regions=given).fit() for given in (None, labels))
+    return [_misplaced(MAPS[name](X_test)[1], fit.regions(X_test)) for fit in fits]
+
+
 def map_errors(name: str, seed: int, budget: int) -> tuple[float, float]:
     """The share of the domain in the wrong region, with twice as many Sobol points, and chosen."""
     rng, sobol = np.random.default_rng(seed), torch.quasirandom.SobolEngine(2, True, seed)
@@ -70,8 +89,7 @@ def map_errors(name: str, seed: int, budget: int) -> tuple[float, float]:
         return torch.tensor(Y + 0.03 * (name != "water") * rng.normal(size=Y.shape))
 
     def error(X: Tensor, Y: Tensor) -> float:
-        table = contingency_matrix(phases, JumpGP(X, Y).fit().regions(X_test))
-        return 1 - table[linear_sum_assignment(table, maximize=True)].sum() / len(phases)
+        return _misplaced(phases, JumpGP(X, Y).fit().regions(X_test))
 
     Y = measure(X := sobol.draw(2 * budget).double())
     passive, X, Y = error(X, Y), X[: START // 2], Y[: START // 2]
@@ -85,6 +103,7 @@ def map_errors(name: str, seed: int, budget: int) -> tuple[float, float]:
 def main() -> None:
     parser = command(__doc__)
     parser.add_argument("--maps", action="store_true", help="only the maps of regions")
+    parser.add_argument("--labels", action="store_true", help="what labels add to a map instead")
     args = parser.parse_args()
     seeds, budget = (range(1), START + 1) if args.quick else (range(6), 150)
 
@@ -98,6 +117,14 @@ def main() -> None:
         each = 100 * np.array([map_errors(name, seed, 16 if args.quick else 60) for seed in seeds])
         return [name, *map(mean_and_error, each.T)]
 
+    def label_row(name: str) -> list[object]:
+        each = 100 * np.array([label_errors(name, seed) for seed in range(count or 20)])
+        return [name, *map(mean_and_error, each.T)]
+
+    if args.labels:
+        header = ["% in the wrong region", "no labels", "20 labels"]
+        print_table(header, map(label_row, ["junction", "island"]))
+        return
     if not args.maps:
         print_table(["MAE", "Sobol", "ExpectedErrorReduction"], map(row, [*PAPER][:count]))
     header = ["% in the wrong region", "120 Sobol points", "60 chosen"]
