@@ -122,7 +122,7 @@ def assert_samples_alike(found, expected):
 
 def words_of(result):
     """Less the few that join a jump's regions to its rule, which were reworded."""
-    joining = r"on going |into |to (?=\D)|, the side|, as [^,]+ reads it,"
+    joining = r"on going |into |to (?=\D)|, the side|, as (?:source )?\S+ reads it,"
     return re.sub(joining, "", result if isinstance(result, str) else repr(result))
 
 

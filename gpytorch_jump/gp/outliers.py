@@ -76,7 +76,7 @@ class Outliers:
         return with_each - _log_evidence(known, self.rows)
 
     def log_evidence_of_first(self) -> Array:
-        """`log_evidence`, if only the first 1, 2, ..., k of these errors were outliers'."""
+        """The log evidence of the first 1, 2, ..., k of these errors, as outliers of one cause."""
         return _log_evidence(self._statistics(self.errors).cumsum(1), self.rows)
 
     def _statistics(self, errors: Array) -> Array:

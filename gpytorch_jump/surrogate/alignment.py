@@ -157,7 +157,6 @@ class _Regression:
         sizes = np.array(priors.SOURCE_CORRELATIONS)
         self._rho = np.tile(np.r_[sizes, -sizes], len(priors.SOURCE_TRENDS))[:, None]
         self._trend_size, self._trend_odds = np.repeat(priors.SOURCE_TRENDS, 2 * len(sizes), 0).T
-        self._has_trend = self._trend_size > 0
         self._variances = self._rho**2 * variance + 1 - self._rho**2
         self._weights = weights / self._variances
 
@@ -211,8 +210,9 @@ class _Regression:
         self.doubt = float(
             np.quantile(errors.ravel(), 0.9, weights=chances.ravel(), method="inverted_cdf")
         )
-        has_trend = chances.sum(1) @ self._has_trend > 0.5
-        best = (chances.sum(1) * (self._has_trend == has_trend)).argmax()
+        is_sloped = self._trend_size > 0
+        has_trend = chances.sum(1) @ is_sloped > 0.5
+        best = (chances.sum(1) * (is_sloped == has_trend)).argmax()
         slopes = trends[best] @ [1, -self.scale]
         y, self.slopes = y - X[best] @ slopes, self._trend_size[best] * slopes
         self.center = centers[best, 0] - weights[best] @ self._X @ self.slopes / weights[best].sum()
@@ -220,8 +220,9 @@ class _Regression:
         squares = (y[best] / self.scale - mean[best]) ** 2
         # Least squares with p parameters adds s² p / (n − p) to a new row's variance.
         fitted = 1 + (not self.is_in_same_units) + has_trend * X.shape[-1]
-        spread = np.average(squares, weights=weights[best]) * count / max(count - fitted, 1)
-        self.error = math.sqrt(spread * fitted / max(count - fitted, 1))
+        freedom = max(count - fitted, 1)
+        spread = np.average(squares, weights=weights[best]) * count / freedom
+        self.error = math.sqrt(spread * fitted / freedom)
         squares /= self._variances[best]
         return np.minimum((priors.FREEDOM + 5) / (priors.FREEDOM + squares), 1)
 

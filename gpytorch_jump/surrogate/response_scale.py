@@ -40,11 +40,12 @@ def prefers_logarithms(data: Outcome, spec_in: SpecInUnits) -> bool:
     is_signed = scale.log_unit > y[kept].abs().min().log()
     if not _spans_decades(spans[kept].clamp_max(spans[kept].quantile(0.8 if is_signed else 1.0))):
         return False
-    tasks, log_odds = data.config.tasks, priors.LOG_RESPONSE_LOG_ODDS
-    rise = float(sizes[kept].max() - spans[kept].median()) / np.log(priors.LOG_RESPONSE_RISE)
-    log_odds += priors.CAPPED_RESPONSE_LOG_ODDS * max(1 - rise, 0)
     if is_below.any() and not is_signed:
         log_odds = priors.DETECTION_LIMIT_LOG_ODDS
+    else:
+        rise = float(sizes[kept].max() - spans[kept].median()) / np.log(priors.LOG_RESPONSE_RISE)
+        log_odds = priors.LOG_RESPONSE_LOG_ODDS + priors.CAPPED_RESPONSE_LOG_ODDS * max(1 - rise, 0)
+    tasks = data.config.tasks
     sources = own.X[:, tasks.column] if tasks else torch.zeros_like(y)
     # Known variances are left out: those that grow with the readings would excuse any misfit.
     rows = replace(data.successes(), Y=own.Y.double(), Yvar=None)
@@ -72,8 +73,10 @@ def prefers_logarithms(data: Outcome, spec_in: SpecInUnits) -> bool:
 
 def _without_floor(members: Tensor, y: Tensor, censoring: Tensor | None) -> Tensor:
     """Ties at the least size are an atom too, which a logarithm's slope would overrate."""
+    if len(members) < FEW_ROWS:
+        return members
     sizes = y[members].abs()
-    is_floor = sizes == sizes.min() if len(members) else sizes.bool()
+    is_floor = sizes == sizes.min()
     if censoring is not None:
         is_floor &= censoring[members, 0] == 0
     return members[~is_floor] if is_floor.sum() >= FEW_ROWS else members
